@@ -1,13 +1,18 @@
 """Arguments that several commands take: click callbacks for values, and the function and its box."""
 
 import ast
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
 
 import evojax_suite as ejs
 from evojax_suite.core import checks, loading
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+FOLDER = click.Path(file_okay=False, path_type=Path)
 
 
 def numbers(ctx: click.Context, option: click.Parameter, text: str | None) -> list[float] | None:
@@ -16,6 +21,18 @@ def numbers(ctx: click.Context, option: click.Parameter, text: str | None) -> li
         return None if text is None else [float(part) for part in text.strip("[]() ").split(",")]
     except ValueError:
         raise click.BadParameter(f"give one number or a comma list such as -1,0,2.5, got {text!r}") from None
+
+
+def positions(ctx: click.Context, option: click.Parameter, text: str | None) -> list[int] | str | None:
+    """Some variables, counted from 0, or "all"."""
+    if text is None:
+        return None
+    if text.lower() == "all":
+        return "all"
+    parts = [part.strip() for part in text.split(",")]
+    if not all(part.isdecimal() for part in parts):
+        raise click.BadParameter(f"give variables counted from 0, such as 0,2, or all, got {text!r}")
+    return [int(part) for part in parts]
 
 
 def settings(ctx: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, Any]:
@@ -44,6 +61,32 @@ def count(ctx: click.Context, option: click.Parameter, text: str | None) -> int 
     return checks.whole_number(f"--{option.name}", int(number) if number.is_integer() else number)
 
 
+def box_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options that `space` reads."""
+    for name, callback, metavar, text in reversed([
+        ("--dim", count, "N", "The number of variables."),
+        ("--lower", numbers, "X[,X...]", "One lower bound, or one a variable."),
+        ("--upper", numbers, "X[,X...]", "One upper bound, or one a variable."),
+        ("--integer", positions, "I[,I...]|all", "The variables that are whole numbers, counted from 0."),
+        ("--log", positions, "I[,I...]|all", "The variables to search on a logarithmic scale."),
+    ]):  # fmt: skip
+        command = click.option(name, callback=callback, metavar=metavar, help=text)(command)
+    return command
+
+
+def require_writable(paths: dict[str, Path | None]) -> None:
+    """Refuse, before the work is done, files that could not take its results. The keys are options."""
+    owners: dict[Path, str] = {}
+    for option, path in paths.items():
+        if path is None:
+            continue
+        if (owner := owners.setdefault(path.resolve(), option)) != option:
+            raise ValueError(f"{owner} and {option} each need a file of their own")
+        folder = next(parent for parent in path.resolve().parents if parent.exists())
+        if not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise ValueError(f"cannot write {path}: {folder} is not a folder that you may write to")
+
+
 def function(request: Any) -> Callable[..., Any]:
     """The problem or the user's function that a command's arguments name."""
     if not is_built_in(request.function):
@@ -67,23 +110,33 @@ def space(request: Any, fun: Any) -> "ejs.Space":
         raise ValueError(f"{request.function} has {own.dim} variables, but --dim is {request.dim}")
     bounds = {"--lower": request.lower, "--upper": request.upper}
     given = {name: bound for name, bound in bounds.items() if bound}
-    if own and not given:
+    if own and not (given or request.integer or request.log):
         return own
     if not own and len(given) < 2:
         raise ValueError(f"{request.function} needs --lower and --upper, such as --lower -5 --upper 5")
-    longest = max(map(len, given.values()))
+    longest = max(map(len, given.values()), default=1)
     if not own and request.dim is None and longest == 1:
         raise ValueError("give the number of variables with --dim, or a comma list for --lower or --upper")
     dim = own.dim if own else request.dim or longest
     for name, bound in given.items():
         if len(bound) not in (1, dim):
             raise ValueError(f"{name} has {len(bound)} numbers; give one, or {dim} (one a variable)")
-    if not own:
-        return ejs.Space.box(request.lower, request.upper, dim=dim)
-    masks = {name: mask for name in ("log", "integer") if (mask := getattr(own, name)) is not None}
-    return ejs.Space.box(request.lower or own.lower, request.upper or own.upper, dim=dim, **masks)
+    masks = {name: _mask(name, getattr(request, name), own, dim) for name in ("integer", "log")}
+    lower, upper = (own.lower, own.upper) if own else (None, None)
+    return ejs.Space.box(request.lower or lower, request.upper or upper, dim=dim, **masks)
 
 
 def is_built_in(name: str) -> bool:
     """Whether the name is a problem's, rather than a reference to the user's code."""
     return ":" not in name and not name.endswith(".py")
+
+
+def _mask(name: str, chosen: list[int] | str | None, own: "ejs.Space | None", dim: int) -> Any:
+    if chosen is None:
+        inherited = own and getattr(own, name)
+        return False if inherited is None else inherited
+    if isinstance(chosen, str):
+        return True
+    if max(chosen) >= dim:
+        raise ValueError(f"--{name} names variable {max(chosen)}, but they are counted from 0 to {dim - 1}")
+    return [index in chosen for index in range(dim)]

@@ -1,10 +1,8 @@
 """`evojax-suite design`."""
 
 import inspect
-import os
 import shlex
 import time
-from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -12,31 +10,23 @@ import click
 
 import evojax_suite as ejs
 from evojax_suite.cli import arguments
+from evojax_suite.cli.arguments import FILE, count
 from evojax_suite.core import registry
 
 if TYPE_CHECKING:
     from evojax_suite.design import Design
 
-_FILE = click.Path(dir_okay=False, path_type=Path)
 _NOT_IN_ORIGIN = ("functions", "out", "checkpoint", "devices", "data")
 
 
 def _size(name: str, default: int, text: str) -> Any:
-    return click.option(
-        name, default=str(default), callback=arguments.count, metavar="N", show_default=True, help=text
-    )
+    return click.option(name, default=str(default), callback=count, metavar="N", show_default=True, help=text)
 
 
-@click.command("design")
+@click.command("design", short_help="Design a variation operator for your problems.")
 @click.argument("functions", nargs=-1, required=True, metavar="FUNCTION...")
-@click.option("--out", type=_FILE, default="operator.json", show_default=True, help="Where the winner goes.")
-@click.option("--dim", callback=arguments.count, metavar="N", help="The number of variables.")
-@click.option(
-    "--lower", callback=arguments.numbers, metavar="X[,X...]", help="One lower bound, or one a variable."
-)
-@click.option(
-    "--upper", callback=arguments.numbers, metavar="X[,X...]", help="One upper bound, or one a variable."
-)
+@click.option("--out", type=FILE, default="operator.json", show_default=True, help="Where the winner goes.")
+@arguments.box_options
 @click.option("--instance", type=int, help="Of built-in problems; by default 1, whose optimum is off-centre.")
 @click.option("--data", metavar="FOLDER", help="Where a built-in suite's official data files are.")
 @click.option("--maximize", is_flag=True, help="Look for the highest values.")
@@ -53,12 +43,10 @@ def _size(name: str, default: int, text: str) -> Any:
 @_size("--population", 100, "The population of each run.")
 @_size("--budget", 10_000, "Evaluations for each run.")
 @click.option("--seed", default=0, show_default=True, help="The same seed gives the same operator.")
-@click.option("--checkpoint", type=_FILE, help="Save to this file, and resume from it.")
-@click.option(
-    "--devices", callback=arguments.count, metavar="N", help="How many devices to use; by default all."
-)
+@click.option("--checkpoint", type=FILE, help="Save to this file, and resume from it.")
+@click.option("--devices", callback=count, metavar="N", help="How many devices to use; by default all.")
 def command(**given: Any) -> None:
-    """Design a variation operator for each FUNCTION at once: built-in problems, or your own as file.py:name.
+    """Design one variation operator for all the FUNCTIONs: built-in problems, or your own as file.py:name.
 
     \b
     evojax-suite design rastrigin --dim 30
@@ -66,11 +54,7 @@ def command(**given: Any) -> None:
     evojax-suite run mine.py:drag --dim 6 --lower -3 --upper 4 -a autov -o operator=mine.json
     """
     request = SimpleNamespace(**given)
-    folder = next(parent for parent in request.out.resolve().parents if parent.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
-        raise ValueError(f"cannot write {request.out}: {folder} is not a folder that you may write to")
-    if request.checkpoint and request.checkpoint.resolve() == request.out.resolve():
-        raise ValueError("--checkpoint and --out each need a file of their own")
+    arguments.require_writable({"--checkpoint": request.checkpoint, "--out": request.out})
 
     tasks = [_task(function, given) for function in request.functions]
     shared = "form draws sets candidates runs generations population budget maximize checkpoint devices"
@@ -83,9 +67,8 @@ def command(**given: Any) -> None:
     )
     design.operator.save(request.out, origin=_origin(given | {"generations": design.generations}))
     _print(design, request.functions, time.perf_counter() - began)
-    click.echo(
-        f"Saved {request.out}. Use it with: --algorithm autov -o operator={shlex.quote(str(request.out))}"
-    )
+    usage = f"--algorithm autov -o operator={shlex.quote(str(request.out))}"
+    click.echo(f"Saved {request.out}. Use it with: {usage}")
     if design.generations < request.generations:
         raise click.Abort
 

@@ -3,7 +3,7 @@
 import sys
 
 from rich import box, table
-from rich.console import Console
+from rich.console import Console, JustifyMethod
 from rich.text import Text
 
 from evojax_suite.study.findings import Claim, Finding, Table
@@ -26,8 +26,14 @@ def show(finding: Finding) -> None:
         console.print(_text(finding.title, "bold"), soft_wrap=True)
         _show_table(console, finding)
         console.print(_text(f"{finding.note}\n" if finding.note else "", "dim"), soft_wrap=True)
-    elif not can_draw():
-        console.print(_text(f"{finding.name}: not drawn; pip install 'evojax_suite[plot]'\n", "yellow"))
+    else:
+        note_undrawn(finding.name)
+
+
+def note_undrawn(name: str) -> None:
+    """Without matplotlib, say what is missing."""
+    if not can_draw():
+        Console().print(_text(f"{name}: not drawn; pip install 'evojax_suite[plot]'\n", "yellow"))
 
 
 def _show_table(console: Console, finding: Table) -> None:
@@ -49,12 +55,8 @@ def _show_table(console: Console, finding: Table) -> None:
         grid = table.Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for column in block:
             numeric = column > 0 and widths[column] < _WIDEST_CELL
-            grid.add_column(
-                rows[0][column],
-                justify="right" if numeric else "left",
-                max_width=_WIDEST_CELL,
-                overflow="fold",
-            )
+            side: JustifyMethod = "right" if numeric else "left"
+            grid.add_column(rows[0][column], justify=side, max_width=_WIDEST_CELL, overflow="fold")
         for row in rows[1:]:
             grid.add_row(*(row[column] for column in block))
         console.print(grid)

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from importlib import import_module, util
+from importlib import import_module
 from pathlib import Path
 
 import click
@@ -15,11 +15,11 @@ _COMMANDS = ("run", "list", "compare", "report", "reproduce", "design")
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for name in _COMMANDS if util.find_spec(f"{__package__}.{name}")]
+        return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
-        if cmd_name not in self.list_commands(ctx):
-            raise click.UsageError(checks.unknown("command", cmd_name, self.list_commands(ctx)))
+        if cmd_name not in _COMMANDS:
+            raise click.UsageError(checks.unknown("command", cmd_name, _COMMANDS))
         return import_module(f"{__package__}.{cmd_name}").command
 
 

@@ -65,9 +65,10 @@ def print_text(result: Result | ParetoResult, setting: Setting) -> None:
         "runs": ", ".join(f"{count} {_MEANINGS[status]}" for status, count in endings.most_common()),
         "evaluations": f"{result.evaluations.sum(dtype=np.int64):,} in {setting.seconds:.1f} s",
     }
-    lines |= (
-        _front_lines(result) if isinstance(result, ParetoResult) else _best_lines(result, setting.problem)
-    )
+    if isinstance(result, ParetoResult):
+        lines |= _front_lines(result)
+    else:
+        lines |= _best_lines(result, setting.problem)
     for label, text in lines.items():
         click.echo(f"{label:<13}{text}")
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import click
 
+from evojax_suite.cli.arguments import FOLDER
 from evojax_suite.core import checks, registry
 from evojax_suite.study import papers
 from evojax_suite.study.findings import Claim, Settings
@@ -19,12 +20,9 @@ _PAPERS = [m.name.replace("_", "-") for m in pkgutil.iter_modules(papers.__path_
 @click.option("--quick", is_flag=True, help="Fewer runs and smaller experiments.")
 @click.option("--runs", type=click.IntRange(2), metavar="N", help="Runs for each cell.")
 @click.option("--only", multiple=True, metavar="PART", help="Run just this part; may be repeated.")
-@click.option(
-    "--data", type=click.Path(exists=True, file_okay=False, path_type=Path), help="A suite's data files."
-)
-@click.option(
-    "--out", type=click.Path(file_okay=False, path_type=Path), help="Save the tables and figures here."
-)
+@click.option("--data", type=click.Path(exists=True, file_okay=False, path_type=Path),
+              help="A suite's data files.")  # fmt: skip
+@click.option("--out", type=FOLDER, help="Save the tables and figures here.")
 def command(
     paper: str, quick: bool, runs: int | None, only: tuple[str, ...], data: Path | None, out: Path | None
 ) -> None:

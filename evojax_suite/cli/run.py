@@ -16,25 +16,23 @@ import click
 
 import evojax_suite as ejs
 from evojax_suite.cli import arguments
-from evojax_suite.cli.arguments import count, numbers, settings
+from evojax_suite.cli.arguments import FILE, count, settings
 from evojax_suite.core import loading, registry
 from evojax_suite.runner import worker
 
-_FILE = click.Path(dir_okay=False, path_type=Path)
-
 
 def _directions(ctx: click.Context, option: click.Parameter, text: str | None) -> list[bool] | None:
-    words = [word.strip() for word in (text or "").lower().split(",")]
-    if text is not None and (len(words) < 2 or not {"min", "max"}.issuperset(words)):
+    if text is None:
+        return None
+    words = [word.strip() for word in text.lower().split(",")]
+    if len(words) < 2 or not {"min", "max"}.issuperset(words):
         raise click.BadParameter(f"give min or max for each objective, such as min,max, got {text!r}")
-    return None if text is None else [word == "max" for word in words]
+    return [word == "max" for word in words]
 
 
-@click.command("run")
+@click.command("run", short_help="Optimise a built-in problem or your own function.")
 @click.argument("function")
-@click.option("--dim", callback=count, metavar="N", help="The number of variables.")
-@click.option("--lower", callback=numbers, metavar="X[,X...]", help="One lower bound, or one a variable.")
-@click.option("--upper", callback=numbers, metavar="X[,X...]", help="One upper bound, or one a variable.")
+@arguments.box_options
 @click.option("--algorithm", "-a", default="auto", show_default=True, help="A name, or file.py:Class.")
 @click.option("--option", "-o", "options", multiple=True, callback=settings, metavar="NAME=VALUE",
               help="An option of the algorithm; repeat for more.")  # fmt: skip
@@ -54,10 +52,10 @@ def _directions(ctx: click.Context, option: click.Parameter, text: str | None) -
 @click.option("--workers", callback=count, metavar="N", help="With --host, call it in so many processes.")
 @click.option("--objectives", callback=count, metavar="N", help="How many values a --host function returns.")
 @click.option("--directions", callback=_directions, metavar="min,max", help="One for each objective.")
-@click.option("--checkpoint", type=_FILE, help="Save to this file, and resume from it.")
-@click.option("--save", type=_FILE, help="Write the result, for Result.load.")
-@click.option("--csv", type=_FILE, help="Write a row for each run, or for each point of a front.")
-@click.option("--plot", type=_FILE, help="Draw the front of several objectives (.png, .pdf, .svg).")
+@click.option("--checkpoint", type=FILE, help="Save to this file, and resume from it.")
+@click.option("--save", type=FILE, help="Write the result, for Result.load.")
+@click.option("--csv", type=FILE, help="Write a row for each run, or for each point of a front.")
+@click.option("--plot", type=FILE, help="Draw the front of several objectives (.png, .pdf, .svg).")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON and nothing else.")
 def command(**given: Any) -> None:
     """Optimise FUNCTION: a built-in problem, or your own as file.py:name.
@@ -76,10 +74,9 @@ def command(**given: Any) -> None:
             fun = arguments.function(request)
             began = time.perf_counter()
             result, algorithm = _solve(request, fun)
+        seconds = time.perf_counter() - began
         problem = fun if isinstance(fun, ejs.problems.Problem) else None
-        setting = outcome.Setting(
-            request.function, algorithm, request.budget, request.seed, time.perf_counter() - began, problem
-        )
+        setting = outcome.Setting(request.function, algorithm, request.budget, request.seed, seconds, problem)
         (outcome.print_json if request.as_json else outcome.print_text)(result, setting)
         if request.save:
             result.save(request.save)
@@ -99,6 +96,8 @@ class _Request:
     dim: int | None
     lower: list[float] | None
     upper: list[float] | None
+    integer: list[int] | str | None
+    log: list[int] | str | None
     algorithm: str
     options: dict[str, Any]
     budget: int
@@ -122,7 +121,7 @@ class _Request:
     as_json: bool
 
     def __post_init__(self) -> None:
-        if ":" not in self.algorithm and registry.plain(self.algorithm) != "auto":
+        if ":" not in self.algorithm:
             registry.find("evojax_suite.algorithms", "algorithm", self.algorithm)
         if self.workers and not self.host:
             raise ValueError("--workers is for ordinary Python functions; add --host, or leave it out")
@@ -131,13 +130,8 @@ class _Request:
         for_problems = self.instance is not None or self.data or self.problem_options
         if for_problems and not arguments.is_built_in(self.function):
             raise ValueError("--instance, --data and --problem-option are for built-in problems")
-        files = [path.resolve() for path in (self.checkpoint, self.save, self.csv, self.plot) if path]
-        if len(set(files)) < len(files):
-            raise ValueError("--checkpoint, --save, --csv and --plot each need a file of their own")
-        for path in files:
-            folder = next(parent for parent in path.parents if parent.exists())
-            if not folder.is_dir() or not os.access(folder, os.W_OK):
-                raise ValueError(f"cannot write {path}: {folder} is not a folder that you may write to")
+        outputs = ("checkpoint", "save", "csv", "plot")
+        arguments.require_writable({f"--{name}": getattr(self, name) for name in outputs})
         if self.plot and self.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
             raise ValueError(f"--plot must end in .png, .pdf or .svg, got {self.plot.name!r}")
         if self.plot and not util.find_spec("matplotlib"):

@@ -98,10 +98,8 @@ def test_reproduce_prints_and_saves_what_came_before_a_crash(tmp_path, monkeypat
         raise RuntimeError("out of memory")
 
     monkeypatch.setattr(comparison, "reproduce", findings)
-    assert (
-        main(["reproduce", "Comparison", "--quick", "--runs", "4", "--only", "TIME", "--out", str(tmp_path)])
-        == 1
-    )
+    line = "reproduce Comparison --quick --runs 4 --only TIME --out"
+    assert main([*line.split(), str(tmp_path)]) == 1
     printed = capsys.readouterr().out
     assert "1.235e-07" in printed and "does not hold: It is best" in printed
     assert "1.23456e-07" in (tmp_path / "table-1.csv").read_text() and (tmp_path / "figure-1.png").exists()

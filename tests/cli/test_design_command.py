@@ -16,10 +16,11 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_the_file_holds_the_command_that_makes_it_again(capsys):
-    assert main(f"design sphere --dim 4 --seed 7 {SMALL}".split()) == 0
+    assert main(f"design sphere --dim 4 --integer 0,2 --seed 7 {SMALL}".split()) == 0
     assert "re-scored" in capsys.readouterr().out
     written = Path("operator.json").read_text()
     origin = json.loads(written)["origin"]
+    assert "--integer 0,2" in origin
     assert main([*shlex.split(origin)[1:], "--out", "again.json"]) == 0
     assert Path("again.json").read_text() == written
 
@@ -28,7 +29,7 @@ def test_an_operator_for_a_users_function_runs(capsys):
     problem = "shapes.py:drag --lower -2,-3,0 --upper 4"
     assert main(f"design {problem} {SMALL} --out mine.json".split()) == 0
     capsys.readouterr()
-    assert main(f"run {problem} -a autov -o operator=mine.json".split()) == 0
+    assert main(f"run {problem} -a autov -o operator=mine.json --budget 200".split()) == 0
 
 
 @pytest.mark.parametrize(

@@ -3,11 +3,13 @@ import json
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import evojax_suite as ejs
+from evojax_suite.cli import arguments
 from evojax_suite.cli.main import main
 
 MINE = """
@@ -107,9 +109,21 @@ def test_other_bounds_keep_a_problems_integers_and_constraints(run):
     assert best["x"][0] % 1 == 0 and best["x"][1] == 20 and best["violation"] == 0 and best["x"][2] > 40
 
 
+def test_integer_and_log_mark_variables_by_position(run):
+    line = f"mine.py:plain --lower 1e-30,-3,-3 --upper 1e6,4,4 {DE} --budget 20 --runs 9 --host --json"
+    x = np.array([each["x"] for each in run(f"{line} --log 0 --integer 2")["runs"]])
+    # On a linear scale, the best of 20 draws of x[0] would be near 50,000.
+    assert x[:, 0].max() < 10 and (x[:, 1] % 1 != 0).all() and (x[:, 2] % 1 == 0).all()
+
+
+def test_all_of_a_problems_variables_can_be_made_integers():
+    request = SimpleNamespace(dim=None, lower=None, upper=None, integer="all", log=None)
+    space = arguments.space(request, ejs.problems.make("rastrigin", dim=2))
+    assert space.integer.all() and space.log is None and space.upper.tolist() == [5, 5]
+
+
 def test_a_changing_problem_runs(run):
-    name = next(name for name in ejs.problems.names() if "peaks" in name)
-    assert "1 spent the budget" in run(f"{name} {DE} --budget 6000")
+    assert "1 spent the budget" in run(f"moving-peaks {DE} --budget 6000")
 
 
 def test_several_objectives_are_noticed_and_the_front_is_written(run, folder):
@@ -152,7 +166,10 @@ def test_ctrl_c_prints_the_best_so_far_and_the_same_line_resumes(run):
         ("sphere -a de --plot f.png", "there is one"),
         ("sphere -a nsga2", "nsga2 is for several objectives"),
         ("sphere --save mine.py/r.npz", "cannot write"),
-        ("sphere --save r --checkpoint r", "a file of their own"),
+        ("sphere --save r --checkpoint r", "--checkpoint and --save each need a file of their own"),
+        ("sphere --dim 3 --integer 1,3", "counted from 0 to 2"),
+        ("sphere --integer -1", "such as 0,2, or all"),
+        ("sphere --log ALL", "needs lower > 0"),
         ("zdt1 -a de", "de is for one objective"),
         ("zdt1 --target 1", "--target is for one objective"),
         ("welded-beam --dim 5", "has 4 variables"),
@@ -185,7 +202,10 @@ def test_list_names_everything(capfd):
     listed = json.loads(capfd.readouterr().out)
     assert set(listed["algorithms"]) == {*ejs.algorithms.names(), *ejs.algorithms.names(multi=True)}
     assert listed["problems"] == ejs.problems.names()
-    assert main(["list"]) == 0 and "welded-beam" in capfd.readouterr().out
+    assert main(["list"]) == 0
+    names = [line.split()[0] for line in capfd.readouterr().out.splitlines() if line.startswith(" ")]
+    assert names[0] == "auto" and "welded-beam" in names
+    assert set(names) <= {*listed["algorithms"], *listed["problems"]}  # no summary is wrapped in a pipe
     assert main(["lsit"]) == 2 and "did you mean 'list'" in capfd.readouterr().err
 
 
