@@ -22,11 +22,8 @@ def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
     monkeypatch.setattr(sys, "path", list(sys.path))
-    text, variables, x64 = (
-        page.read_text(encoding="utf-8"),
-        {"__name__": "__main__"},
-        jax.config.jax_enable_x64,
-    )
+    text, x64 = page.read_text(encoding="utf-8"), jax.config.jax_enable_x64
+    variables = {"__name__": "__main__"}
     try:
         for block in BLOCK.finditer(text):
             lines_above = "\n" * text.count("\n", 0, block.start(1))  # so that tracebacks point into the page
@@ -35,8 +32,16 @@ def test_examples_run(page, tmp_path, monkeypatch):
         jax.config.update("jax_enable_x64", x64)
 
 
+def anchors(page):
+    """The page's headings, as GitHub spells them in links."""
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", pages_with("]("))
-def test_links_lead_to_files(page):
+def test_links_lead_to_files_and_headings(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
-    targets = re.findall(r"\]\(([^):#]+)[)#]", prose)
-    assert not [target for target in targets if not (page.parent / target).exists()]
+    for file, heading in re.findall(r"\]\(([^):#]*)(?:#([^)]*))?\)", prose):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        assert not heading or heading in anchors(target), f"{file}#{heading}"

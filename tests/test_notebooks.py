@@ -15,10 +15,12 @@ CLAIMS = {
     "control_policy": lambda v: v["height"][-20:].min() > 0.9,
     "fitting_an_ode": lambda v: v["fitted"] == pytest.approx(v["truth"], rel=0.1),
     "many_seeds": lambda v: np.median(v["results"]["DE"].fun) < np.median(v["results"]["PSO"].fun),
+    "moving_optimum": lambda v: np.allclose(v["result"].best().x, v["optimum"](11), atol=0.01),
     "parameter_sweep": lambda v: (
         v["maps"]["along the axes"][0].min() < 1e-3 and v["maps"]["rotated"].min(1).argmin() == 5
     ),
     "tuning_optax": lambda v: v["after"][-1] < 0.8 * v["before"][-1],
+    "two_objective_design": lambda v: v["chosen"]["height"] > 9.9 and v["chosen"]["violation"] == 0,
 }
 
 
@@ -36,7 +38,7 @@ def test_notebook_runs(path, tmp_path, monkeypatch):
         assert plt.get_fignums()
     finally:
         plt.close("all")
-    assert path.stem not in CLAIMS or CLAIMS[path.stem](variables)
+    assert CLAIMS[path.stem](variables)
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
