@@ -45,9 +45,8 @@ class Analysis:
         if not results.cells:
             raise ValueError(f"{results.name} has no finished cell to report")
         self.results = results
-        self.algorithms = [
-            a for a in results.algorithms if any((a, c) in results.cells for c in results.cases)
-        ]
+        finished = {label for label, _ in results.cells}
+        self.algorithms = [label for label in results.algorithms if label in finished]
         self.reference = self.algorithms[0] if reference is None else _named(reference, self.algorithms)
         self.target = results.target if target is None else _recorded(target, results.target)
         self.alpha = keys.number("alpha", alpha)
@@ -75,34 +74,38 @@ class Analysis:
         losses = {label: measure.losses(label) for label in measure.values}
         rivals = [label for label in losses if label != self.reference and self.reference in losses]
         tests = {label: statistics.rank_sum(losses[label], losses[self.reference]) for label in rivals}
-        adjusted = dict(
-            zip(tests, statistics.holm([test.p for test in tests.values()]).tolist(), strict=True)
-        )
+        corrected = dict(zip(rivals, statistics.corrected(tests.values()), strict=True))
         usable = {label: loss[~np.isnan(loss)] for label, loss in losses.items()}
-        with np.errstate(all="ignore"):  # values may be near the largest float
-            standing = [(-len(loss), loss.mean() if len(loss) else 0.0) for loss in usable.values()]
-            deviations = {
-                label: loss.std(ddof=1) if len(loss) > 1 else np.nan for label, loss in usable.items()
-            }
+        moments = {label: _moments(loss) for label, loss in usable.items()}
+        standing = [(-len(loss), moments[label][0] if len(loss) else 0) for label, loss in usable.items()]
         ranks = stats.rankdata([sorted(standing).index(own) for own in standing])
         turn, summaries = -1 if measure.higher_is_better else 1, {}
-        for (label, loss), (_, mean), rank in zip(losses.items(), standing, ranks, strict=True):
+        for (label, loss), rank in zip(losses.items(), ranks, strict=True):
+            mean, deviation = moments[label]
             summaries[label] = Summary(
                 runs=len(loss),
                 failed=len(loss) - len(usable[label]),
-                mean=turn * float(mean) if len(usable[label]) else np.nan,
-                deviation=float(deviations[label]),
+                mean=turn * mean,
+                deviation=deviation,
                 median=turn * float(np.median(np.where(np.isnan(loss), np.inf, loss))),
                 rank=float(rank),
-                p=tests[label].p if label in tests else None,
-                holm_p=adjusted.get(label),
-                sign=tests[label]._replace(p=adjusted[label]).sign(self.alpha) if label in tests else "",
+                p=tests[label].p if label in rivals else None,
+                holm_p=corrected[label].p if label in rivals else None,
+                sign=corrected[label].sign(self.alpha) if label in rivals else "",
             )
         return Row(case, measure, summaries)
 
 
+def _moments(values: np.ndarray) -> tuple[float, float]:
+    """The mean and the deviation, or NaN where there are too few values."""
+    if not len(values):
+        return np.nan, np.nan
+    with np.errstate(all="ignore"):  # values may be near the largest float
+        return float(values.mean()), float(values.std(ddof=1)) if len(values) > 1 else np.nan
+
+
 def _named(reference: Any, labels: list[str]) -> str:
-    (label,) = keys.respelt({reference: None}, labels)
+    (label,) = keys.respelt({keys.text("reference", reference): None}, labels)
     if label not in labels:
         raise ValueError(checks.unknown("reference algorithm", reference, labels))
     return label

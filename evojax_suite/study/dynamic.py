@@ -43,15 +43,14 @@ def measure(
     at = record.at
     if at is not None and np.max(at) < budget:  # the measures are read from the last snapshot
         at = np.append(at, budget)
-    fields = [record.fields] if isinstance(record.fields, str) else record.fields
+    asked = [record.fields] if isinstance(record.fields, str) else record.fields
+    fields = (*asked, "fun", "time", "before_change", "offline")
     result = minimize(
         problem,
         algorithm=algorithm,
         budget=budget,
         changes=dataclasses.replace(problem.changes, offline=True),
-        record=dataclasses.replace(
-            record, fields=(*fields, "fun", "time", "before_change", "offline"), at=at
-        ),
+        record=dataclasses.replace(record, fields=fields, at=at),
         **options,
     )
     history: Any = result.history

@@ -52,11 +52,14 @@ def export(
 
 
 def _replace(folder: Path, files: dict[str, str]) -> None:
-    """Readers take every file that they find, so those of an earlier export must go."""
+    """Readers take every file and folder that they find, so those of an earlier export must go."""
     listing = folder / _LISTING
     earlier = set(listing.read_text().splitlines()) if listing.exists() else set()
     for path in [path for path in folder.glob("*/**/*") if path.relative_to(folder).as_posix() in earlier]:
         path.unlink()
+        for parent in path.relative_to(folder).parents[:-1]:
+            if not any((folder / parent).iterdir()):
+                (folder / parent).rmdir()
     for name, text in ({_LISTING: "\n".join(["evojax_suite export 1", *files])} | files).items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(text.encode())
@@ -103,11 +106,8 @@ def _ioh(label: str, cells: dict[Case, Cell], cases: list[Case]) -> Files:
         number, scenarios = bbob or 101 + problems.index(problem), []
         maximization = bool(cell["maximize"]) and "optimum" not in cell
         for case, cell in parts:
-            path, lines, runs = (
-                f"data_f{number}_{slug(problem)}/IOHprofiler_f{number}_DIM{case.dim}.dat",
-                [],
-                [],
-            )
+            path = f"data_f{number}_{slug(problem)}/IOHprofiler_f{number}_DIM{case.dim}.dat"
+            lines, runs = [], []
             for run, instance in enumerate(cell["instance"].tolist()):
                 if steps := _improvements(cell, run):
                     lines += ["evaluations raw_y\n", *(f"{at} {value!r}\n" for at, value in steps)]

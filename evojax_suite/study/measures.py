@@ -28,6 +28,11 @@ class Measure:
     values: dict[str, np.ndarray]
     higher_is_better: bool = False
 
+    @property
+    def is_raw(self) -> bool:
+        """Whether these are the objective's own values, which unlike errors have no natural zero."""
+        return "value" in self.name
+
     def losses(self, algorithm: str) -> np.ndarray:
         """The values, turned so that lower is better."""
         return -self.values[algorithm] if self.higher_is_better else self.values[algorithm]
@@ -149,13 +154,12 @@ class _Scale:
 def _front_measures(row: dict[str, Cell]) -> list[Measure]:
     scale, fronts = _Scale.of(row), {label: points(cell) for label, cell in row.items()}
     against = "Against the true front. Without one, the best points of all runs stand in, scaled to 0..1."
-    corner = (
-        f"Up to {_HYPERVOLUME_CORNER} in each objective, where the true or best known front spans 0 to 1."
-    )
     measures = [
         Measure(name, against, {label: scale.distance(indicator, found) for label, found in fronts.items()})
         for name, indicator in (("IGD", indicators.igd), ("IGD+", indicators.igd_plus))
     ]
     if len(scale.sign) > 6:  # its cost grows exponentially with the objectives
         return measures
-    return [*measures, Measure("hypervolume", corner, {k: scale.volume(f) for k, f in fronts.items()}, True)]
+    meaning = f"Up to {_HYPERVOLUME_CORNER} in each objective, where the best known front spans 0 to 1."
+    volumes = {label: scale.volume(found) for label, found in fronts.items()}
+    return [*measures, Measure("hypervolume", meaning, volumes, higher_is_better=True)]

@@ -27,9 +27,8 @@ def figures(analysis: Analysis) -> Iterator[Figure]:
     rows = analysis.leading
     for start in range(0, len(rows), _PANELS):
         part = f" {start // _PANELS + 1}" if len(rows) > _PANELS else ""
-        yield Figure(
-            f"Convergence{part}", functools.partial(_convergence, analysis, rows[start : start + _PANELS])
-        )
+        panels = rows[start : start + _PANELS]
+        yield Figure(f"Convergence{part}", functools.partial(_convergence, analysis, panels))
     for row in rows:
         if "valid" in next(iter(analysis.results.row(row.case).values())):
             yield Figure(f"Fronts on {row.case}", functools.partial(_fronts, analysis, row))
@@ -48,21 +47,12 @@ def _ranks(analysis: Analysis, test: statistics.Friedman, problems: int, figure:
     axes = figure.subplots()
     for height, place in enumerate(order):
         rank, colour = test.ranks[place], style(place)["color"]
-        axes.plot(
-            [rank - gap / 2, rank + gap / 2],
-            [height, height],
-            color=colour,
-            alpha=0.35,
-            linewidth=6,
-            solid_capstyle="butt",
-        )
+        axes.hlines(height, rank - gap / 2, rank + gap / 2, color=colour, alpha=0.35, linewidth=6)
         axes.plot(rank, height, "o", color=colour)
     labels = [f"{_literal(analysis.algorithms[place])}   {test.ranks[place]:.2f}" for place in order]
     axes.set(yticks=range(count), yticklabels=labels, ylim=(count - 0.4, -0.6), xlim=(0.5, count + 0.5))
-    axes.set(
-        xticks=range(1, count + 1, 1 + count // 20),
-        xlabel=f"mean rank on {problems} problem{'s' * (problems > 1)} (1 is best)",
-    )
+    axes.set_xticks(range(1, count + 1, 1 + count // 20))
+    axes.set_xlabel(f"mean rank on {problems} problem{'s' * (problems > 1)} (1 is best)")
     axes.set_title(f"Bars that do not overlap differ by Nemenyi's test at {analysis.alpha:g}", fontsize=10)
     _tidy(axes, 10)
 
@@ -89,38 +79,27 @@ def _ecdfs(analysis: Analysis, groups: dict[int, list[dict[str, Cell]]], figure:
                 hits = np.sort([measures.hits(row[label], target) for target in targets], axis=None)
                 shares.append(np.searchsorted(hits[hits >= 0], at + 0.5) / hits.size)
             axes.plot(at, np.mean(shares, 0), **style(place))
-        axes.set(
-            xscale="log",
-            xlim=(1, at[-1]),
-            ylim=(0, 1.02),
-            xlabel="evaluations",
-            ylabel="share of targets reached",
-        )
+        axes.set(xscale="log", xlim=(1, at[-1]), xlabel="evaluations")
+        axes.set(ylim=(0, 1.02), ylabel="share of targets reached")
         axes.set_title(f"{len(rows)} problem{'s' * (len(rows) > 1)} in {dim}-D", fontsize=10)
         _tidy(axes, 9)
-    _legend(
-        figure, analysis, f"{len(targets)} errors from {targets[0]:.3g} to {targets[-1]:.3g}, over all runs"
-    )
+    title = f"{len(targets)} errors from {targets[0]:.3g} to {targets[-1]:.3g}, over all runs"
+    _legend(figure, analysis, title)
 
 
 def _convergence(analysis: Analysis, rows: list[Row], figure: Any) -> None:
     size = (7.0, 4.2) if len(rows) == 1 else (2.9, 2.2) if len(rows) > 3 else (3.8, 3.0)
     for axes, row in zip(_panels(figure, len(rows), _COLUMNS, size), rows, strict=True):
-        bands = {
-            label: _quartiles(curve, row)
-            for label, curve in measures.curves(analysis.results, row.case).items()
-        }
+        curves = measures.curves(analysis.results, row.case)
+        bands = {label: _quartiles(curve, row) for label, curve in curves.items()}
         drawn = np.concatenate([band[np.isfinite(band)] for band in bands.values()])
         if not len(drawn):
             axes.set(yticks=[])
             axes.text(0.5, 0.5, "no feasible value", ha="center", color="0.4", transform=axes.transAxes)
         positive, floor = drawn[drawn > 0], -np.inf
-        is_error = "value" not in row.measure.name
-        if (
-            len(positive)
-            and (is_error or len(positive) == len(drawn))
-            and positive.max() > 30 * positive.min()
-        ):
+        is_wide = len(positive) > 0 and positive.max() > 30 * positive.min()
+        # An error of 0 may rest on the floor of a log scale, but a value of 0 or less may not.
+        if is_wide and (len(positive) == len(drawn) or not row.measure.is_raw):
             floor = max(positive.min(), analysis.results.target if row.measure.name == "error" else 0)
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter(_power_of_ten)

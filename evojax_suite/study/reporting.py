@@ -40,11 +40,8 @@ def report(
     """
     results = opened(results)
     analysis = Analysis(results, reference, target, alpha)
-    verdict, details, drawn = (
-        tables.verdict(analysis),
-        tables.details(analysis),
-        list(plots.figures(analysis)),
-    )
+    verdict, details = tables.verdict(analysis), tables.details(analysis)
+    drawn = list(plots.figures(analysis))
     folder, page = out or (results.folder and results.folder / "report"), None
     if folder is not None:
         document = Document(Path(folder), results.name, _lead(results))
@@ -54,10 +51,8 @@ def report(
         for table in tables.for_programs(analysis):
             document.attach(table)
         page = document.finish()
-    # On a terminal, the last table is the one in view.
-    return Report(
-        {table.title: table for table in details + verdict}, {figure.name: figure for figure in drawn}, page
-    )
+    by_title = {table.title: table for table in details + verdict}  # on a terminal, the last is in view
+    return Report(by_title, {figure.name: figure for figure in drawn}, page)
 
 
 def _lead(results: Results) -> str:

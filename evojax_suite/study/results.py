@@ -90,9 +90,8 @@ class Results:
     def failure_note(self) -> str:
         """How many cells failed, and why the first did."""
         (label, case), error = next(iter(self.failures.items()))
-        return (
-            f"{len(self.failures)} of {len(self.fingerprints)} cells failed, first {label} on {case}: {error}"
-        )
+        share = f"{len(self.failures)} of {len(self.fingerprints)}"
+        return f"{share} cells failed, first {label} on {case}: {error}"
 
     def resume(self) -> None:
         """Take up the stored cells that are this study's. A damaged one counts as unfinished."""
@@ -132,7 +131,8 @@ class Results:
     @classmethod
     def load(cls, folder: storage.PathLike) -> Self:
         """Read a results folder, finished or not."""
-        index = read_index(Path(folder))
+        folder = Path(folder)
+        index = read_index(folder)
         if index is None:
             raise ValueError(f"{folder} is not a results folder: it has no study.json; run compare first")
         try:
@@ -140,20 +140,10 @@ class Results:
             cells = {(cell["algorithm"], cases[cell["case"]]): cell for cell in index["cells"]}
             digests = {key: re.findall("^[0-9a-f]+$", cell["file"])[0] for key, cell in cells.items()}
             failures = {key: cell["failure"] for key, cell in cells.items() if cell["failure"]}
-            results = cls(
-                index["name"],
-                float(index["target"]),
-                index["algorithms"],
-                cases,
-                digests,
-                {},
-                failures,
-                Path(folder),
-            )
+            name, target, labels = index["name"], float(index["target"]), index["algorithms"]
         except (LookupError, TypeError, ValueError):
-            raise ValueError(
-                f"{Path(folder, 'study.json')} is damaged; run compare again to restore it"
-            ) from None
+            raise ValueError(f"{folder / 'study.json'} is damaged; run compare again to restore it") from None
+        results = cls(name, target, labels, cases, digests, failures=failures, folder=folder)
         results.resume()
         return results
 

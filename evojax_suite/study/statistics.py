@@ -1,5 +1,6 @@
 """Tests and rankings for samples of runs. Lower is better, and NaN counts as the worst value."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -55,6 +56,13 @@ def holm(p_values: ArrayLike) -> np.ndarray:
     order, adjusted = np.argsort(p), np.empty_like(p)
     adjusted[order] = np.maximum.accumulate(p[order] * np.arange(p.size, 0, -1))
     return np.minimum(adjusted, 1)
+
+
+def corrected(tests: Iterable[Difference]) -> list[Difference]:
+    """One family of tests, with Holm's p-values."""
+    tests = list(tests)
+    adjusted = holm([test.p for test in tests]).tolist()
+    return [Difference(p, test.lead) for p, test in zip(adjusted, tests, strict=True)]
 
 
 def friedman(scores: ArrayLike) -> Friedman:

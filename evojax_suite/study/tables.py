@@ -10,7 +10,7 @@ import numpy as np
 from evojax_suite.study import statistics
 from evojax_suite.study.analysis import Analysis, Row, Summary
 from evojax_suite.study.findings import Table
-from evojax_suite.study.formats.text import Best
+from evojax_suite.study.formats.text import marked, tally
 
 _MISSING = "missing"
 
@@ -33,17 +33,13 @@ def for_programs(analysis: Analysis) -> Iterator[Table]:
     """Every number in full: a row for each cell and measure, and a row for each run."""
     summaries = []
     for row in analysis.rows:
+        subject = {"problem": row.case.label, "dim": row.case.dim, "measure": row.measure.name}
         for label, summary in row.summaries.items():
             cell = analysis.results.cells[label, row.case]
             expected, hits = analysis.expected(cell) or (None, None)
             reached = None if hits is None else np.sum(hits >= 0)
             summaries.append(
-                {
-                    "algorithm": label,
-                    "problem": row.case.label,
-                    "dim": row.case.dim,
-                    "measure": row.measure.name,
-                }
+                {"algorithm": label, **subject}
                 | dataclasses.asdict(summary)
                 | {"expected_evaluations": expected, "reached_target": reached}
                 | {"run_seconds": cell.run_seconds, "compile_seconds": cell.compile_seconds}
@@ -60,13 +56,10 @@ def expected_text(expected: float, hits: np.ndarray) -> str:
 
 def _unfinished(analysis: Analysis) -> Table | None:
     results = analysis.results
-    failed = [(label, str(case), error) for (label, case), error in results.failures.items()]
-    waiting = collections.Counter(
-        k[0] for k in results.fingerprints if k not in results.cells and k not in results.failures
-    )
-    rows = failed + [
-        (label, f"{count} of {len(results.cases)}", "not run yet") for label, count in waiting.items()
-    ]
+    tried = results.cells.keys() | results.failures.keys()
+    waiting = collections.Counter(label for label, case in results.fingerprints if (label, case) not in tried)
+    rows = [(label, str(case), error) for (label, case), error in results.failures.items()]
+    rows += [(label, f"{count} of {len(results.cases)}", "not run yet") for label, count in waiting.items()]
     note = "Run compare again to finish them. Ranks leave out a problem that some algorithm lacks."
     return Table("Unfinished cells", ("algorithm", "problem", "cause"), rows, note) if rows else None
 
@@ -81,7 +74,7 @@ def _ranking(analysis: Analysis) -> Table | None:
     for dim in shared if len(shared) > 1 else ():
         if part := analysis.ranks(row for row in analysis.leading if row.case.dim == dim):
             columns[f"in {dim}-D"] = part[0].ranks
-    texts = [_marked([f"{rank:.2f}" for rank in ranks], ranks) for ranks in columns.values()]
+    texts = [_rank_texts(ranks) for ranks in columns.values()]
     rows = [
         [label, *(column[place] for column in texts), _tally(analysis, analysis.leading, label)]
         for place, label in enumerate(analysis.algorithms)
@@ -92,9 +85,7 @@ def _ranking(analysis: Analysis) -> Table | None:
         gap = statistics.critical_difference(len(rows), count, analysis.alpha)
         note += f" Friedman's test: statistic {test.statistic:.3g}, p = {test.p:.2g}."
         note += f" Ranks {gap:.2f} apart differ by Nemenyi's test."
-    note += (
-        f" +/-/≈ counts the problems on which each is better than, worse than or like {analysis.reference}."
-    )
+    note += f" +/-/≈ counts the problems where each is better than, worse than or like {analysis.reference}."
     order = np.argsort(test.ranks, kind="stable")
     return Table("Friedman ranks", ("algorithm", *columns, "+/-/≈"), [rows[place] for place in order], note)
 
@@ -117,7 +108,7 @@ def _means(analysis: Analysis, rows: list[Row]) -> Table:
             f"different: Wilcoxon's rank-sum test at {analysis.alpha:g}, with Holm's correction in each row."
         )
     if ranked := analysis.ranks(rows):
-        body.append(["mean rank", *_marked([f"{rank:.2f}" for rank in ranked[0].ranks], ranked[0].ranks)])
+        body.append(["mean rank", *_rank_texts(ranked[0].ranks)])
     if any(summary.failed for row in rows for summary in row.summaries.values()):
         note += " A failed run found no finite, feasible point: it ranks last, and the mean leaves it out."
     return Table(f"Mean {measure.name} and deviation", ("problem", *analysis.algorithms), body, note)
@@ -134,16 +125,11 @@ def _medians(analysis: Analysis, rows: list[Row]) -> Table:
 def _expected(analysis: Analysis) -> Table | None:
     body = []
     for case in analysis.results.cases:
-        texts, costs = (
-            dict.fromkeys(analysis.algorithms, _MISSING),
-            dict.fromkeys(analysis.algorithms, np.inf),
-        )
-        for label, cell in analysis.results.row(case).items():
-            if found := analysis.expected(cell):
-                costs[label] = found[0]
-                texts[label] = expected_text(*found)
-        if set(texts.values()) != {_MISSING}:
-            body.append([str(case), *_marked(list(texts.values()), list(costs.values()))])
+        row = analysis.results.row(case)
+        found = [analysis.expected(row[label]) if label in row else None for label in analysis.algorithms]
+        if any(found):
+            texts = [expected_text(*own) if own else _MISSING for own in found]
+            body.append([str(case), *marked(texts, (own[0] if own else np.inf for own in found))])
     note = (
         f"To an error of {analysis.target:g}: the evaluations that all runs spent before reaching it, "
         "over the runs that did (in brackets)."
@@ -155,19 +141,11 @@ def _times(analysis: Analysis) -> Table:
     rows = []
     for label in analysis.algorithms:
         cells = [cell for (algorithm, _), cell in analysis.results.cells.items() if algorithm == label]
-        running, evaluations = (
-            sum(c.run_seconds for c in cells),
-            sum(int(c["evaluations"].sum()) for c in cells),
-        )
-        rows.append(
-            [
-                label,
-                f"{running:.2f}",
-                f"{sum(c.compile_seconds for c in cells):.1f}",
-                evaluations,
-                f"{1e6 * running / evaluations:,.2f}",
-            ]
-        )
+        running = sum(cell.run_seconds for cell in cells)
+        compiling = sum(cell.compile_seconds for cell in cells)
+        evaluations = sum(int(cell["evaluations"].sum()) for cell in cells)
+        each = 1e6 * running / evaluations
+        rows.append([label, f"{running:.2f}", f"{compiling:.1f}", evaluations, f"{each:,.2f}"])
     columns = ("algorithm", "running (s)", "compiling (s)", "evaluations", "microseconds each")
     return Table("Time", columns, rows, "Wall-clock time over all problems, with a cell's runs side by side.")
 
@@ -182,27 +160,23 @@ def _body(
     for row in rows:
         summaries = [row.summaries.get(label) for label in analysis.algorithms]
         # Values, unlike errors, may differ only in their later digits.
-        digits = 6 if "value" in row.measure.name else 4 if row.measure.higher_is_better else 3
+        digits = 6 if row.measure.is_raw else 4 if row.measure.higher_is_better else 3
         texts = [_MISSING if summary is None else text(summary, digits) for summary in summaries]
         losses = [np.inf if s is None or s.failed == s.runs else loss(row, s) for s in summaries]
+        maximized = row.measure.is_raw and row.measure.higher_is_better
         body.append(
-            [
-                str(row.case)
-                + " (higher is better)" * (row.measure.higher_is_better and "value" in row.measure.name),
-                *_marked(texts, losses),
-            ]
+            [f"{row.case} (higher is better)" if maximized else str(row.case), *marked(texts, losses)]
         )
     return body
 
 
-def _marked(texts: list[str], losses: Any) -> list[str]:
-    best = min(losses)
-    return [Best(text) if loss == best < np.inf else text for text, loss in zip(texts, losses, strict=True)]
+def _rank_texts(ranks: np.ndarray) -> list[str]:
+    return marked((f"{rank:.2f}" for rank in ranks), ranks)
 
 
 def _tally(analysis: Analysis, rows: list[Row], label: str) -> str:
     signs = [row.summaries[label].sign for row in rows if label in row.summaries]
-    return "reference" if label == analysis.reference else "/".join(str(signs.count(sign)) for sign in "+-≈")
+    return "reference" if label == analysis.reference else tally(signs)
 
 
 def _short(number: float, digits: int) -> str:

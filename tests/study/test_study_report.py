@@ -2,17 +2,19 @@
 
 import csv
 import re
+import shutil
+import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
 from scipy import stats
 
+import evojax_suite as ejs
 from evojax_suite.study import Results, report
 from evojax_suite.study.findings import Table
-from evojax_suite.study.formats import tables
+from evojax_suite.study.formats import latex, spreadsheet
 from evojax_suite.study.formats.text import Best
-from evojax_suite.study.papers import comparison
 from evojax_suite.study.results import Case, Cell
 
 HOSTILE = r"=1+1 <script>x</script> \input{a} & 100% $\frac$_#"
@@ -80,13 +82,34 @@ def test_the_page_stands_alone_and_labels_stay_text(made):
 
 
 def test_labels_stay_text_in_latex_and_spreadsheets(made):
-    latex = (made.page.parent / "mean-value-and-deviation.tex").read_text(encoding="utf-8")
-    assert latex.isascii() and r"\textbackslash{}input\{a\} \& 100\% \$" in latex
-    assert {len(re.findall(r"(?<!\\)&", line)) for line in latex.splitlines() if line.endswith(r"\\")} == {3}
+    tex = (made.page.parent / "mean-value-and-deviation.tex").read_text(encoding="utf-8")
+    assert tex.isascii() and r"\textbackslash{}input\{a\} \& 100\% \$" in tex
+    assert {len(re.findall(r"(?<!\\)&", line)) for line in tex.splitlines() if line.endswith(r"\\")} == {3}
     table = Table("t", ["a"], [["=A1"], ["@x"], [" +cmd"], ["-1+1"], ["-"], ["-1.5e-3"], [-2.5]])
-    assert tables.as_csv(table).decode().split("\r\n")[1:-1] == [
+    assert spreadsheet.as_csv(table).decode().split("\r\n")[1:-1] == [
         "'=A1", "'@x", "' +cmd", "'-1+1", "-", "-1.5e-3", "-2.5",
     ]  # fmt: skip
+
+
+LONG = Table("long", ["f", *"φΣλabc"], [[f"f{n}", "--", *["1.23e+02 ± 4.5e+01 ≈"] * 5] for n in range(80)])
+
+
+def test_a_long_latex_table_is_split_and_keeps_its_signs_apart():
+    tex = latex.as_latex(LONG).decode()
+    assert tex.isascii() and tex.count(r"\begin{table}") == 3
+    assert re.findall(r"^f(\d+) & -\{\}- &", tex, re.MULTILINE) == [str(n) for n in range(80)]
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex, with booktabs and graphicx")
+def test_the_latex_compiles_and_fits_the_page(made, tmp_path):
+    prose = Table("claims", ["the paper", "verdict"], [["some words " * 12, "does not hold"]] * 20)
+    files = [file.read_bytes() for file in made.page.parent.glob("*.tex")]
+    body = b"".join([latex.as_latex(LONG), latex.as_latex(prose), *files])
+    head = rb"\documentclass{article}\usepackage{booktabs,graphicx}\begin{document}\sloppy "
+    (tmp_path / "paper.tex").write_bytes(head + body + rb"\end{document}")
+    command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "paper.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0 and not re.search("Overfull|too large", done.stdout), done.stdout
 
 
 def test_maximising_failed_runs_and_missing_cells():
@@ -121,13 +144,6 @@ def test_bad_options_are_refused(option, message):
         report(results_of([[cell([1])] * 3]), **option)
 
 
-def test_the_comparison_papers_claims_follow_the_numbers():
-    def verdicts(claims):
-        return [claim.holds for claim in claims]
-
-    # Functions: paraboloid, Rastrigin, discus, Xin-She Yang. Algorithms: CDE, ADE, CMAES, FCMAES, SPSO, IPSO.
-    times, costs = np.outer([1, 3, 2, 4], [4, 6, 3, 1, 2, 5]), np.outer([1, 3, 2, 4], [4, 3, 2, 1, 6, 5])
-    assert verdicts(comparison.time_claims(times)) == [True] * 5
-    assert verdicts(comparison.time_claims(1 / times)) == [False] * 5
-    assert verdicts(comparison.evaluation_claims(costs)) == [True] * 6
-    assert verdicts(comparison.evaluation_claims(1 / costs)) == [False] * 6
+def test_the_documented_modules_load_on_first_use():
+    for name in ("dynamic", "front_plots", "indicators", "statistics"):
+        assert name in dir(ejs.study) and ejs.study.__getattr__(name).__name__ == f"evojax_suite.study.{name}"

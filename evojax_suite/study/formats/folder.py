@@ -7,7 +7,7 @@ from pathlib import Path
 
 from evojax_suite.core import storage
 from evojax_suite.study.findings import Claim, Figure, Finding, Table
-from evojax_suite.study.formats import page, tables, text
+from evojax_suite.study.formats import latex, page, spreadsheet, text
 
 
 def can_draw() -> bool:
@@ -30,7 +30,7 @@ class Document:
         if isinstance(finding, Claim):
             self._claims.append(finding)
         elif isinstance(finding, Table):
-            self._write(finding.title, csv=tables.as_csv(finding), tex=tables.as_latex(finding))
+            self._write(finding.title, csv=spreadsheet.as_csv(finding), tex=latex.as_latex(finding))
             self._sections.append(finding)
         elif can_draw():
             images = _drawn(finding)
@@ -39,7 +39,7 @@ class Document:
 
     def attach(self, table: Table) -> None:
         """Write a table that is too long to read, as CSV only."""
-        self._write(table.title, csv=tables.as_csv(table))
+        self._write(table.title, csv=spreadsheet.as_csv(table))
 
     def finish(self) -> Path:
         """Write the claims and the page, and return the page's path."""

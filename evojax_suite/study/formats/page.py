@@ -6,7 +6,7 @@ from html import escape
 from typing import Any
 
 from evojax_suite.study.findings import Table
-from evojax_suite.study.formats.text import Best, shown
+from evojax_suite.study.formats.text import Best, is_prose, shown
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 78rem;
@@ -24,7 +24,6 @@ th:first-child, td:first-child, .prose th, .prose td { text-align: left }
 tbody tr:nth-child(even) { background: #f3f5f8 }
 img { max-width: 100% }
 """
-_PROSE_LENGTH = 60
 
 
 def as_html(title: str, lead: str, sections: Sequence[Table | tuple[str, bytes]]) -> bytes:
@@ -48,10 +47,9 @@ def _table(table: Table) -> str:
         texts = (f"<b>{escape(c)}</b>" if isinstance(c, Best) else escape(shown(c)) for c in cells)
         return "<tr>" + "".join(f"<{tag}>{text}</{tag}>" for text in texts) + "</tr>"
 
-    prose = any(len(shown(cell)) > _PROSE_LENGTH for cells in table.rows for cell in cells)
     rows = "\n".join(row(cells, "td") for cells in table.rows)
     return (
-        f'<p>{escape(table.note)}</p>\n<div class="{"prose" if prose else "numbers"}"><table>\n'
+        f'<p>{escape(table.note)}</p>\n<div class="{"prose" if is_prose(table) else "numbers"}"><table>\n'
         f"<thead>{row(table.columns, 'th')}</thead>\n<tbody>\n{rows}\n</tbody></table></div>"
     )
 

@@ -1,17 +1,36 @@
 """What every format shares: how a table's cell and a claim's verdict read."""
 
+import math
 import numbers
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from evojax_suite.study.findings import Claim, Table
 
 VERDICTS = {True: "holds", False: "does not hold", None: "not tested"}
+_PROSE_LENGTH = 60
 
 
 class Best(str):
     """A table's cell that is set in bold."""
+
+
+def marked(texts: Iterable[str], losses: Iterable[float]) -> list[str]:
+    """With the cells of the lowest finite loss in bold."""
+    losses = list(losses)
+    best = min(losses)
+    return [Best(text) if loss == best < math.inf else text for text, loss in zip(texts, losses, strict=True)]
+
+
+def tally(signs: Sequence[str]) -> str:
+    """How many are +, - and ≈, as in 3/0/1."""
+    return "/".join(str(signs.count(sign)) for sign in "+-≈")
+
+
+def is_prose(table: Table) -> bool:
+    """Whether it has cells too long for one line."""
+    return any(len(shown(cell)) > _PROSE_LENGTH for row in table.rows for cell in row)
 
 
 def shown(cell: Any) -> str:
@@ -31,7 +50,8 @@ def plain(cell: Any) -> Any:
 
 def slug(title: str) -> str:
     """A file name that is safe on every system."""
-    return re.sub(r"[^a-z0-9]+", "-", title.lower())[:60].strip("-") or "untitled"
+    words = title.lower().replace("+", " plus ")  # or IGD+ would pass for IGD
+    return re.sub(r"[^a-z0-9]+", "-", words)[:60].strip("-") or "untitled"
 
 
 def claims_table(claims: Iterable[Claim]) -> Table:
