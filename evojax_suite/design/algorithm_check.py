@@ -42,9 +42,8 @@ def check_algorithm(algorithm: str | Optimizer[Any], *, dim: int = 6, key: Any =
 
     def watch(frame: Frame = plain, optimum: Any = anywhere, condition: float = 1, room: float = 0) -> _Trail:
         weights = condition ** np.linspace(0, 1, dim)
-        return jax.device_get(
-            _watch(optimizer, keys, optimum + 0 * anywhere, weights, frame, np.float64(room))
-        )
+        optima = np.full(anywhere.shape, optimum, float)
+        return jax.device_get(_watch(optimizer, keys, optima, weights, frame, np.float64(room)))
 
     with jax.enable_x64(True):
         boxed, free = watch(), watch(condition=_CONDITION, room=_FAR)
@@ -55,10 +54,8 @@ def check_algorithm(algorithm: str | Optimizer[Any], *, dim: int = 6, key: Any =
             "origin_bias": _advantage(watch(optimum=0), watch(optimum=2 * CENTRE)),
             "centre_bias": _advantage(watch(optimum=CENTRE), boxed),
         }
-    p_values = stats.mannwhitneyu(_habits(free), _habits(turned), axis=1).pvalue
-    return Invariances.judge(
-        mismatches | {"rotation": _mismatch(free, turned)}, min(1, p_values.min() * len(p_values)), biases
-    )
+    mismatches["rotation"] = _mismatch(free, turned)
+    return Invariances.judge(mismatches, _p_values(_habits(free), _habits(turned)), biases)
 
 
 @jax.tree_util.register_dataclass
@@ -92,9 +89,8 @@ def _watch(
     optimizer: Optimizer[Any], keys: Array, optima: Array, weights: Array, frame: Frame, room: Array
 ) -> _Trail:
     box = Space.box(frame.scale * LOW + frame.shift, frame.scale * HIGH + frame.shift)
-    space = dataclasses.replace(
-        _FramedSpace(**vars(box), frame=frame), low=box.low - room, high=box.high + room
-    )
+    framed = _FramedSpace(**vars(box), frame=frame)
+    space = dataclasses.replace(framed, low=box.low - room, high=box.high + room)
     rows = len(jax.eval_shape(lambda: optimizer.init(0, space, 1)).x)
 
     def one(key: Array, optimum: Array) -> _Trail:
@@ -122,10 +118,8 @@ def _habits(trail: _Trail) -> np.ndarray:
     """For each run: how well it does, and how much its steps follow the untransformed axes."""
     x, live = trail.x[:, 1:], trail.live[:, 1:] & trail.live[:, :-1]
     bases = (trail.leader[:, 1:, None], trail.x[:, :-1], np.roll(x, 1, axis=2))
-    aligned = [
-        (invariance.alignment(x - base) * live).sum((1, 2)) / np.maximum(live.sum((1, 2)), 1)
-        for base in bases
-    ]
+    count = np.maximum(live.sum((1, 2)), 1)
+    aligned = [(invariance.alignment(x - base) * live).sum((1, 2)) / count for base in bases]
     return np.array([_progress(trail), *aligned])
 
 
@@ -133,5 +127,10 @@ def _advantage(special: _Trail, ordinary: _Trail) -> tuple[float, bool]:
     """The ratio of geometric mean errors over all batches, and whether it is large and sure."""
     here, elsewhere = _progress(special), _progress(ordinary)
     factor = np.exp(elsewhere.mean() - here.mean())
-    sure = stats.mannwhitneyu(here, elsewhere).pvalue < invariance.SIGNIFICANCE
-    return factor, sure and factor > _LEAST_ADVANTAGE
+    sure = _p_values(here, elsewhere) < invariance.SIGNIFICANCE
+    return factor, bool(sure and factor > _LEAST_ADVANTAGE)
+
+
+def _p_values(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Rank-sum tests along the runs. Where all values tie, SciPy 1.18 gives NaN instead of 1."""
+    return np.nan_to_num(stats.mannwhitneyu(first, second, axis=-1).pvalue, nan=1)

@@ -37,9 +37,10 @@ class Invariances:
 
     @classmethod
     def judge(
-        cls, mismatches: Mapping[str, float], p_value: float, biases: Mapping[str, tuple[float, bool]]
+        cls, mismatches: Mapping[str, float], p_values: np.ndarray, biases: Mapping[str, tuple[float, bool]]
     ) -> Self:
-        """From mismatches as shares of the box's width, and each bias's strength and verdict."""
+        """From mismatches as shares of the box's width, the tests of rotation, and the judged biases."""
+        p_value = min(1, p_values.min() * len(p_values))  # Bonferroni's correction
         exact = {name: bool(mismatch < _TOLERANCE) for name, mismatch in mismatches.items()}
         figures = {**mismatches, "rotation_in_distribution": p_value}
         figures |= {name: strength for name, (strength, _) in biases.items()}

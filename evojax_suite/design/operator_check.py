@@ -63,11 +63,11 @@ def check_operator(
         one_family = np.repeat(x[:, :1], _ROWS, axis=1)
         steps = (offspring(one_family, frame)[0] - one_family[0] for frame in (plain, changes["rotation"]))
         first, second = (np.round(np.column_stack([step, alignment(step)]), 8) for step in steps)
-        p_value = stats.ks_2samp(first, second, method="asymp").pvalue.min() * (dim + 1)
+        p_values = stats.ks_2samp(first, second, method="asymp").pvalue
 
         home = CENTRE + WIDTH * generator.uniform(-0.3, 0.3, (_ROWS, dim))
         biases = _pulls(home, offspring(home + x / 10, plain).mean(0) - home)
-    return Invariances.judge(mismatches, min(p_value, 1), biases)
+    return Invariances.judge(mismatches, p_values, biases)
 
 
 def _pulls(home: np.ndarray, moves: np.ndarray) -> dict[str, tuple[float, bool]]:
@@ -75,9 +75,8 @@ def _pulls(home: np.ndarray, moves: np.ndarray) -> dict[str, tuple[float, bool]]
     ways = np.column_stack([-home.ravel(), CENTRE - home.ravel()])
     pulls = np.linalg.lstsq(ways, moves.ravel(), rcond=None)[0]
     # A row's variables may share their random numbers, so rows are what is independent.
-    errors = np.std(moves.ravel() - ways @ pulls) * np.sqrt(
-        home.shape[1] * np.diag(np.linalg.inv(ways.T @ ways))
-    )
+    residual = np.std(moves.ravel() - ways @ pulls)
+    errors = residual * np.sqrt(home.shape[1] * np.diag(np.linalg.inv(ways.T @ ways)))
     return {
         name: (pull, pull > max(_LEAST_PULL, _STANDARD_ERRORS * error))
         for name, pull, error in zip(("origin_bias", "centre_bias"), pulls, errors, strict=True)

@@ -106,12 +106,8 @@ def design_operator(
     pool, file = None, None
     if checkpoint is not None:
         settings = {"form": form, "sets": sets, "draws": draws, "candidates": candidates, "runs": runs}
-        settings |= {
-            "population": population,
-            "budget": budget,
-            "maximize": sign < 0,
-            "key": start_key.tolist(),
-        }
+        settings |= {"population": population, "budget": budget, "maximize": sign < 0}
+        settings["key"] = start_key.tolist()
         probe = dataclasses.replace(trials, budget=1).run(start_key, like, first, runs)
         file = _Checkpoint(checkpoint, settings, probe)
         pool = file.read()
@@ -120,14 +116,12 @@ def design_operator(
         with bar(progress, "Design", total=generations + 1) as report:
             for generation in range(0 if pool is None else len(pool.history), generations + 1):  # line 4
                 vary_key, trial_key = random.split(random.fold_in(search_key, generation))
-                matrices = (
-                    first if pool is None else np.asarray(_offspring(vary_key, pool.matrices, form, box))
-                )
+                matrices = first
+                if pool is not None:
+                    matrices = np.asarray(_offspring(vary_key, pool.matrices, form, box))
                 medians = _medians(trials.run(trial_key, like, matrices, runs), sign)  # lines 3 and 9
                 if pool is None and not np.isfinite(medians[0]).any():
-                    raise ValueError(
-                        "problems gave no finite value in the first generation; check them and their spaces"
-                    )
+                    raise ValueError("problems gave no finite value at first; check them and their spaces")
                 pool = _survivors(pool, matrices, medians, sign)
                 if file is not None:
                     file.write(pool)
@@ -139,10 +133,8 @@ def design_operator(
 
     winner = dataclasses.replace(like, matrix=pool.matrices[0])  # line 12
     fresh = max(_FRESH_RUNS, candidates * runs)  # a generation's worth needs no new compiling
-    (fun, violation), (default_fun, _) = (
-        trials.run(fresh_key, operator, operator.matrix[None], fresh)[:, 0]
-        for operator in (winner, AutoV().operator)
-    )
+    fun, violation = trials.alone(fresh_key, winner, fresh)
+    default_fun, _ = trials.alone(fresh_key, AutoV().operator, fresh)
     return Design(winner, fun, violation, default_fun, pool.history)
 
 
@@ -161,9 +153,8 @@ def _offspring(key: Array, matrices: Array, form: str, box: Space) -> Array:
     mating_key, variation_key = random.split(key)
     count = len(matrices)
     best = Operator(matrix=matrices[0], form=form)  # line 6
-    winners = tournament(
-        mating_key, Score.of(jnp.arange(count, dtype=box.dtype)), best.parents * count
-    )  # line 5
+    places = Score.of(jnp.arange(count, dtype=box.dtype))
+    winners = tournament(mating_key, places, best.parents * count)  # line 5
     parents = matrices.reshape(count, -1)[winners.reshape(-1, count)]
     return box.decode(box.clip(best.vary(variation_key, parents, box)))  # line 7
 
@@ -206,10 +197,8 @@ class _Checkpoint:
         header, arrays = storage.read(self.path, *_CHECKPOINT)
         differing = [name for name, value in self.settings.items() if header.get(name) != value]
         probe = arrays.pop("probe")
-        if not differing and not (
-            probe.shape == self.probe.shape
-            and np.allclose(probe, self.probe, rtol=1e-3, atol=0, equal_nan=True)
-        ):
+        alike = probe.shape == self.probe.shape and np.allclose(probe, self.probe, 1e-3, 0, equal_nan=True)
+        if not differing and not alike:
             differing = ["problems"]
         if differing:
             raise ValueError(

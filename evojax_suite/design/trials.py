@@ -2,23 +2,25 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from evojax_suite.algorithms.genetic.autov import AutoV
-from evojax_suite.core.result import Result
+from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.space import Space
 from evojax_suite.core.status import Status
 from evojax_suite.kernels import random
 from evojax_suite.operators.autov import Operator
 from evojax_suite.problems.problem import Problem
+from evojax_suite.runner.host import Host
 from evojax_suite.runner.job import per_run
 from evojax_suite.runner.minimize import minimize
 
 Task = tuple[Callable[..., Any], Space | None]
+_Outcome = TypeVar("_Outcome", Result, ParetoResult)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,14 +44,17 @@ class Trials:
         outcomes = []
         for number, (fun, space) in enumerate(self.tasks):
             sizes = {"budget": self.budget, "runs": len(matrices) * runs, "key": random.fold_in(key, number)}
-            result = minimize_quietly(fun, space, algorithm, **sizes, **self.keywords)
+            result = uninterrupted(minimize(fun, space, algorithm, progress=False, **sizes, **self.keywords))
             outcomes.append(np.array([result.fun, result.violation]).reshape(2, len(matrices), runs))
         return np.stack(outcomes, axis=2)
 
+    def alone(self, key: Array, operator: Operator, runs: int) -> np.ndarray:
+        """The same for one operator, shaped (2, problems, runs)."""
+        return self.run(key, operator, operator.matrix[None], runs)[:, 0]
 
-def minimize_quietly(*arguments: Any, **keywords: Any) -> Result:
-    """`minimize` as one step of a larger job: it shows no bar, and passes Ctrl-C on."""
-    result = minimize(*arguments, **keywords, progress=False)
+
+def uninterrupted(result: _Outcome) -> _Outcome:
+    """Pass on the Ctrl-C that `minimize` caught, so that a larger job never uses runs cut short."""
     if (np.asarray(result.status) == Status.INTERRUPTED).any():
         raise KeyboardInterrupt
     return result
@@ -69,6 +74,7 @@ def as_tasks(problems: Any, space: Space | None) -> list[Task]:
             f"got {problems!r}"
         )
     for fun, _ in tasks:
-        if isinstance(fun, Problem) and fun.objectives > 1:
-            raise ValueError(f"problems must have one objective, but {fun.name} has {fun.objectives}")
+        problem = fun.fun if isinstance(fun, Host) else fun
+        if isinstance(problem, Problem) and problem.objectives > 1:
+            raise ValueError(f"problems must have one objective, but {problem.name} has {problem.objectives}")
     return tasks

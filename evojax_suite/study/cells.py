@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from evojax_suite.core.optimizer import Optimizer
-from evojax_suite.core.status import Status
+from evojax_suite.design.trials import uninterrupted
 from evojax_suite.runner.compiled import join
 from evojax_suite.runner.history import Record
 from evojax_suite.runner.host import Host
@@ -30,7 +30,8 @@ def run(
     shared = {"at": _snapshots(task), "maximize": task.maximize}
     goals: list[Any] = [None] * len(calls)
     if task.objectives > 1:
-        shared |= {} if (front := task.first.front) is None else {"true_front": np.asarray(front)}
+        if (front := task.first.front) is not None:
+            shared["true_front"] = np.asarray(front)
     elif task.first.optimum is not None:
         runs["optimum"] = np.repeat(np.array([p.optimum for p in task.instances.values()], float), task.runs)
         if task.first.changes is None:
@@ -44,12 +45,9 @@ def run(
         key = int(np.random.SeedSequence([seed, number]).generate_state(1)[0] >> 1) if number else seed
         with _compile_spans() as spans:
             result = _minimized(optimizer, task, call, goal, key=key, progress=None if progress else False)
-        if (result.status == Status.INTERRUPTED).any():
-            raise KeyboardInterrupt
-        parts.append(_kept(result))
-        compiling += _covered(
-            spans, bridge=not any(isinstance(f, Host) for f in (call.fun, call.constraints))
-        )
+        parts.append(_kept(uninterrupted(result)))
+        hosted = isinstance(call.fun, Host) or isinstance(call.constraints, Host)
+        compiling += _covered(spans, bridge=not hosted)
     return Cell(runs | join(parts), shared, max(time.perf_counter() - began - compiling, 0), compiling)
 
 

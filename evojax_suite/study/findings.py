@@ -24,6 +24,10 @@ class Settings:
         """Whether to run this part."""
         return not self.only or part in self.only
 
+    def run_count(self, full: int, quick: int) -> int:
+        """Runs for each cell, unless `runs` says otherwise."""
+        return self.runs or (quick if self.quick else full)
+
 
 @dataclasses.dataclass(frozen=True)
 class Table:

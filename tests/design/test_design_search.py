@@ -76,6 +76,7 @@ def test_an_interrupted_design_resumes_as_if_unbroken(tmp_path, monkeypatch):
         ({"candidates": 1}, "candidates must be"),
         ({"budget": 10}, "budget must be a whole number of at least 11"),
         ({"problems": "rastrigin"}, "problems must be"),
+        ({"problems": ejs.host(ejs.problems.make("zdt1"))}, "must have one objective"),
         ({"problems": bowl(np.nan)}, "no finite value"),
         ({"checkpoint": "."}, "checkpoint must be a file"),
         ({"devices": 99}, "devices is 99"),

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evojax_suite as ejs
-from evojax_suite.design import Operator, check_algorithm, check_operator
+from evojax_suite.design import Operator, algorithm_check, check_algorithm, check_operator
 from evojax_suite.extend import Optimizer, random
 from evojax_suite.operators.variation import polynomial_mutation, sbx
 
@@ -104,6 +104,12 @@ class Inward(Optimizer):
 )
 def test_whole_algorithms(algorithm, expected):
     assert check_algorithm(algorithm) == ejs.design.Invariances(*expected, figures={})
+
+
+def test_a_habit_that_never_varies_does_not_hide_one_that_differs():
+    first, second = [np.zeros(40), np.arange(40)], [np.zeros(40), np.arange(40) + 40]
+    tied, differing = algorithm_check._p_values(first, second)
+    assert tied == 1 and differing < 1e-10
 
 
 def test_refusals():

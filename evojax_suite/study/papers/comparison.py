@@ -5,22 +5,27 @@ in 2 and in 10 variables.
 """
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from evojax_suite.study import measures, plots, statistics, tables
-from evojax_suite.study.experiment import compare
 from evojax_suite.study.findings import Claim, Figure, Finding, Settings, Table
+from evojax_suite.study.papers._studies import complete
 from evojax_suite.study.results import Cell
 
 PARTS = ("time", "evaluations")
 
-_NAMES = {"CDE": "de", "ADE": "jade", "CMAES": "cmaes", "FCMAES": "fcmaes", "SPSO": "pso", "IPSO": "ipso"}
-# The paper's IPSO starts from a Latin hypercube; it gives no constants for its other additions.
-_OPTIONS: dict[str, dict[str, Any]] = {"IPSO": {"latin": True}}
-_ALGORITHMS = list(_NAMES)
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "CDE": {"name": "de"},
+    "ADE": {"name": "jade"},
+    "CMAES": {"name": "cmaes"},
+    "FCMAES": {"name": "fcmaes"},
+    "SPSO": {"name": "pso"},
+    "IPSO": {"name": "ipso", "latin": True},  # the paper gives no constants for its other additions
+}
+_ALGORITHMS = list(_OPTIONS)
 _FUNCTIONS = ["paraboloid", "rastrigin", "discus", "xin-she-yang"]
 _SIMPLE = {"paraboloid", "discus"}
 _DIMS = (2, 10)
@@ -38,21 +43,16 @@ def reproduce(settings: Settings) -> Iterator[Finding]:
 
 def _grid(settings: Settings, dim: int, budget: int, target: float) -> list[list[Cell]]:
     """A row for each function and a column for each algorithm."""
-    results = compare(
-        algorithms={
-            label: {"name": name, "population": _POPULATION} | _OPTIONS.get(label, {})
-            for label, name in _NAMES.items()
-        },
+    results = complete(
+        algorithms={label: options | {"population": _POPULATION} for label, options in _OPTIONS.items()},
         problems=_FUNCTIONS,
         dims=dim,
         budget=budget,
         target=target,
-        runs=settings.runs or (10 if settings.quick else 50),
+        runs=settings.run_count(full=50, quick=10),
         seed=settings.key,
         progress=False,
     )
-    if results.failures:
-        raise RuntimeError(results.failure_note())
     return [list(results.row(case).values()) for case in results.cases]
 
 
@@ -87,13 +87,11 @@ def time_claims(times: np.ndarray) -> Iterator[Claim]:
     algorithms, functions = _rising(_ALGORITHMS, times.mean(0)), _rising(_FUNCTIONS, times.mean(1))
     slowest = [_rising(_ALGORITHMS, row)[-1] for row in times]
     by_algorithm, by_function = (f"fastest first: {', '.join(order)}" for order in (algorithms, functions))
-    yield Claim(
-        "ADE is the slowest on every function", f"slowest: {', '.join(slowest)}", set(slowest) == {"ADE"}
-    )
+    by_row = f"slowest: {', '.join(slowest)}"
+    yield Claim("ADE is the slowest on every function", by_row, set(slowest) == {"ADE"})
     yield Claim("FCMAES and SPSO are the fastest", by_algorithm, set(algorithms[:2]) == {"FCMAES", "SPSO"})
-    yield Claim(
-        "CMAES is slower than FCMAES", by_algorithm, algorithms.index("CMAES") > algorithms.index("FCMAES")
-    )
+    slower = algorithms.index("CMAES") > algorithms.index("FCMAES")
+    yield Claim("CMAES is slower than FCMAES", by_algorithm, slower)
     yield Claim("The paraboloid and the discus take least time", by_function, set(functions[:2]) == _SIMPLE)
     yield Claim("Xin-She Yang takes most time", by_function, functions[-1] == "xin-she-yang")
 
@@ -106,34 +104,19 @@ def evaluation_claims(costs: np.ndarray) -> Iterator[Claim]:
     ranks = "mean ranks: " + ", ".join(
         f"{name} {rank[name]:.2f}" for name in sorted(rank, key=rank.__getitem__)
     )
+    on_each_function = dict(zip(_FUNCTIONS, (_rising(_ALGORITHMS, row) for row in costs), strict=True))
+    of_each_algorithm = {name: _rising(_FUNCTIONS, cost) for name, cost in of.items()}
+    fewest, most = slice(2), slice(-1, None)
 
-    def where(
-        statement: str, true: np.ndarray, names: list[str], needed: int, extreme: Iterable[str]
-    ) -> Claim:
-        listed = ", ".join(map(": ".join, zip(names, extreme, strict=True)))
-        return Claim(
-            statement, f"true for {true.sum()} of {len(names)} ({listed})", bool(true.sum() >= needed)
-        )
-
-    algorithms, functions = (
-        [_rising(_ALGORITHMS, row) for row in costs],
-        [_rising(_FUNCTIONS, c) for c in costs.T],
-    )
     others = np.min([cost for name, cost in of.items() if "CMAES" not in name], axis=0)
-    yield where(
+    true = np.maximum(of["CMAES"], of["FCMAES"]) < others
+    yield Claim(
         "FCMAES and CMAES need the fewest evaluations on most functions",
-        np.maximum(of["CMAES"], of["FCMAES"]) < others,
-        _FUNCTIONS,
-        3,
-        (" and ".join(order[:2]) for order in algorithms),
+        _counted(true, on_each_function, fewest),
+        bool(true.mean() > 0.5),
     )
-    yield where(
-        "SPSO always needs the most evaluations",
-        of["SPSO"] == costs.max(1),
-        _FUNCTIONS,
-        4,
-        (order[-1] for order in algorithms),
-    )
+    true = of["SPSO"] == costs.max(1)
+    yield Claim("SPSO always needs the most evaluations", _counted(true, on_each_function, most), all(true))
     swarms = min(rank["SPSO"], rank["IPSO"])
     yield Claim(
         "ADE needs more evaluations than FCMAES and CMAES, but fewer than SPSO and IPSO",
@@ -141,20 +124,22 @@ def evaluation_claims(costs: np.ndarray) -> Iterator[Claim]:
         max(rank["CMAES"], rank["FCMAES"]) < rank["ADE"] < swarms,
     )
     yield Claim("CDE needs fewer evaluations than SPSO and IPSO", ranks, rank["CDE"] < swarms)
-    yield where(
+    true = np.maximum(on["paraboloid"], on["discus"]) < np.minimum(on["rastrigin"], on["xin-she-yang"])
+    yield Claim(
         "Every algorithm needs fewest on the paraboloid and the discus",
-        np.maximum(on["paraboloid"], on["discus"]) < np.minimum(on["rastrigin"], on["xin-she-yang"]),
-        _ALGORITHMS,
-        6,
-        (" and ".join(order[:2]) for order in functions),
+        _counted(true, of_each_algorithm, fewest),
+        all(true),
     )
-    yield where(
-        "Every algorithm needs most on Xin-She Yang",
-        on["xin-she-yang"] == costs.max(0),
-        _ALGORITHMS,
-        6,
-        (order[-1] for order in functions),
+    true = on["xin-she-yang"] == costs.max(0)
+    yield Claim(
+        "Every algorithm needs most on Xin-She Yang", _counted(true, of_each_algorithm, most), all(true)
     )
+
+
+def _counted(true: np.ndarray, orders: dict[str, list[str]], end: slice) -> str:
+    """How often a statement is true, and who stands at that end of each order."""
+    listed = ", ".join(f"{name}: {' and '.join(order[end])}" for name, order in orders.items())
+    return f"true for {true.sum()} of {len(true)} ({listed})"
 
 
 def _placed(claims: Iterator[Claim], dim: int) -> Iterator[Claim]:

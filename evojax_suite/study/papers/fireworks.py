@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from evojax_suite.study import statistics
-from evojax_suite.study.experiment import compare
+from evojax_suite.study import measures, statistics
 from evojax_suite.study.findings import Claim, Figure, Finding, Settings, Table
+from evojax_suite.study.papers._studies import complete
 
 PARTS = ("cec2013", "cec2017")
 
@@ -25,7 +25,7 @@ _ALGORITHMS: dict[str, dict[str, Any]] = {
     "IPOP-CMA-ES": {"name": "ipop-cmaes"},
     "L-SHADE": {"name": "lshade"},
 }
-_DIM, _SOLVED = 10, 1e-8
+_DIM = 10
 
 
 def reproduce(settings: Settings) -> Iterator[Finding]:
@@ -33,19 +33,16 @@ def reproduce(settings: Settings) -> Iterator[Finding]:
     for suite in filter(settings.wants, PARTS):
         numbers = _FUNCTIONS[suite][:: 3 if settings.quick else 1]
         data = {} if settings.data is None else {"data": str(settings.data)}
-        results = compare(
+        results = complete(
             algorithms=_ALGORITHMS,
             problems=[{"name": f"{suite}/f{number}"} | data for number in numbers],
             dims=_DIM,
             budget=20_000 if settings.quick else 100_000,
-            runs=settings.runs or (6 if settings.quick else 51),
+            runs=settings.run_count(full=51, quick=6),
             seed=settings.key,
         )
-        if results.failures:
-            raise RuntimeError(results.failure_note())
-        rows = [results.row(case).values() for case in results.cases]
-        errors = np.array([[cell["fun"] - cell["optimum"] for cell in row] for row in rows])
-        yield from findings(suite, numbers, np.where(errors < _SOLVED, 0, errors))
+        errors = [list(measures.of(results, case)[0].values.values()) for case in results.cases]
+        yield from findings(suite, numbers, np.array(errors))
 
 
 def findings(suite: str, numbers: list[int], errors: np.ndarray) -> Iterator[Finding]:
@@ -71,29 +68,21 @@ def findings(suite: str, numbers: list[int], errors: np.ndarray) -> Iterator[Fin
     rugged = np.array(numbers) >= _FIRST_MULTIMODAL[suite]
     ahead = np.array(numbers)[rugged & (lead["IPOP-CMA-ES"] > 0) & (lead["L-SHADE"] > 0)]
     yield against("TFWA is the better fireworks algorithm", "LoTFWA", lead["LoTFWA"].sum() > 0)
-    yield against(
-        "TFWA is near the state of the art: within half a rank",
-        strongest,
-        ranks["TFWA"] <= ranks[strongest] + 0.5,
-    )
+    near = ranks["TFWA"] <= ranks[strongest] + 0.5
+    yield against("TFWA is near the state of the art: within half a rank", strongest, near)
     yield Claim(
         f"TFWA is ahead of the state of the art on some multimodal functions ({suite})",
         f"beats both IPOP-CMA-ES and L-SHADE on: {', '.join(f'f{n}' for n in ahead) or 'none'}",
         len(ahead) > 0,
     )
-    # One or two wins among so many tests would be chance.
-    yield against(
-        "The heavy tails help: three more wins than losses",
-        "Gaussian limit",
-        lead["Gaussian limit"].sum() >= 3,
-    )
+    helped = lead["Gaussian limit"].sum() >= 3  # one or two wins among so many tests would be chance
+    yield against("The heavy tails help: three more wins than losses", "Gaussian limit", helped)
 
 
 def _leads(errors: np.ndarray) -> np.ndarray:
     """For each rival on one function: 1 if TFWA is significantly better, -1 if worse, else 0."""
-    tests = [statistics.rank_sum(errors[0], rival) for rival in errors[1:]]
-    significant = statistics.holm([test.p for test in tests]) < 0.05
-    return significant * np.array([test.lead for test in tests])
+    tests = statistics.corrected(statistics.rank_sum(errors[0], rival) for rival in errors[1:])
+    return np.array([test.lead * (test.p < 0.05) for test in tests])
 
 
 def _draw_ranks(ranks: dict[str, float], figure: Any) -> None:

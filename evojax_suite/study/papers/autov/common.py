@@ -12,13 +12,14 @@ from jax import Array, lax
 from evojax_suite import algorithms
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.space import Space
-from evojax_suite.design.trials import Task, minimize_quietly
+from evojax_suite.design.trials import Task, uninterrupted
 from evojax_suite.kernels import random
 from evojax_suite.kernels.linalg import matmul
 from evojax_suite.kernels.sine import ripple
 from evojax_suite.problems.classic import functions as f
+from evojax_suite.runner.minimize import minimize
 from evojax_suite.study.findings import Settings
-from evojax_suite.study.formats.text import Best
+from evojax_suite.study.formats.text import marked
 
 DIM, POPULATION, BUDGET, RUNS = 30, 100, 10_000, 30
 
@@ -80,32 +81,28 @@ def _yao(number: Array, shift: Array, matrix: Array, x: Array, key: Array) -> Ar
     return noise + lax.switch(number, [formula for formula, _ in YAO.values()], matmul(x - shift, matrix))
 
 
-def run_count(settings: Settings) -> int:
-    """Runs for each cell of a 30-variable table."""
-    return settings.runs or (10 if settings.quick else RUNS)
-
-
 def results(algorithm: Optimizer[Any], tasks: Iterable[Task], settings: Settings) -> np.ndarray:
-    """The best values, a row for each task."""
-    keywords = {"budget": BUDGET, "runs": run_count(settings), "key": settings.key, "noisy": True}
-    return np.array([minimize_quietly(*one, algorithm, **keywords).fun for one in tasks], float)
+    """The best values in 30 variables, a row of runs for each task."""
+    runs = settings.run_count(full=RUNS, quick=10)
+    return best_values(algorithm, tasks, budget=BUDGET, runs=runs, key=settings.key, noisy=True)
+
+
+def best_values(algorithm: Optimizer[Any], tasks: Iterable[Task], **keywords: Any) -> np.ndarray:
+    """A row of runs for each task. The keywords are those of `minimize`."""
+    found = (minimize(fun, space, algorithm, progress=False, **keywords) for fun, space in tasks)
+    return np.array([uninterrupted(result).fun for result in found], float)
 
 
 def rows(
     names: Iterable[str], means: np.ndarray, published: Sequence[Sequence[Any]], signs: Any = None
 ) -> list[list[str]]:
     """Our mean, any sign, and the paper's mean; our lowest of each row in bold."""
-    table = []
-    for place, (name, ours, theirs) in enumerate(zip(names, means, published, strict=True)):
-        marks = [""] * len(ours) if signs is None else signs[place]
-        cells = [
-            f"{own:.3g}{mark and ' ' + mark}" + ("" if other is None else f" ({other:.3g})")
-            for own, mark, other in zip(ours, marks, theirs, strict=True)
-        ]
-        table.append(
-            [
-                name,
-                *(Best(cell) if own == ours.min() else cell for cell, own in zip(cells, ours, strict=True)),
-            ]
-        )
-    return table
+    signs = np.full(means.shape, "") if signs is None else signs
+    return [
+        [name, *marked(map(_cell, ours, marks, theirs), ours)]
+        for name, ours, marks, theirs in zip(names, means, signs, published, strict=True)
+    ]
+
+
+def _cell(ours: float, sign: str, theirs: float | None) -> str:
+    return f"{ours:.3g} {sign}".strip() + ("" if theirs is None else f" ({theirs:.3g})")

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from evojax_suite import problems
-from evojax_suite.design.trials import minimize_quietly
 from evojax_suite.problems.transforms import random_rotation
 from evojax_suite.study.findings import Claim, Finding, Settings, Table
+from evojax_suite.study.formats.text import tally
 from evojax_suite.study.papers.autov import common, published
 from evojax_suite.study.papers.autov.common import BASELINES, DIM, YAO, baseline
 from evojax_suite.study.statistics import rank_sum
@@ -29,20 +29,18 @@ def rotated(settings: Settings) -> Iterator[Finding]:
 
 def large_scale(settings: Settings) -> Iterator[Finding]:
     """Table 9. A quick run has only the two algorithms that win 13 of its 15 rows."""
+    names = [f"cec2013-lsgo/f{number}" for number in range(1, 16)]
     try:
         # The authors' f3, f6 and f10 lack the suite's irregularities.
-        suite = [
-            problems.make(f"cec2013-lsgo/f{n}", data=settings.data, plain_ackley=True) for n in range(1, 16)
-        ]
+        tasks = [(problems.make(name, data=settings.data, plain_ackley=True), None) for name in names]
     except ValueError:
         if settings.data is not None or settings.only:
             raise
         yield Claim("Table 9", "it needs the CEC 2013 large-scale files: name their folder with --data", None)
         return
-    runs = settings.runs or (2 if settings.quick else common.RUNS)
-    keywords = {"budget": _LARGE_BUDGET, "runs": runs, "key": settings.key}
+    runs = settings.run_count(full=common.RUNS, quick=2)
     samples = {
-        name: np.array([minimize_quietly(one, None, baseline(name), **keywords).fun for one in suite], float)
+        name: common.best_values(baseline(name), tasks, budget=_LARGE_BUDGET, runs=runs, key=settings.key)
         for name in (_LARGE_LEADERS if settings.quick else BASELINES)
     }
     yield from _contest("Table 9", "the CEC 2013 large-scale suite", samples, published.TABLE_9)
@@ -77,20 +75,15 @@ def _contest(title: str, subject: str, samples: dict[str, np.ndarray], table: An
     paper = np.array(table)[:, [list(BASELINES).index(name) for name in samples]]
     means, autov = np.mean(list(samples.values()), 2).T, samples["AutoV"]
     count, runs = autov.shape
-    names, signs, note = [f"f{n + 1}" for n in range(count)], None, f"Means of {runs} runs."
-    if runs >= 4:  # with fewer, no difference can be significant
-        signs = np.array(
-            [
-                [*(rank_sum(s[n], autov[n]).sign() for s in list(samples.values())[:-1]), ""]
-                for n in range(count)
-            ]
-        )
+    names, note = [f"f{n + 1}" for n in range(count)], f"Means of {runs} runs."
+    if runs < 4:  # no difference could be significant
+        rows = common.rows(names, means, paper.tolist())
+    else:
+        rivals = list(samples.values())[:-1]
+        signs = [[rank_sum(rival[n], autov[n]).sign() for rival in rivals] for n in range(count)]
+        rows = common.rows(names, means, paper.tolist(), [[*row, ""] for row in signs])
+        rows.append(["+/-/≈", *map(tally, zip(*signs, strict=True)), ""])
         note += " +, - and ≈: better than, worse than and like AutoV by a rank-sum test at 0.05."
-    rows = common.rows(names, means, paper.tolist(), signs)
-    if signs is not None:
-        rows.append(
-            ["+/-/≈", *("/".join(str(np.sum(own == sign)) for sign in "+-≈") for own in signs.T[:-1]), ""]
-        )
     close = near(means, paper)
     rows.append(["within 2x or better", *(f"{number} of {count}" for number in close.sum(0))])
     yield Table(f"{title}: {subject}", ["function", *samples], rows, note)

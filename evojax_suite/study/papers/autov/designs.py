@@ -71,8 +71,8 @@ def _means(settings: Settings, form: str, sets: int, training: str) -> np.ndarra
     if design.generations < sizes["generations"]:
         raise KeyboardInterrupt
     trials = Trials(list(map(common.task, _FUNCTIONS)), common.POPULATION, common.BUDGET, {"noisy": True})
-    operator, runs = design.operator, settings.runs or common.RUNS
-    return trials.run(random.as_key(settings.key), operator, operator.matrix[None], runs)[0, 0].mean(1)
+    values, _ = trials.alone(random.as_key(settings.key), design.operator, settings.runs or common.RUNS)
+    return values.mean(1)
 
 
 def _table(title: str, columns: Sequence[str], means: np.ndarray, paper: Any, settings: Settings) -> Table:
@@ -84,6 +84,5 @@ def _table(title: str, columns: Sequence[str], means: np.ndarray, paper: Any, se
 def _best_overall(favourite: str, columns: list[str], means: np.ndarray) -> Claim:
     ranks = dict(zip(columns, friedman(means).ranks, strict=True))
     listed = ", ".join(f"{name}: {rank:.2f}" for name, rank in ranks.items())
-    return Claim(
-        f"{favourite} is the best overall", f"mean ranks {listed}", ranks[favourite] == min(ranks.values())
-    )
+    holds = ranks[favourite] == min(ranks.values())
+    return Claim(f"{favourite} is the best overall", f"mean ranks {listed}", holds)

@@ -10,7 +10,7 @@ from evojax_suite.problems.transforms import random_rotation
 from evojax_suite.study.findings import Claim, Finding, Settings, Table
 from evojax_suite.study.papers.autov import common, published
 from evojax_suite.study.papers.autov.common import DIM, baseline
-from evojax_suite.study.statistics import holm, rank_sum
+from evojax_suite.study.statistics import corrected, rank_sum
 
 _FUNCTIONS = ("Schwefel 2.22", "Schwefel 2.21", "quartic", "Griewank", "Ackley", "Rastrigin")
 _HALF_WIDTH = 10
@@ -43,22 +43,16 @@ def _crossover_only() -> Optimizer[Any]:
 def _contrast(
     title: str, how: str, pair: dict[str, Optimizer[Any]], paper: Any, settings: Settings, **change: Any
 ) -> Iterator[Finding]:
-    before, after = (
-        [
-            common.results(
-                algorithm,
-                (common.task(name, **{"half_width": _HALF_WIDTH} | options) for name in _FUNCTIONS),
-                settings,
-            )
-            for algorithm in pair.values()
-        ]
-        for options in ({}, change)
-    )
+    def results(**options: Any) -> list[np.ndarray]:
+        tasks = [common.task(name, **{"half_width": _HALF_WIDTH} | options) for name in _FUNCTIONS]
+        return [common.results(algorithm, tasks, settings) for algorithm in pair.values()]
+
+    before, after = results(), results(**change)
     columns = ["function", *pair, *(f"{name}, {how}" for name in pair)]
     rows = common.rows(_FUNCTIONS, np.mean(before + after, 2).T, paper)
-    yield Table(f"{title}: {how} functions", columns, rows, f"Means of {common.run_count(settings)} runs.")
+    yield Table(f"{title}: {how} functions", columns, rows, f"Means of {before[0].shape[1]} runs.")
     for place, (name, plain, changed) in enumerate(zip(pair, before, after, strict=True)):
-        differing = int(np.sum(holm([rank_sum(a, b).p for a, b in zip(plain, changed, strict=True)]) < 0.05))
+        differing = sum(test.p < 0.05 for test in corrected(map(rank_sum, plain, changed)))
         yield Claim(
             f"{name} does {'differently' if place else 'equally well'} on {how} functions",
             f"it differs on {differing} of {len(_FUNCTIONS)} (rank-sum tests, Holm's correction)",

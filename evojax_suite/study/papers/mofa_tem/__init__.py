@@ -7,7 +7,7 @@ import numpy as np
 
 from evojax_suite.study import statistics
 from evojax_suite.study.findings import Claim, Figure, Finding, Settings, Table
-from evojax_suite.study.papers.mofa_tem import figures, printed, trials
+from evojax_suite.study.papers.mofa_tem import figures, published, trials
 from evojax_suite.study.papers.mofa_tem.trials import Protocol, Trial
 
 PARTS = ("table-3", "table-5", "bias")
@@ -24,25 +24,23 @@ Grid = dict[str, dict[str, Trial]]
 
 def reproduce(settings: Settings) -> Iterator[Finding]:
     """Tables 3 and 5 with their plots, and the ZDT problems again with the optimum moved."""
-    runs = settings.runs or (5 if settings.quick else 30)
+    runs = settings.run_count(full=30, quick=5)
     zdt = _ZDT[:3] if settings.quick else _ZDT
     if settings.wants("table-3"):
-        yield from _classical(
-            [*zdt, "dtlz2", "dtlz7"] if settings.quick else [*printed.TABLE_3], runs, settings.key
-        )
+        names = [*zdt, "dtlz2", "dtlz7"] if settings.quick else [*published.TABLE_3]
+        yield from _classical(names, runs, settings.key)
     if settings.wants("table-5"):
-        yield from _recent(zdt if settings.quick else [*printed.TABLE_5], runs, settings.key)
+        yield from _recent(zdt if settings.quick else [*published.TABLE_5], runs, settings.key)
     if settings.wants("bias"):
         yield from _bias(zdt, runs, settings.key)
 
 
 def _classical(names: Sequence[str], runs: int, key: int) -> Iterator[Finding]:
-    grid = {n: {a: trials.run(a, n, _CLASSICAL, runs, key) for a in printed.COLUMNS_3} for n in names}
-    yield from _comparison(3, grid, printed.COLUMNS_3, printed.TABLE_3, printed.RANKS_3)
+    grid = {n: {a: trials.run(a, n, _CLASSICAL, runs, key) for a in published.COLUMNS_3} for n in names}
+    yield from _comparison(3, grid, published.COLUMNS_3, published.TABLE_3, published.RANKS_3)
 
-    ratios = {
-        n: grid[n][_OURS].final.mean() / printed.TABLE_3[n][-1] for n in names if n[:3] in ("zdt", "deb")
-    }
+    planar = [name for name in names if name.startswith(("zdt", "deb"))]
+    ratios = {name: grid[name][_OURS].final.mean() / published.TABLE_3[name][-1] for name in planar}
     yield Claim(
         "MOFA-TEM reaches Table 3's IGD on ZDT and Deb (taken as at most 20% above it)",
         "ours over the paper's: " + ", ".join(f"{name} {ratio:.2f}" for name, ratio in ratios.items()),
@@ -64,12 +62,10 @@ def _classical(names: Sequence[str], runs: int, key: int) -> Iterator[Finding]:
 
 
 def _recent(names: Sequence[str], runs: int, key: int) -> Iterator[Finding]:
-    rivals = [algorithm for algorithm in printed.COLUMNS_5 if algorithm not in _UNDEFINED]
-    grid = {
-        n: {a: trials.run(a, n, _RECENT[trials.problem(n).objectives], runs, key) for a in rivals}
-        for n in names
-    }
-    yield from _comparison(5, grid, printed.COLUMNS_5, printed.TABLE_5, printed.RANKS_5)
+    rivals = [algorithm for algorithm in published.COLUMNS_5 if algorithm not in _UNDEFINED]
+    protocols = {name: _RECENT[trials.problem(name).objectives] for name in names}
+    grid = {n: {a: trials.run(a, n, protocols[n], runs, key) for a in rivals} for n in names}
+    yield from _comparison(5, grid, published.COLUMNS_5, published.TABLE_5, published.RANKS_5)
     yield Claim("MOFA-TEM outranks MONSFA and HVMA-M", "no definition of either was at hand", None)
 
 
@@ -101,18 +97,15 @@ def _comparison(
         "Mean ± standard deviation. The paper does not count mutants, so MOFA-TEM has twice its rivals' "
         "evaluations; the last column stops it at theirs.",
     )
-    marked = [
-        [
-            name,
-            *(f"{v:.2e}{printed.mark(number, name, a)}" for a, v in zip(columns, paper[name], strict=True)),
-        ]
-        for name in grid
-    ]
+    marked = []
+    for name in grid:
+        marks = [published.mark(number, name, algorithm) for algorithm in columns]
+        marked.append([name, *(f"{mean:.2e}{mark}" for mean, mark in zip(paper[name], marks, strict=True))])
     yield Table(
         f"Table {number}, as printed: mean IGD",
         ["problem", *columns],
         [*marked, ["Friedman rank, all problems", *ranks]],
-        "; ".join(f"{sign} {meaning}" for sign, meaning in printed.MARKS.items()) + ".",
+        "; ".join(f"{sign} {meaning}" for sign, meaning in published.MARKS.items()) + ".",
     )
     for condition, outcome in (("", test), (", also at equal cost", test_at_par)):
         rival = int(outcome.ranks[:-1].argmin())

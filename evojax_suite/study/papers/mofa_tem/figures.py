@@ -10,7 +10,6 @@ from evojax_suite.study.papers.mofa_tem.trials import Trial, problem
 def fronts(name: str, trials: dict[str, Trial], figure: Any) -> None:
     """Each algorithm's median run against the true front."""
     figure.set_size_inches(12, 7.5)
-    figure.set_layout_engine("constrained")
     figure.suptitle(f"{name}: the run with the median IGD")
     panels = figure.subfigures(2, math.ceil(len(trials) / 2)).flat
     for panel, (algorithm, trial) in zip(panels, trials.items(), strict=False):
@@ -22,7 +21,6 @@ def convergence(trials: dict[str, dict[str, Trial]], figure: Any) -> None:
     columns = min(4, len(trials))
     rows = math.ceil(len(trials) / columns)
     figure.set_size_inches(3.2 * columns, 2.5 * rows + 0.5)
-    figure.set_layout_engine("constrained")
     for place, (name, row) in enumerate(trials.items(), 1):
         axes = figure.add_subplot(rows, columns, place, title=name, xlabel="evaluations", ylabel="mean IGD")
         for algorithm, trial in row.items():

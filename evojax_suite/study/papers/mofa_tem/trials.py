@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_suite import algorithms, problems
+from evojax_suite.design.trials import uninterrupted
 from evojax_suite.problems.problem import Problem
 from evojax_suite.runner.history import Record
 from evojax_suite.runner.minimize import minimize_pareto
@@ -75,6 +76,7 @@ def run(
         record=Record(points=_SNAPSHOTS),
         progress=False,
     )
+    result = uninterrupted(result)
     assert result.history is not None
     history = igd(result.history["fun"], target.front)
     final = history[:, -1]

@@ -15,7 +15,7 @@ PARTS = ("table-2", "table-3", "table-4", "rankings", "figures")
 
 def reproduce(settings: Settings) -> Iterator[Finding]:
     """A quick run has 4 runs a cell, and leaves tau = 2000 out of the tables and figures."""
-    experiment = Experiment(settings.runs or (4 if settings.quick else 30), settings.key)
+    experiment = Experiment(settings.run_count(full=30, quick=4), settings.key)
     taus = (100, 800) if settings.quick else (100, 800, 2000)
     if settings.wants("table-2"):
         yield from tables.means(experiment, taus, isotropic=False)

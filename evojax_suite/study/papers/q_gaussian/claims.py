@@ -1,7 +1,7 @@
 """The paper's conclusions, each judged by the cells that it rests on."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -19,18 +19,18 @@ def rankings(experiment: Experiment) -> Iterator[Claim]:
         all(abs(ratio - 1).max() <= 0.15 for ratio in ratios.values()),
     )
     means, ratios = _cells(experiment, "f2", 800, RHOS)
+    near = all(abs(ratios[name] - 1).max() <= 0.2 for name in ("GEP", "qGEP"))
     yield Claim(
         "f2, tau 800: CEP < qGEP < GEP at every rho, with GEP and qGEP within 20% of the paper",
         _listed(means, ratios),
-        _rising(means, "CEP", "qGEP", "GEP")
-        and all(abs(ratios[n] - 1).max() <= 0.2 for n in ("GEP", "qGEP")),
+        near and _rising(means, "CEP", "qGEP", "GEP"),
     )
     means, ratios = _cells(experiment, "f3", 800, RHOS[1:])
+    near = all(np.maximum(ratio, 1 / ratio).max() <= 1.6 for ratio in ratios.values())
     yield Claim(
         "f3, tau 800, rho 0.3 and 0.7: qGEP < CEP < GEP, all within a factor of 1.6 of the paper",
         _listed(means, ratios),
-        _rising(means, "qGEP", "CEP", "GEP")
-        and all(np.maximum(r, 1 / r).max() <= 1.6 for r in ratios.values()),
+        near and _rising(means, "qGEP", "CEP", "GEP"),
     )
 
 
@@ -42,21 +42,14 @@ def adaptation(experiment: Experiment, tau: int) -> Iterator[Claim]:
         environments = experiment.history("qGEP", function, tau, 0.3)[trace].mean(0).reshape(ENVIRONMENTS, -1)
         return environments[:-1, -1].mean(), environments[1:].mean(0).max()
 
-    sigma, q = ({f: swing(f, trace) for f in ("f1", "f2", "f3")} for trace in ("sigma_norm", "q"))
-    for statement, swings, holds in (
-        (
-            "qGEP's step sizes grow after a change",
-            sigma,
-            all(peak > 2 * rest for rest, peak in sigma.values()),
-        ),
-        (
-            "q rises above 2 after a change, then falls back towards 1",
-            q,
-            all(a < 1.5 and b > 2 for a, b in q.values()),
-        ),
-    ):
+    def claim(statement: str, trace: str, holds: Callable[[float, float], bool]) -> Claim:
+        swings = {function: swing(function, trace) for function in ("f1", "f2", "f3")}
         ours = "; ".join(f"{function}: {rest:.3g} to {peak:.3g}" for function, (rest, peak) in swings.items())
-        yield Claim(f"{statement} (tau {tau}, rho 0.3)", ours, bool(holds))
+        return Claim(f"{statement} (tau {tau}, rho 0.3)", ours, all(holds(*own) for own in swings.values()))
+
+    yield claim("qGEP's step sizes grow after a change", "sigma_norm", lambda rest, peak: peak > 2 * rest)
+    statement = "q rises above 2 after a change, then falls back towards 1"
+    yield claim(statement, "q", lambda rest, peak: rest < 1.5 and peak > 2)
 
 
 def _cells(
@@ -64,9 +57,8 @@ def _cells(
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Each algorithm's mean at each rho, and those over the paper's."""
     paper = np.array([published.TABLE_2[function, tau, rho][0] for rho in rhos]).T
-    means = {
-        n: np.array([experiment.scores(n, function, tau, rho).mean() for rho in rhos]) for n in ANISOTROPIC
-    }
+    scores = {name: [experiment.scores(name, function, tau, rho) for rho in rhos] for name in ANISOTROPIC}
+    means = {name: np.mean(own, 1) for name, own in scores.items()}
     return means, {name: means[name] / figures for name, figures in zip(ANISOTROPIC, paper, strict=True)}
 
 
@@ -75,10 +67,5 @@ def _rising(means: dict[str, np.ndarray], *names: str) -> bool:
 
 
 def _listed(means: dict[str, np.ndarray], ratios: dict[str, np.ndarray]) -> str:
-    return "; ".join(
-        f"{name} "
-        + ", ".join(
-            f"{mean:.3g} ({ratio:.2f}x)" for mean, ratio in zip(means[name], ratios[name], strict=True)
-        )
-        for name in means
-    )
+    cell = "{:.3g} ({:.2f}x)".format
+    return "; ".join(f"{name} {', '.join(map(cell, means[name], ratios[name]))}" for name in means)

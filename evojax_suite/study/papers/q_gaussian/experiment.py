@@ -7,6 +7,7 @@ import numpy as np
 from evojax_suite import algorithms, problems
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import stack, take
+from evojax_suite.design.trials import uninterrupted
 from evojax_suite.problems.problem import Problem
 from evojax_suite.problems.transforms import random_rotation
 from evojax_suite.runner.history import Record
@@ -58,7 +59,9 @@ class Experiment:
             key=self.key,
             record=Record(("fun", "sigma_norm", "q", "before_change"), at=snapshots(tau) * _POPULATION),
         )
-        return {name: np.asarray(trace, float) for name, trace in (result.history or {}).items()}
+        history = uninterrupted(result).history
+        assert history is not None
+        return {name: np.asarray(trace, float) for name, trace in history.items()}
 
     def _stationary(self, function: str) -> Problem:
         """Each run has its own optimum and rotation, the same for every algorithm, tau and rho."""

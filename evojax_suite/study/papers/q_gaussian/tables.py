@@ -65,6 +65,5 @@ def _sign(first: np.ndarray, second: np.ndarray) -> str:
 def _agreement(title: str, ours: str, theirs: str) -> Claim:
     pairs = [{a, b} for a, b in zip(ours, theirs, strict=True)]
     same, opposite = sum(len(pair) == 1 for pair in pairs), pairs.count({"+", "-"})
-    return Claim(
-        f"{title}'s t-tests", f"{same} of {len(pairs)} agree, {opposite} are opposite", ours == theirs
-    )
+    counts = f"{same} of {len(pairs)} agree, {opposite} are opposite"
+    return Claim(f"{title}'s t-tests", counts, ours == theirs)
