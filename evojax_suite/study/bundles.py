@@ -40,14 +40,14 @@ def calls(tasks: list[Task]) -> dict[Task, list[Call]]:
     """For each task, one call for all its instances, or else one call for each."""
     planned, alike = {}, dict[Any, list[Task]]()
     for task in tasks:
-        first, problems = task.first, list(task.instances.values())
+        first, problems, evaluate = task.first, list(task.instances.values()), _fresh(_instance)
         if task.calls is not None:
             pairs = zip(task.calls, problems, strict=True)
             planned[task] = [Call(_fresh(fun), p, task.runs, _fresh(limits)) for (fun, limits), p in pairs]
         elif not all(_stackable(first, problem) for problem in problems[1:]):
-            planned[task] = [_alone([problem], task.runs) for problem in problems]
+            planned[task] = [_stacked(evaluate, [problem], task.runs) for problem in problems]
         else:
-            planned[task] = [call := _alone(problems, task.runs)]
+            planned[task] = [call := _stacked(evaluate, problems, task.runs)]
             if task.case.name and first.limits is None and _bytes(call.args) <= _MOST_BYTES:
                 shape = jax.tree.structure((first.space, first.changes, first.optimum))
                 alike.setdefault((shape, call.runs, first.noisy, first.objectives), []).append(task)
@@ -56,20 +56,19 @@ def calls(tasks: list[Task]) -> dict[Task, list[Call]]:
             bundle = group[start : start + _MOST_PROBLEMS]
             stacks = jax.device_put(tuple(planned[task][0].args[0] for task in bundle))
             for index, task in enumerate(bundle):
-                planned[task] = [
-                    dataclasses.replace(planned[task][0], fun=_chosen, args=(np.int32(index), stacks))
-                ]
+                args = (np.int32(index), stacks)
+                planned[task] = [dataclasses.replace(planned[task][0], fun=_chosen, args=args)]
     return planned
 
 
-def _alone(problems: list[Problem], runs: int) -> Call:
+def _stacked(evaluate: Callable[..., Any], problems: list[Problem], runs: int) -> Call:
     # The rest would only be more arrays to hand over.
     bare = [dataclasses.replace(problem, optimum=None, optimum_x=None, changes=None) for problem in problems]
     stack = bare[0]
     if len(bare) > 1:
         stack = per_run(jax.tree.map(lambda *leaves: np.repeat(np.stack(leaves), runs, 0), *bare))
     paired = True if problems[0].limits is not None else None
-    return Call(_fresh(_instance), problems[0], runs * len(problems), paired, (stack,))
+    return Call(evaluate, problems[0], runs * len(problems), paired, (stack,))
 
 
 def _stackable(a: Problem, b: Problem) -> bool:

@@ -37,7 +37,7 @@ def compare(
         path = Path(study)
         saved = {"name": path.stem} | keys.respelt(studyfile.read(path), plan.KEYS)
         if settings.keys() & {"budget", "budget_per_dim"}:
-            saved = {key: value for key, value in saved.items() if not key.startswith("budget")}
+            saved = keys.without(saved, ("budget", "budget_per_dim"))
         settings, folder, out = saved | settings, path.resolve().parent, out or default_folder(path)
     with jax.enable_x64(plan.is_double(settings)):
         checked = plan.make(settings, folder)
@@ -61,7 +61,7 @@ def _begin(study: plan.Plan, folder: Path | None) -> Results:
     if folder is not None:
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"out must be a folder, but {folder} is a file")
-        read_index(folder)
+        read_index(folder)  # refuses a study.json that is not ours to replace
     results.save_index()
     results.resume()
     return results
@@ -76,22 +76,25 @@ def _run(study: plan.Plan, results: Results, progress: bool) -> None:
     done, planned = len(results.cells), dict[Any, list[bundles.Call]]()
     say(f"{study.name}: {total} cells" + (f", {done} of them already stored" if done else ""))
     for contender in study.contenders:
-        pending = [task for task in study.tasks if (contender.label, task.case) not in results.cells]
+        label, optimizer = contender.label, contender.optimizer
+        pending = [task for task in study.tasks if (label, task.case) not in results.cells]
         # Algorithms that differ only in their numbers share programs, if they are given the same calls.
         planned = planned if list(planned) == pending else bundles.calls(pending)
         for task in pending:
             outcome: Cell | str
             try:
-                outcome = cells.run(
-                    contender.optimizer, task, planned[task], study.seed, study.target, progress
-                )
-                note = f"{outcome.run_seconds:.2f} s"
-                note += f", after compiling for {outcome.compile_seconds:.1f} s" * (
-                    outcome.compile_seconds >= 0.05
-                )
+                outcome = cells.run(optimizer, task, planned[task], study.seed, study.target, progress)
             except Exception as error:
-                outcome = " ".join(f"{type(error).__name__}: {error}".split("\n\n")[0].split())
-                note = f"FAILED with {outcome}"
-            results.add((contender.label, task.case), outcome)
+                first_paragraph = f"{type(error).__name__}: {error}".partition("\n\n")[0]
+                outcome = " ".join(first_paragraph.split())
+            results.add((label, task.case), outcome)
             done += 1
-            say(f"[{done:{len(str(total))}}/{total}] {contender.label} on {task.case}: {note}")
+            say(f"[{done:{len(str(total))}}/{total}] {label} on {task.case}: {_note(outcome)}")
+
+
+def _note(outcome: Cell | str) -> str:
+    if isinstance(outcome, str):
+        return f"FAILED with {outcome}"
+    if outcome.compile_seconds < 0.05:
+        return f"{outcome.run_seconds:.2f} s"
+    return f"{outcome.run_seconds:.2f} s, after compiling for {outcome.compile_seconds:.1f} s"

@@ -75,11 +75,8 @@ def _parts(value: Any) -> Iterator[Any]:
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
         array = np.asarray(jax.random.key_data(value) if is_key else value)  # type: ignore[arg-type]
-        yield from (
-            str(array.dtype),
-            array.shape,
-            array.tolist() if array.dtype == object else array.tobytes(),
-        )
+        content = array.tolist() if array.dtype == object else array.tobytes()
+        yield from (str(array.dtype), array.shape, content)
     elif type(value) in (list, tuple):
         yield from value
     elif type(value) in (dict, types.MappingProxyType):
@@ -160,11 +157,8 @@ def _imported_later(name: str, package: str | None) -> Iterator[bytes]:
     """The user's own source files behind an import inside a function."""
     for top in filter(None, (name.partition(".")[0], package and package.partition(".")[0])):
         if (spec := util.find_spec(top)) is not None:
-            inside = [
-                file
-                for folder in spec.submodule_search_locations or ()
-                for file in Path(folder).rglob("*.py")
-            ]
+            folders = map(Path, spec.submodule_search_locations or ())
+            inside = [file for folder in folders for file in folder.rglob("*.py")]
             files = sorted(inside) or [Path(spec.origin or "")]
             yield from (file.read_bytes() for file in files if file.suffix == ".py" and is_users(str(file)))
 

@@ -17,6 +17,9 @@ import numpy as np
 
 from evojax_suite.core import checks, loading, registry
 
+PATH_KEYS = ("data", "operator")
+"""The options of built-in problems and algorithms that name a folder or a file."""
+
 
 @dataclasses.dataclass
 class Sources:
@@ -31,6 +34,11 @@ class Sources:
         """With the same modules, but no file named yet."""
         return Sources(self.folder, self.modules)
 
+    def located(self, options: dict[str, Any]) -> dict[str, Any]:
+        """With the paths among them starting at the study's folder."""
+        paths = [key for key in PATH_KEYS if isinstance(options.get(key), str)]
+        return options | {key: self.folder / Path(options[key]).expanduser() for key in paths}
+
     def load(self, value: Any) -> Any:
         """The object that `file.py:name` or `module:name` names; any other value as it is."""
         if not is_reference(value):
@@ -43,9 +51,8 @@ class Sources:
             before = sys.modules.copy()
             loading.load(value.strip(), self.folder)
             new = (module for key, module in sys.modules.copy().items() if module is not before.get(key))
-            self.modules[path] = next(
-                m for m in new if getattr(m, "__dict__", {}).get("__file__") == str(path)
-            )
+            by_file = {getattr(module, "__dict__", {}).get("__file__"): module for module in new}
+            self.modules[path] = by_file[str(path)]
         self.contents.append(path.read_bytes())
         return getattr(self.modules[path], name)
 
@@ -56,13 +63,14 @@ def is_reference(value: Any) -> bool:
 
 
 @contextlib.contextmanager
-def about(subject: str) -> Iterator[None]:
+def about(kind: str, entry: Mapping[str, Any]) -> Iterator[None]:
     """Say which entry a refusal is about."""
     try:
         yield
     except (TypeError, ValueError) as error:
         if type(error) in (TypeError, ValueError):
-            error.args = (f"{subject}: {error}",)
+            label = entry.get("label") or default_label(entry["name"], {})
+            error.args = (f"{kind} {label!r}: {error}",)
         raise
 
 
@@ -75,6 +83,11 @@ def respelt(given: Mapping[Any, Any], known: Collection[str]) -> dict[str, Any]:
             raise ValueError(f"{name} is given twice, once as {key!r}; keep one")
         result[name] = value
     return result
+
+
+def without(given: Mapping[str, Any], unwanted: Collection[str]) -> dict[str, Any]:
+    """The other keys, with their values."""
+    return {key: value for key, value in given.items() if key not in unwanted}
 
 
 def refuse_others(given: Mapping[str, Any], known: Collection[str]) -> None:
@@ -102,7 +115,7 @@ def entries(key: str, value: Any, known: Collection[str]) -> list[dict[str, Any]
         ]
     else:
         tables = [table(entry) for entry in listed(key, value)]
-    for entry in tables:
+    for entry in listed(key, tables):
         if "name" not in entry:
             raise ValueError(f"each of {key} needs a name, got {entry!r}")
         if "label" in entry:
@@ -142,7 +155,7 @@ def text(key: str, value: Any) -> str:
     """One line that can be printed."""
     if not isinstance(value, str):
         raise TypeError(f"{key} must be text, got {value!r}")
-    line = " ".join(value.split())
+    line = " ".join(unicodedata.normalize("NFC", value).split())  # macOS stores é as two characters
     if not 0 < len(line) <= 200 or any(unicodedata.category(character) in ("Cc", "Cs") for character in line):
         raise ValueError(f"{key} must be 1 to 200 printable characters, got {value!r}")
     return line

@@ -132,18 +132,22 @@ def test_users_functions_with_constraints_maximising_and_a_failure(tmp_path):
     assert [row["error"] for row in lower.rows()] == pytest.approx([2, 2], abs=0.01)
 
 
-def test_a_factorys_instances_and_a_float32_problem():
-    def family(dim, instance):
-        space = ejs.Space.box(-5, 5, dim=dim)
-        return ejs.problems.Problem(
-            name="family", function=lambda x, _: jnp.sum((x - instance) ** 2), space=space, optimum=0.0
-        )
+def test_instances_with_their_own_boxes_share_one_program():
+    traced = []
 
-    problems = [{"name": family, "instances": 2}, ejs.problems.make("bbob/f1", dim=2)]
-    results = compare(algorithms=[DE], problems=problems, dims=2, budget=1000, runs=1, progress=False)
-    made, widened = results.cells.values()
-    np.testing.assert_allclose(made["x"], [[1, 1], [2, 2]], atol=1e-2)
-    assert widened["fun"].dtype == np.float64 and widened["fun"] - widened["optimum"] < 1e-5
+    def bowl(x, centre):
+        traced.append(centre)
+        return jnp.sum((x - centre) ** 2)
+
+    def family(dim, instance):
+        space = ejs.Space.box(instance - 0.5, instance + 2, dim=dim)
+        return ejs.problems.Problem(name="family", function=bowl, space=space, data=instance, optimum=0.0)
+
+    problem = {"name": family, "instances": 8}
+    results = compare(algorithms=[DE], problems=problem, dims=2, budget=1000, runs=1, progress=False)
+    (cell,) = results.cells.values()
+    np.testing.assert_array_equal(np.rint(cell["x"]).T, [cell["instance"]] * 2)
+    assert cell["instance"].tolist() == [*range(1, 9)] and len(traced) < 8
 
 
 def test_dynamic_measures_equal_those_of_the_logged_values():
@@ -153,15 +157,10 @@ def test_dynamic_measures_equal_those_of_the_logged_values():
         log.append(float(np.sum((x - 0.1 * time) ** 2)))
         return log[-1] + 3
 
-    problem = {
-        "name": drifting,
-        "lower": -2,
-        "upper": 2,
-        "optimum": 3,
-        "host": True,
-        "changes": {"every": 50},
-    }
-    (row,) = compare(algorithms=[DE], problems=problem, dims=2, budget=200, runs=1, progress=False).rows()
+    problem = {"name": drifting, "lower": -2, "upper": 2, "optimum": 3, "host": True}
+    problem["changes"] = {"every": 50}
+    blind = {"name": "random-search", "population": 10}
+    (row,) = compare(algorithms=[blind], problems=problem, dims=2, budget=200, runs=1, progress=False).rows()
     best = np.minimum.accumulate(np.reshape(log, (4, 50)), axis=1)
     assert row["offline error"] == pytest.approx(best.mean())
     assert row["best error before change"] == pytest.approx(best[:, -1].mean())
@@ -177,9 +176,8 @@ def test_fronts_are_measured_against_the_true_one(tmp_path):
         assert row["hypervolume"] == pytest.approx(moocore.hypervolume(points[valid], ref=[1.1, 1.1]))
     (curve,) = measures.curves(results, results.cases[0]).values()
     assert curve[:, -1].tolist() == [row["IGD"] for row in results.rows()]
-    assert {"convergence.png", "fronts-on-zdt1-3-d.png"} <= set(
-        os.listdir(report(results, tmp_path).page.parent)
-    )
+    files = set(os.listdir(report(results, tmp_path).page.parent))
+    assert {"convergence.png", "fronts-on-zdt1-3-d.png", "median-igd.csv", "median-igd-plus.csv"} <= files
     with pytest.raises(ValueError, match="BBOB problems"):
         export(results, "coco", tmp_path)
 
@@ -230,10 +228,8 @@ def test_the_ioh_export_has_the_layout_of_iohs_own_logger(bbob, tmp_path):
         json.loads(next(f.glob("*_f1_*.json")).read_text()) for f in (tmp_path / "theirs", folder)
     )
     assert layout(ours) == layout(theirs)
-    header, cell = (
-        next(tmp_path.glob("theirs/*/*.dat")).read_text().splitlines()[0],
-        next(iter(bbob.cells.values())),
-    )
+    header = next(tmp_path.glob("theirs/*/*.dat")).read_text().splitlines()[0]
+    cell = next(iter(bbob.cells.values()))
     blocks = (folder / ours["scenarios"][0]["path"]).read_text().split(header)[1:]
     for run, block in zip(range(4), blocks, strict=True):
         at, errors = np.loadtxt(block.splitlines()).T
@@ -246,6 +242,6 @@ def test_an_export_replaces_the_one_before_but_not_other_files(copy):
     (copy / "coco").mkdir()
     (copy / "coco" / "notes.txt").write_text("mine")
     export(copy, "COCO")
-    export(compare(out=copy, **BBOB | {"problems": "bbob/f1"}), "coco")
-    assert not list(copy.glob("coco/**/*f10*.*")) and len(list(copy.glob("coco/*/*.info"))) == 2
-    assert (copy / "coco" / "notes.txt").exists()
+    export(compare(out=copy, **BBOB | {"problems": "bbob/f1", "algorithms": {"usual": DE}}), "coco")
+    assert sorted(os.listdir(copy / "coco")) == [".exported", "notes.txt", "usual"]
+    assert sorted(os.listdir(copy / "coco" / "usual")) == ["bbobexp_f1_DIM2.info", "data_f1"]

@@ -1,8 +1,10 @@
 """Reading and checking a study. Nothing here runs a cell."""
 
+import dataclasses
 import sys
 
 import jax
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -92,6 +94,10 @@ def test_a_bad_file_is_refused(content, message, tmp_path):
         ejs.study.compare(tmp_path / "study.toml")
 
 
+def zdt(instance):
+    return ejs.problems.make(f"zdt{instance}")
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -103,6 +109,8 @@ def test_a_bad_file_is_refused(content, message, tmp_path):
         ({"runs": 10**5, "instances": 2}, "runs x instances"),
         ({"dims": [2, 2]}, "dims must all differ"),
         ({"dims": []}, "dims is empty"),
+        ({"algorithms": {}}, "algorithms is empty"),
+        ({"problems": {}}, "problems is empty"),
         ({"target": -1}, "target must be"),
         ({"seed": True}, "seed must be"),
         ({"dtype": "half"}, "dtype must be"),
@@ -120,6 +128,8 @@ def test_a_bad_file_is_refused(content, message, tmp_path):
         ({"problems": [{"name": "sphere", "rotat": True}]}, "problem 'sphere'.*did you mean 'rotate'"),
         ({"problems": [{"name": "sphere", "dim": 3}]}, r"write dims = \[3\]"),
         ({"problems": [{"name": "sphere", "files": ["absent.csv"]}]}, "absent.csv"),
+        ({"problems": [{"name": ejs.problems.make("sphere"), "instances": 3}]}, "has no instances"),
+        ({"problems": [{"name": zdt, "instances": 2}], "algorithms": "nsga2"}, "share one true front"),
         ({"problems": ["absent.py:loss"]}, "absent.py"),
         ({"problems": [lambda x: 0]}, "needs lower and upper"),
         ({"problems": [{"name": abs, "lower": 0}]}, "both lower and upper"),
@@ -141,3 +151,40 @@ def test_a_users_file_runs_once_however_often_it_is_named(tmp_path, monkeypatch,
     problem = {"name": "costly.py:loss", "constraints": "costly.py:limits", "lower": 0, "upper": 1}
     made = plan.make({"algorithms": "de", "problems": problem, "dims": [2, 3], "budget": 9}, tmp_path)
     assert len(made.tasks) == 2 and capsys.readouterr().out == "loading\n"
+
+
+def tasks_of(problems, **more):
+    study = {"algorithms": "de", "problems": problems, "dims": 3, "budget": 9} | more
+    with jax.enable_x64(True):
+        return plan.make(study, None).tasks
+
+
+def test_an_operators_path_keeps_its_case_and_starts_at_the_study(tmp_path):
+    ejs.design.Operator(matrix=[[0.25, 1]], form="h2").save(tmp_path / "Mine.json")
+    autov = {"name": "AutoV", "operator": "Mine.json", "draws": "Offspring"}
+    (made,) = plan.make({"algorithms": autov, "problems": "sphere", "budget": 9}, tmp_path).contenders
+    assert made.label == "autov (operator=Mine.json, draws=offspring)"
+    assert made.optimizer.operator.matrix.tolist() == [[0.25, 1]]
+
+
+def test_a_maximised_problems_lowest_value_is_no_target():
+    own = {"name": abs, "lower": 0, "upper": 1, "optimum": 1, "maximize": True}
+    built_in, described = tasks_of([{"name": "sphere", "maximize": True}, own])
+    assert built_in.first.optimum is None and described.first.optimum == 1
+
+
+@pytest.mark.parametrize("number", [float, np.float32, np.array])
+def test_any_kind_of_single_bound_stands_for_all_dims(number):
+    (task,) = tasks_of({"name": abs, "lower": number(0.0), "upper": number(1.0)})
+    assert task.case.dim == 3
+
+
+def test_a_float32_problem_is_widened_and_keeps_its_own_size():
+    problem = dataclasses.replace(ejs.problems.make("bbob/f1", dim=2), name="mine")
+    (task,) = tasks_of(problem, dims=[3, 4])
+    assert str(task.case) == "mine 2-D"
+    assert {leaf.dtype for leaf in jax.tree.leaves(task.first) if leaf.dtype.kind == "f"} == {np.dtype(float)}
+
+
+def test_a_labels_accents_are_the_same_however_they_are_stored():
+    assert keys.text("label", "cafe\u0301") == "caf\xe9"
