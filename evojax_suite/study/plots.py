@@ -43,7 +43,7 @@ def style(place: int) -> dict[str, Any]:
 def _ranks(analysis: Analysis, test: statistics.Friedman, problems: int, figure: Any) -> None:
     count, order = len(test.ranks), np.argsort(test.ranks, kind="stable")
     gap = statistics.critical_difference(count, problems, analysis.alpha)
-    figure.set_size_inches(7, 1.3 + 0.32 * count)
+    figure.set_size_inches(6.2 + 0.08 * max(map(len, analysis.algorithms)), 1.3 + 0.32 * count)
     axes = figure.subplots()
     for height, place in enumerate(order):
         rank, colour = test.ranks[place], style(place)["color"]
