@@ -4,12 +4,15 @@ Deb and Agrawal (1995), "Simulated binary crossover for continuous search space"
 (1996), "A combined genetic adaptive search (GeneAS) for engineering design".
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_suite.core.space import Space
 from evojax_suite.kernels import random
+from evojax_suite.kernels.fusion import in_memory
 
 
 def sbx(
@@ -32,12 +35,16 @@ def sbx(
     chance, u = random.uniform(cross_key, a.shape, a.dtype), random.uniform(spread_key, a.shape, a.dtype)
     middle, half = (a + b) / 2, abs(a - b) / 2
 
-    def reach(room: Array) -> Array:
-        mass = 2 - _power(half / jnp.maximum(room, half + jnp.finfo(a.dtype).tiny), eta + 1)
-        v = u * (mass if truncate else 2)
-        return half * _power(jnp.where(v <= 1, v, 1 / (2 - v)), 1 / (eta + 1))
+    def spread(v: Array) -> Array:
+        return _power(jnp.where(v <= 1, v, 1 / (2 - v)), 1 / (eta + 1))
 
-    lower, upper = middle - reach(middle - space.low), middle + reach(space.high - middle)
+    if truncate:
+        room = jnp.stack([middle - space.low, space.high - middle])
+        used = half / jnp.maximum(room, half + jnp.finfo(a.dtype).tiny)
+        down, up = _flatly(lambda u, used: spread(u * (2 - _power(used, eta + 1))), u, used)
+    else:
+        down = up = in_memory(spread(2 * u.ravel())).reshape(u.shape)
+    lower, upper = middle - half * down, middle + half * up
     crosses, swaps = chance < rate, chance < rate / 2
     return (
         jnp.where(crosses, jnp.where(swaps, upper, lower), a),
@@ -54,12 +61,22 @@ def polynomial_mutation(
     """
     mask_key, step_key = random.split(key)
     x, u = space.clip(x), random.uniform(step_key, x.shape, x.dtype)
-    down, v = u < 0.5, 2 * jnp.minimum(u, 1 - u)
+    down = u < 0.5
     room = jnp.where(down, x - space.low, space.high - x) / jnp.where(space.width > 0, space.width, 1)
-    beyond = _power(1 - jnp.minimum(room, 1), eta + 1)
-    step = space.width * (1 - _power(v + (1 - v) * beyond, 1 / (eta + 1)))
+
+    def share(u: Array, room: Array) -> Array:
+        v, beyond = 2 * jnp.minimum(u, 1 - u), _power(1 - jnp.minimum(room, 1), eta + 1)
+        return 1 - _power(v + (1 - v) * beyond, 1 / (eta + 1))
+
+    step = space.width * _flatly(share, u, room)
     mutates = random.uniform(mask_key, x.shape) < (1 / max(space.dim, 2) if rate is None else rate)
     return jnp.where(mutates, jnp.where(down, x - step, x + step), x)
+
+
+def _flatly(formula: Callable[[Array, Array], Array], u: Array, rows: Array) -> Array:
+    """`formula(u, rows)` as one long loop: XLA does not vectorise its powers along short rows."""
+    flat = in_memory(rows).reshape(-1, u.size)
+    return in_memory(formula(u.reshape(1, -1), flat)).reshape(rows.shape)
 
 
 def _power(base: Array, exponent: ArrayLike) -> Array:
