@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from evojax_suite.core.optimizer import Optimizer
@@ -18,7 +18,7 @@ from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
-from evojax_suite.kernels import random, ranking
+from evojax_suite.kernels import random
 from evojax_suite.operators import crossover, differential, repair
 from evojax_suite.operators.differential import FEWEST, Pool
 from evojax_suite.operators.selection import other_than
@@ -106,9 +106,15 @@ class IMODE(Optimizer[Pool]):
             chances=chances,
             mutation=(ticket > chances[0]).astype(np.int32) + (ticket > chances[0] + chances[1]),
             f=f,
-            cr=cr[ranking.order(cr)],  # the best member changes the fewest coordinates
+            cr=_ascending(cr),  # the best member changes the fewest coordinates
             binomial=random.uniform(crossover_key) < _BINOMIAL_CHANCE,
         )
+
+
+def _ascending(rates: Array) -> Array:
+    """Sorted by their bits, which are in order for numbers from 0 up: XLA sorts plain integers fastest."""
+    bits = lax.bitcast_convert_type(rates, np.dtype(f"i{rates.dtype.itemsize}"))
+    return lax.bitcast_convert_type(lax.sort(bits, is_stable=False), rates.dtype)
 
 
 def _remember(history: Memory, outcome: Outcome) -> Memory:
