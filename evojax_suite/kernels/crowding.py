@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from evojax_suite.kernels import ranking
+from evojax_suite.kernels import minima, ranking
 from evojax_suite.kernels.batching import batch_max
 from evojax_suite.kernels.fusion import in_memory
 
 T = TypeVar("T")
+
+_NOBODY = -1
 
 
 def distance(values: Array, front: Array) -> Array:
@@ -23,7 +25,7 @@ def distance(values: Array, front: Array) -> Array:
     """
 
     def along(column: Array) -> Array:
-        order, below, above = _sorted_gaps(column, front)
+        order, (below, above) = _sorted_gaps(column, front)
         return jnp.zeros_like(column).at[order].set(below + above, unique_indices=True)
 
     return jax.vmap(along)(values.T).mean(0)
@@ -32,25 +34,22 @@ def distance(values: Array, front: Array) -> Array:
 def thin_by_crowding(values: Array, members: Array, capacity: ArrayLike) -> Array:
     """The members left after dropping the most crowded, and measuring again, until `capacity` remain."""
 
-    def chain(column: Array) -> tuple[Array, ...]:
-        order, below, above = _sorted_gaps(column, (~members).astype(np.int32))
-        links = (jnp.roll(order, 1), jnp.roll(order, -1), below, above)
-        return tuple(jnp.zeros_like(link).at[order].set(link, unique_indices=True) for link in links)
+    def chain(column: Array) -> tuple[Array, Array]:
+        """Each row's neighbour on either side, and the gap to it."""
+        order, gaps = _sorted_gaps(column, (~members).astype(np.int32))
+        place = jnp.zeros_like(order).at[order].set(lax.iota(np.int32, len(order)), unique_indices=True)
+        return order[(place + np.array([[-1], [1]], np.int32)) % len(order)], gaps[:, place]
 
-    def drop(members: Array, links: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-        before, after, below, above = links
+    def choose(members: Array, links: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        neighbours, gaps = links
         # Capped, so that even the end of a front goes before a row that is no member.
-        crowding = jnp.minimum(sum(below + above), 4 * len(below))
-        row = lax.argmin(jnp.where(members, crowding, jnp.inf), 0, np.int32)
-        follows, precedes = before == row, after == row
-        return members & (jnp.arange(len(members)) != row), (
-            jnp.where(follows, before[:, row, None], before),
-            jnp.where(precedes, after[:, row, None], after),
-            jnp.where(follows, below + below[:, row, None], below),
-            jnp.where(precedes, above + above[:, row, None], above),
-        )
+        crowding = jnp.minimum(sum(below + above for below, above in gaps), 4 * len(gaps))
+        row = minima.located(jnp.where(members, crowding, jnp.inf))[1]
+        beside = neighbours == row
+        neighbours = jnp.where(beside, neighbours[..., row, None], neighbours)
+        return row, (neighbours, jnp.where(beside, gaps + gaps[..., row, None], gaps))
 
-    return _until_few(drop, members, jax.vmap(chain)(values.T), capacity, len(members))
+    return _until_few(choose, members, jax.vmap(chain)(values.T), capacity, len(members))
 
 
 def thin_by_nearest(values: Array, members: Array, capacity: ArrayLike, lead: ArrayLike = 1.0) -> Array:
@@ -69,46 +68,50 @@ def thin_by_nearest(values: Array, members: Array, capacity: ArrayLike, lead: Ar
     def around(row: Array, members: Array) -> Array:
         return jnp.where(members & (index != row), squares(columns[:, row], columns), far)
 
-    def drop(members: Array, nearest: Array) -> tuple[Array, Array]:
+    def choose(members: Array, nearest: Array) -> tuple[Array, Array]:
         # Removals only lengthen distances, so `nearest` holds lower bounds, refreshed when they matter.
-        row = lax.argmin(jnp.where(members, nearest, jnp.inf), 0, np.int32)
+        bound, row = minima.located(jnp.where(members, nearest, jnp.inf))
         own = around(row, members)
-        other = lax.argmin(own, 0, np.int32)
+        closest, other = minima.located(own)
         theirs = around(other, members)
-        closest, second = own[other], jnp.where(index == other, far, own).min()
-        their_second = jnp.where(index == row, far, theirs).min()
-        loser = jnp.where(ranking.precedes((theirs[row], their_second), (closest, second)), other, row)
-        fresh = closest <= nearest[row] * (1 + 4 * jnp.finfo(values.dtype).eps)
-        return members & ~(fresh & (index == loser)), jnp.where(index == row, closest, nearest)
+        second = minima.least(jnp.where(index == other, far, own))
+        their_second = minima.least(jnp.where(index == row, far, theirs))
+        keeps = ranking.precedes((theirs[row], their_second), (closest, second))
+        fresh = closest <= bound * (1 + 4 * jnp.finfo(values.dtype).eps)
+        nearest = jnp.where(index == row, jnp.where(fresh, second, closest), nearest)
+        nearest = jnp.where(fresh & (index == other), their_second, nearest)
+        return jnp.where(fresh, jnp.where(keeps, other, row), _NOBODY), nearest
 
     pairs = squares(columns[:, None], columns[:, :, None])
-    nearest = jnp.where(members[:, None] & (index[:, None] != index), pairs, far).min(0)
-    return _until_few(drop, members, nearest, capacity, len(members) ** 2)
+    nearest = minima.least(jnp.where(members[:, None] & (index[:, None] != index), pairs, far))
+    return _until_few(choose, members, nearest, capacity, len(members) ** 2)
 
 
-def _sorted_gaps(column: Array, front: Array) -> tuple[Array, Array, Array]:
-    """The rows by front and value, and in that order the gaps to each side over the front's range."""
+def _sorted_gaps(column: Array, front: Array) -> tuple[Array, Array]:
+    """The rows by front and value, and in that order the gaps below and above, over the front's range."""
     order = ranking.order(front, column)
     column, front = column[order] / 4, front[order]  # quartered, so that no difference overflows
-    low = jnp.full(len(front) + 1, jnp.inf, column.dtype).at[front].min(column)
-    high = jnp.full(len(front) + 1, -jnp.inf, column.dtype).at[front].max(column)
+    low = jnp.full(len(front) + 1, jnp.inf, column.dtype).at[front].min(column, indices_are_sorted=True)
+    high = jnp.full(len(front) + 1, -jnp.inf, column.dtype).at[front].max(column, indices_are_sorted=True)
     span = (high - low)[front]
     steps = jnp.where(front[1:] == front[:-1], jnp.diff(column), jnp.inf)
-    below, above = (jnp.pad(steps, side, constant_values=jnp.inf) for side in ((1, 0), (0, 1)))
-    return order, jnp.where(span > 0, below / span, 0), jnp.where(span > 0, above / span, 0)
+    steps = jnp.pad(steps, 1, constant_values=jnp.inf)
+    return order, jnp.stack([jnp.where(span > 0, side / span, 0) for side in (steps[:-1], steps[1:])])
 
 
 def _until_few(
-    drop: Callable[[Array, T], tuple[Array, T]], members: Array, notes: T, capacity: ArrayLike, limit: int
+    choose: Callable[[Array, T], tuple[Array, T]], members: Array, notes: T, capacity: ArrayLike, limit: int
 ) -> Array:
-    """Repeat `drop`. Runs under `vmap` share the loop, and one that has finished keeps its members."""
+    """Drop the rows that `choose` names. Runs under `vmap` share the loop; a finished one drops no more."""
 
-    def unfinished(loop: tuple[Array, Array, T]) -> Array:
-        return batch_max(loop[1].sum() > capacity) & (loop[0] < min(limit, 2**30))
+    def unfinished(loop: tuple[Array, Array, Array, T]) -> Array:
+        turn, excess, *_ = loop
+        return batch_max(excess > 0) & (turn < min(limit, 2**30))
 
-    def once(loop: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
-        turn, members, notes = loop
-        fewer, notes = drop(members, notes)
-        return turn + 1, jnp.where(members.sum() > capacity, fewer, members), notes
+    def once(loop: tuple[Array, Array, Array, T]) -> tuple[Array, Array, Array, T]:
+        turn, excess, members, notes = loop
+        row, notes = choose(members, notes)
+        row = jnp.where(excess > 0, row, _NOBODY)
+        return turn + 1, excess - (row != _NOBODY), members & (jnp.arange(len(members)) != row), notes
 
-    return lax.while_loop(unfinished, once, (jnp.int32(0), members, notes))[1]
+    return lax.while_loop(unfinished, once, (jnp.int32(0), members.sum() - capacity, members, notes))[2]

@@ -25,6 +25,12 @@ def dominates(a: Array, a_penalty: Array, b: Array, b_penalty: Array) -> Array:
     return covers(a, a_penalty, b, b_penalty, on_tie=False)
 
 
+def table(values: Array, penalty: Array) -> Array:
+    """Whether row i dominates row j."""
+    columns = in_memory(values.T)  # XLA vectorises only along adjacent numbers
+    return dominates(columns.T[:, None], penalty[:, None], columns.T, penalty)
+
+
 def non_dominated(values: Array, penalty: Array) -> Array:
     """Mask of the rows that no row dominates; of equal rows, only the first."""
     index = jnp.arange(len(values))

@@ -18,21 +18,24 @@ def sort(values: Array, penalty: Array, enough: int | None = None, *, distinct: 
     Sorting stops once `enough` rows are placed, and the others get `len(values)`. With `distinct`, a row
     that repeats an earlier one falls behind it.
     """
-    index = jnp.arange(len(values))
 
-    def beaten_by(rows: Array) -> Array:
-        # Otherwise XLA repeats the gathers for every pair.
-        theirs, their_penalty, columns = in_memory((values[rows], penalty[rows], values.T))
-        on_tie = distinct and rows[..., None] < index
-        return dominance.covers(theirs[..., None, :], their_penalty[..., None], columns.T, penalty, on_tie)
+    def beats(a: Array, b: Array, earlier: Array) -> Array:
+        a_values, b_values = (jnp.moveaxis(side[1:], 0, -1) for side in (a, b))
+        return dominance.covers(a_values, a[0], b_values, b[0], on_tie=distinct and earlier)
 
-    return peel(beaten_by, len(values), enough)
+    return peel(beats, jnp.vstack([penalty, values.T]), enough)
 
 
-def peel(beaten_by: Callable[[Array], Array], count: int, enough: int | None = None) -> Array:
-    """Fronts under any relation without cycles. `beaten_by(rows)` adds an axis: whom each of them beats."""
-    rows = np.minimum(np.arange(count + -count % 32), count - 1).reshape(-1, 32)
-    winners = jnp.where(beaten_by(jnp.asarray(rows)), _BITS[:, None], np.uint32(0)).sum(1, dtype=np.uint32)
+def peel(beats: Callable[[Array, Array, Array], Array], columns: Array, enough: int | None = None) -> Array:
+    """Fronts under any relation without cycles, of rows that `columns` describes along its last axis.
+
+    `beats(a, b, earlier)` gets two sets of columns that broadcast, and whether `a` has the lower index.
+    """
+    count = columns.shape[1]
+    columns = in_memory(jnp.pad(columns, ((0, 0), (0, -count % 32))))  # or XLA makes them for every pair
+    earlier = jnp.arange(columns.shape[1]).reshape(-1, 32, 1) < jnp.arange(count)
+    won = beats(columns.reshape(len(columns), -1, 32, 1), columns[:, :count], earlier)
+    winners = jnp.where(won, _BITS[:, None], np.uint32(0)).sum(1, dtype=np.uint32)
 
     def unfinished(loop: tuple[Array, Array]) -> Array:
         number, front = loop
@@ -48,7 +51,6 @@ def peel(beaten_by: Callable[[Array], Array], count: int, enough: int | None = N
     return lax.while_loop(unfinished, next_front, (jnp.int32(0), jnp.full(count, count, np.int32)))[1]
 
 
-def last_admitted(front: Array, places: int) -> Array:
-    """The number of the front that fills so many places."""
-    sizes = jnp.zeros(len(front) + 1, np.int32).at[front].add(1)
-    return jnp.sum(jnp.cumsum(sizes) < places, dtype=np.int32)
+def last_admitted(front: Array) -> Array:
+    """The number of the front at which sorting stopped."""
+    return jnp.where(front < len(front), front, 0).max()

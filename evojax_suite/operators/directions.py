@@ -5,16 +5,23 @@ import functools
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_suite.core.state import Run
-from evojax_suite.kernels import random, simplex
+from evojax_suite.kernels import random, simplex, sine
+from evojax_suite.kernels.fusion import in_memory
 from evojax_suite.operators.selection import other_than
 
 
 def spread(population: int, run: Run) -> Array:
     """Evenly spread rows that sum to 1: as many as a lattice allows, up to `population`."""
     return jnp.asarray(_lattice(population, run), run.space.dtype)
+
+
+def spacing(population: int, run: Run) -> Array:
+    """For each of those directions, the angle to the nearest other."""
+    rows = _lattice(population, run)
+    rows = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    return jnp.asarray(np.arccos(np.sort(rows @ rows.T)[:, -2]), run.space.dtype)
 
 
 def neighbourhoods(population: int, size: int, run: Run) -> Array:
@@ -36,21 +43,32 @@ def mates(key: Array, neighbours: Array, local: Array, members: int) -> Array:
 
 def unit(rows: Array) -> Array:
     """Rows of length 1; a zero row stays zero."""
-    return rows / jnp.maximum(
-        jnp.linalg.norm(rows, axis=-1, keepdims=True), jnp.finfo(rows.dtype).tiny ** 0.5
-    )
+    shortest = jnp.finfo(rows.dtype).tiny ** 0.5
+    return rows / jnp.maximum(jnp.linalg.norm(rows, axis=-1, keepdims=True), shortest)
 
 
-def angles(a: Array, b: Array) -> Array:
-    """The angle between each row of `a` and each of `b`, from their chord: a cosine loses small ones."""
-    squares = sum((mine[:, None] - theirs) ** 2 for mine, theirs in zip(unit(a).T, unit(b).T, strict=True))
-    return 2 * jnp.arcsin(jnp.minimum(jnp.sqrt(squares) / 2, 1))
+def squared_chords(a: Array, b: Array) -> Array:
+    """Between vectors of length 1 that lie along the first axis; the other axes broadcast.
+
+    Chords stand in for angles between many pairs: a cosine loses small angles, and an arcsine is slow.
+    """
+    return functools.reduce(jnp.add, ((mine - theirs) ** 2 for mine, theirs in zip(a, b, strict=True)))
 
 
-def to_nearest(between: Array, members: ArrayLike = True) -> Array:
-    """From the angles among some rows, each one's angle to the nearest other member."""
-    others = ~jnp.eye(len(between), dtype=bool) & jnp.reshape(members, (-1, 1))
-    return jnp.where(others, between, jnp.pi).min(0)
+def chords_between(a: Array, b: Array) -> Array:
+    """The squared chord between the directions of each row of `a` and each of `b`."""
+    a, b = in_memory((unit(a).T, unit(b).T))
+    return squared_chords(a[:, :, None], b[:, None])
+
+
+def angle_of(squared_chord: Array) -> Array:
+    """The angle that a chord spans."""
+    return 2 * jnp.arcsin(jnp.minimum(jnp.sqrt(squared_chord) / 2, 1))
+
+
+def chord_of(angle: Array) -> Array:
+    """The squared chord of an angle; that of a half turn for any wider one."""
+    return 4 * sine.ripple(jnp.minimum(angle / (2 * np.pi), 0.5))
 
 
 def along_and_across(values: Array, directions: Array) -> tuple[Array, Array]:

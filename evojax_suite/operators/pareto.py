@@ -9,6 +9,7 @@ from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import select
 from evojax_suite.kernels import crowding, dominance, fronts, random, ranking
+from evojax_suite.kernels.fusion import in_memory
 
 
 def empty(like: Array, slots: int, objectives: int) -> Population:
@@ -64,6 +65,12 @@ def by_crowded_comparison(pool: Population, front: Array, count: int) -> Populat
     return pool[ranking.order(front, -crowding.distance(pool.score.value, front))[:count]]
 
 
+def survivors(parents: Population, children: Population) -> Population:
+    """NSGA-II's survivors, best first. Children win ties, and so drift across plateaus."""
+    pool = children.joined(parents)
+    return by_crowded_comparison(pool, front_numbers(pool.score, len(parents)), len(parents))
+
+
 def earlier_of_two(key: Array, size: ArrayLike, count: int) -> Array:
     """Winners of binary tournaments among rows that are sorted best first."""
     return random.integers(key, (2, count), size).min(0)
@@ -76,9 +83,10 @@ def roulette(key: Array, weights: Array, shape: tuple[int, ...] = ()) -> Array:
 
 
 def packed(pool: Population, members: Array, slots: int) -> Population:
-    """The members in the first of so many slots; the other slots are empty."""
-    place = jnp.where(members, jnp.cumsum(members) - 1, slots)
-    rows = pool[jnp.zeros(slots, np.int32).at[place].set(jnp.arange(len(pool), dtype=np.int32), mode="drop")]
+    """The members in the first of so many slots, which must suffice; the other slots are empty."""
+    index = jnp.arange(len(pool), dtype=np.int32)
+    place = jnp.where(members, jnp.cumsum(members) - 1, slots + index)
+    rows = pool[jnp.zeros(slots, np.int32).at[place].set(index, mode="drop", unique_indices=True)]
     filled = jnp.arange(slots) < members.sum()
     return select(filled, rows, Population.unscored(rows.x, pool.score.value.shape[1]))
 
@@ -92,6 +100,16 @@ def archived(archive: Population, offers: Population, truncation: str = "crowdin
 
 def place_in_group(group: Array, members: Array, priority: Array) -> Array:
     """How many members of a row's own group come before it, by rising priority and then by position."""
+    return _ahead_in_group(group, members, priority).sum(0, dtype=np.int32)
+
+
+def first_in_group(group: Array, members: Array, *priority: Array) -> Array:
+    """Mask of the member that comes first in each group."""
+    return members & ~_ahead_in_group(*in_memory((group, members, *priority))).any(0)
+
+
+def _ahead_in_group(group: Array, members: Array, *priority: Array) -> Array:
+    """Whether row i is a member of row j's group, and comes before it."""
     index = jnp.arange(len(group))
-    before = ranking.precedes((priority[:, None],), (priority[None],), index[:, None] < index[None])
-    return jnp.sum(before & members[:, None] & (group[:, None] == group[None]), 0, dtype=np.int32)
+    before = ranking.precedes(tuple(key[:, None] for key in priority), priority, index[:, None] < index)
+    return before & members[:, None] & (group[:, None] == group)

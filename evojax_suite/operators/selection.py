@@ -22,6 +22,14 @@ def other_than(key: Array, taken: list[Array], size: ArrayLike) -> Array:
     return index
 
 
+def distinct_others(keys: Array, size: int) -> list[Array]:
+    """For each of `size` members, one other member a key, all different."""
+    drawn = [jnp.arange(size)]
+    for key in keys:
+        drawn.append(other_than(key, drawn, size))
+    return drawn[1:]
+
+
 def tournament(key: Array, score: Score, count: int) -> Array:
     """`count` indices, each the better of two members drawn with replacement."""
     first, second = random.integers(key, (2, count), len(score.penalty))

@@ -10,7 +10,7 @@ from pymoo.operators.survival.rank_and_crowding.metrics import calc_crowding_dis
 from pymoo.util.ref_dirs import get_reference_directions
 
 from evojax_suite.core.score import Population, Score
-from evojax_suite.kernels import crowding, fronts, random, simplex
+from evojax_suite.kernels import crowding, fronts, minima, random, simplex
 from evojax_suite.operators import grid, pareto
 
 ROWS = 37  # more than one word
@@ -29,6 +29,16 @@ def draw(seed, levels=None):
     return values.astype(np.float32), generator
 
 
+located = jax.jit(minima.located)
+
+
+@given(seeds, st.sampled_from([None, 3]), st.sampled_from([0, 0.5, np.inf]))
+def test_minima_equal_numpys_with_ties_signs_and_infinities(dtype, seed, levels, shift):
+    values = draw(seed, levels)[0].astype(dtype) - shift
+    values[0] = np.inf
+    np.testing.assert_array_equal(located(values), [values.min(0), values.argmin(0)])
+
+
 @given(seeds, st.sampled_from([None, 1, 2, 5]))
 def test_fronts_equal_moocores_even_with_ties(seed, levels):
     values, _ = draw(seed, levels)
@@ -42,7 +52,7 @@ def test_sorting_stops_at_the_front_that_fills_the_places(seed):
     whole, part = np.asarray(sort(values, FEASIBLE)), sort(values, FEASIBLE, enough=15)
     last = np.sort(whole)[14]
     np.testing.assert_array_equal(part, np.where(whole <= last, whole, ROWS))
-    assert fronts.last_admitted(part, 15) == last
+    assert fronts.last_admitted(part) == last
 
 
 def test_copies_violations_and_failures_fall_behind():
@@ -99,7 +109,9 @@ def test_thinning_reaches_its_capacity_among_copies_and_huge_values(thin, seed, 
 def test_an_archive_holds_no_copy_failure_or_dominated_row(truncation):
     values = np.array([[0, 4], [0, 4], [np.nan, -1], [3, 3], [2, 2], [4, 0], [2.1, 1.9], [1, 3]], np.float32)
     offers = Population(x=np.arange(8, dtype=np.float32)[:, None], score=Score.of(values))
-    roomy, tight = (archived(pareto.empty(offers.x, slots, 2), offers, truncation) for slots in (7, 4))
+    roomy, tight = (
+        jax.device_get(archived(pareto.empty(offers.x, slots, 2), offers, truncation)) for slots in (7, 4)
+    )
     assert roomy.x[roomy.score.evaluated, 0].tolist() == [0, 4, 5, 6, 7]
     assert tight.x[:, 0].tolist() == [0, 5, 6, 7]
 

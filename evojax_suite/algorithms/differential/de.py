@@ -5,7 +5,6 @@ optimization over continuous spaces". Line numbers are those of Algorithm 1 (CDE
 Priyadarshi and Naik (2024), "Comparing evolutionary algorithms for black-box optimization".
 """
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -15,7 +14,7 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.kernels import random
 from evojax_suite.operators import crossover, repair
-from evojax_suite.operators.selection import other_than
+from evojax_suite.operators.selection import distinct_others
 
 
 class DE(Optimizer[Population]):
@@ -33,10 +32,7 @@ class DE(Optimizer[Population]):
 
     def propose(self, key: Array, state: Population, run: Run) -> tuple[Population, Array]:
         keys = random.split(key, 4)
-        own = jnp.arange(self.population)
-        r1 = other_than(keys[0], [own], self.population)  # line 6
-        r2 = other_than(keys[1], [own, r1], self.population)
-        r3 = other_than(keys[2], [own, r1, r2], self.population)
+        r1, r2, r3 = distinct_others(keys[:3], self.population)  # line 6
         mutant = state.x[r1] + self.f * (state.x[r2] - state.x[r3])  # line 7
         trial = crossover.binomial(keys[3], state.x, mutant, self.cr)  # lines 9-15
         return state, repair.midpoint(trial, state.x, run.space)

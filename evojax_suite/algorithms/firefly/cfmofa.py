@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_suite.algorithms.firefly import flight
-from evojax_suite.algorithms.firefly.mofa import Fireflies
+from evojax_suite.algorithms.firefly.flight import Fireflies
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population
@@ -35,13 +35,11 @@ class CFMOFA(Optimizer[Fireflies]):
     """Measure distances and noise in shares of the variables' ranges."""
 
     def start(self, key: Array, run: Run) -> tuple[Fireflies, Array]:
-        x = run.space.sample(key, self.population)
-        swarm, archive = (pareto.empty(x, slots, run.objectives) for slots in (len(x), self.archive))
-        return Fireflies(swarm=swarm, archive=archive), x
+        return flight.start(key, self.population, self.archive, run)
 
     def propose(self, key: Array, state: Fireflies, run: Run) -> tuple[Fireflies, Array]:
         keys, space, rows = random.split(key, 5), run.space, self.population
-        alpha = self.alpha * self.decay ** (run.generation - 1).astype(space.dtype)
+        alpha = flight.cooled(self.alpha, self.decay, run.generation, space)
         x, flew = flight.towards_brighter(
             keys[0], state.swarm, self.compensation, self.gamma, alpha, space, self.relative
         )
@@ -51,9 +49,8 @@ class CFMOFA(Optimizer[Fireflies]):
         return state, select(flew, x, between + alpha * flight.noise(keys[4], rows, space, self.relative))
 
     def update(self, key: Array, state: Fireflies, told: Population, run: Run) -> Fireflies:
-        pool = told.joined(state.swarm)
-        swarm = pareto.by_crowded_comparison(pool, pareto.front_numbers(pool.score, len(told)), len(told))
-        return Fireflies(swarm=swarm, archive=pareto.archived(state.archive, told))
+        archive = pareto.archived(state.archive, told)
+        return Fireflies(swarm=pareto.survivors(state.swarm, told), archive=archive)
 
     def front(self, state: Fireflies) -> Population:
         return state.archive

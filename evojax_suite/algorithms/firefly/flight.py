@@ -5,14 +5,36 @@ and noise is a share of that range. Without it both are in the variables' own un
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from evojax_suite.core.score import Population
 from evojax_suite.core.space import Space
-from evojax_suite.kernels import random
+from evojax_suite.core.state import Run
+from evojax_suite.core.trees import pytree
+from evojax_suite.kernels import dominance, minima, random
+from evojax_suite.kernels.batching import batch_max
 from evojax_suite.kernels.linalg import matmul
 from evojax_suite.operators import pareto
+
+
+@pytree
+class Fireflies:
+    swarm: Population
+    archive: Population
+
+
+def start(key: Array, population: int, archive: int, run: Run) -> tuple[Fireflies, Array]:
+    """A uniform swarm and an empty archive."""
+    x = run.space.sample(key, population)
+    swarm = Population.unscored(x, run.objectives)
+    return Fireflies(swarm=swarm, archive=pareto.empty(x, archive, run.objectives)), x
+
+
+def cooled(alpha: ArrayLike, decay: ArrayLike, iteration: Array, space: Space) -> Array:
+    """The size of the noise in an iteration, counted from 1."""
+    return jnp.power(decay, (iteration - 1).astype(space.dtype)) * alpha
 
 
 def squared_distance(a: Array, b: Array, space: Space, relative: bool) -> Array:
@@ -38,18 +60,20 @@ def towards_brighter(
     relative: bool,
 ) -> tuple[Array, Array]:
     """Every firefly after flying to each one that dominates it, in turn; and a mask of those that flew."""
-    brighter = swarm.score[:, None].beats(swarm.score)
+    brighter = dominance.table(swarm.score.value, swarm.score.penalty)
 
     def follow(j: Array, x: Array) -> Array:
         beta = beta0 * jnp.exp(-squared_distance(swarm.x[j], x, space, relative) * gamma)
         moved = x + beta * (swarm.x[j] - x) + alpha * noise(random.fold_in(key, j), len(x), space, relative)
         return jnp.where(brighter[j][:, None], space.clip(moved), x)
 
-    return lax.fori_loop(0, len(swarm), follow, swarm.x), brighter.any(0)
+    # A swarm that is sorted by front ends in many that dominate nobody.
+    turns = jnp.where(brighter.any(1), jnp.arange(1, len(swarm) + 1, dtype=np.int32), 0).max()
+    return lax.fori_loop(0, batch_max(turns), follow, swarm.x), brighter.any(0)
 
 
 def best_by_random_weights(key: Array, swarm: Population) -> Array:
     """For each firefly, the position with the least sum of objectives under weights of its own."""
     values, penalty = pareto.tame(swarm.score), swarm.score.penalty
     sums = matmul(values, random.uniform(key, values.T.shape, values.dtype))
-    return swarm.x[jnp.where((penalty == penalty.min())[:, None], sums, jnp.inf).argmin(0)]
+    return swarm.x[minima.located(jnp.where((penalty == penalty.min())[:, None], sums, jnp.inf))[1]]

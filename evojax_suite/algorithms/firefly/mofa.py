@@ -8,19 +8,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_suite.algorithms.firefly import flight
+from evojax_suite.algorithms.firefly.flight import Fireflies
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
-from evojax_suite.core.trees import pytree, select
+from evojax_suite.core.trees import select
 from evojax_suite.kernels import random
 from evojax_suite.operators import pareto
-
-
-@pytree
-class Fireflies:
-    swarm: Population
-    archive: Population
 
 
 class MOFA(Optimizer[Fireflies]):
@@ -40,13 +35,11 @@ class MOFA(Optimizer[Fireflies]):
     """Measure distances and noise in shares of the variables' ranges."""
 
     def start(self, key: Array, run: Run) -> tuple[Fireflies, Array]:
-        x = run.space.sample(key, self.population)
-        archive = pareto.empty(x, self.archive, run.objectives)
-        return Fireflies(swarm=Population.unscored(x, run.objectives), archive=archive), x
+        return flight.start(key, self.population, self.archive, run)
 
     def propose(self, key: Array, state: Fireflies, run: Run) -> tuple[Fireflies, Array]:
         keys, space = random.split(key, 3), run.space
-        alpha = self.alpha * self.decay ** (run.generation - 1).astype(space.dtype)
+        alpha = flight.cooled(self.alpha, self.decay, run.generation, space)
         x, flew = flight.towards_brighter(
             keys[0], state.swarm, self.beta0, self.gamma, alpha, space, self.relative
         )

@@ -93,7 +93,7 @@ class MOFATEM(Optimizer[Tolerant]):
             return self.beta0 * jnp.exp(-distance * self.gamma) * (target - x)
 
         def fly() -> Array:  # eq. 3
-            alpha = self.alpha * self.decay ** (iteration - 1).astype(x.dtype)
+            alpha = flight.cooled(self.alpha, self.decay, iteration, space)
             pulls = self.a1 * pull(leader) + (1 - self.a1) * pull(state.personal_best.x[turn])
             return self.w * x + pulls + alpha * flight.noise(keys[0], size, space, self.relative)
 
@@ -143,9 +143,8 @@ class MOFATEM(Optimizer[Tolerant]):
 
     @property
     def _size(self) -> int:
-        return max(
-            size for size in range(1, min(self.group, self.population) + 1) if self.population % size == 0
-        )
+        sizes = range(min(self.group, self.population), 0, -1)
+        return next(size for size in sizes if self.population % size == 0)
 
     @property
     def _groups(self) -> int:
@@ -167,6 +166,5 @@ def _least_crowded(key: Array, archive: Population) -> Population:
     members = archive.score.evaluated
     distance = crowding.distance(archive.score.value, (~members).astype(np.int32))
     inner = members & (distance < jnp.inf)
-    return archive[
-        jnp.where(inner.any(), jnp.where(inner, distance, -1).argmax(), pareto.roulette(key, members))
-    ]
+    loneliest = jnp.where(inner, distance, -1).argmax()
+    return archive[jnp.where(inner.any(), loneliest, pareto.roulette(key, members))]

@@ -16,7 +16,9 @@ from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
-from evojax_suite.kernels import random, ranking
+from evojax_suite.kernels import minima, random, ranking
+from evojax_suite.kernels.batching import batch_max
+from evojax_suite.kernels.fusion import in_memory
 from evojax_suite.operators import breeding, directions, pareto
 
 
@@ -48,12 +50,12 @@ class MOEADACD(Optimizer[Cones]):
     mutation_eta: ArrayLike = tunable(20.0, 0)
 
     def start(self, key: Array, run: Run) -> tuple[Cones, Array]:
-        lines = directions.spread(self.population, run)
-        x = run.space.sample(key, len(lines))
+        opening = directions.spacing(self.population, run)
+        x = run.space.sample(key, len(opening))
         state = Cones(
             incumbents=Population.unscored(x, run.objectives),
             ideal=pareto.no_ideal(run),
-            opening=directions.to_nearest(directions.angles(lines, lines)),
+            opening=opening,
             local=jnp.zeros(len(x), bool),
         )
         return state, x
@@ -70,15 +72,15 @@ class MOEADACD(Optimizer[Cones]):
         pool, ideal = state.incumbents.joined(told), pareto.lowered(state.ideal, told.score)
         lines, own = directions.spread(self.population, run), jnp.arange(len(told), dtype=np.int32)
         values = pareto.tame(pool.score) - ideal
-        angle = directions.angles(values, lines)
+        chords = directions.chords_between(values, lines)
+        values, widest_chord = in_memory((values, directions.chord_of(state.opening / 2)))
         cost = directions.tchebycheff(values[:, None], 1 / jnp.maximum(lines, 1e-6))
-        cost = jnp.where(angle <= state.opening / 2, cost, jnp.inf)
+        cost = jnp.where(chords <= widest_chord, cost, jnp.inf)
         holder = self._holders(key, cost, pool.score.penalty, state.local, run)
         holder = jnp.where(run.generation == 0, len(own) + own, holder)
 
-        stray = angle[holder, own]
-        step = directions.to_nearest(directions.angles(lines, lines))
-        widest = 2 * directions.angles(jnp.eye(run.objectives, dtype=lines.dtype), lines).max(0)
+        stray, step = directions.angle_of(chords[holder, own]), directions.spacing(self.population, run)
+        widest = 2 * jnp.arccos(directions.unit(lines).min(1))  # twice the largest angle to an axis
         opening = jnp.clip(state.opening - step * jnp.sign(stray - stray.mean()), step, widest)
         return replace(state, incumbents=pool[holder], ideal=ideal, opening=opening)
 
@@ -89,10 +91,14 @@ class MOEADACD(Optimizer[Cones]):
         """Which row of incumbents and children holds each subproblem, once every child has had its turn."""
         neighbours = directions.neighbourhoods(self.population, self.neighbours, run)
         count, own = len(local), jnp.arange(len(local), dtype=np.int32)
-        reaches = jnp.zeros((count, count), bool).at[own[:, None], neighbours].set(True) | ~local[:, None]
+        reaches = (neighbours[..., None] == own).any(1) | ~local[:, None]
         order_key, visit_key = random.split(key)
-        children, visits = ranking.permutation(order_key, count), random.uniform(visit_key, (count, count))
-        visits = jnp.where(reaches, visits, 0)
+        visits = jnp.where(reaches, random.uniform(visit_key, (count, count)), 0)
+        incumbents = (penalty[:count], cost[own, own], own)
+
+        # Incumbents only improve, so a child that betters none of them now needs no turn.
+        hopeful = (reaches & ranking.precedes((penalty[count:, None], cost[count:]), incumbents[:2])).any(1)
+        children = ranking.order(~hopeful, random.bits(order_key, (count,)))
 
         def offer(turn: Array, held: tuple[Array, ...]) -> tuple[Array, ...]:
             row = count + children[turn]
@@ -100,7 +106,7 @@ class MOEADACD(Optimizer[Cones]):
             waiting = jnp.where(ranking.precedes(rival[:2], held[:2]), visits[row - count], 0)
             left = waiting
             for _ in range(min(self.replacements, count)):
-                left = jnp.where(left == left.max(), 0, left)
+                left = jnp.where(left == -minima.least(-left), 0, left)
             return select(left != waiting, rival, held)
 
-        return lax.fori_loop(0, count, offer, (penalty[:count], cost[own, own], own))[2]
+        return lax.fori_loop(0, batch_max(hopeful.sum(dtype=np.int32)), offer, incumbents)[2]

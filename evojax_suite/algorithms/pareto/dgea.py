@@ -13,7 +13,7 @@ from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
-from evojax_suite.kernels import fronts, random, ranking
+from evojax_suite.kernels import fronts, minima, random, ranking
 from evojax_suite.kernels.linalg import matmul
 from evojax_suite.operators import breeding, directions, pareto
 
@@ -37,7 +37,7 @@ class DGEA(Optimizer[Guided]):
     mutation_eta: ArrayLike = tunable(20.0, 0)
 
     def start(self, key: Array, run: Run) -> tuple[Guided, Array]:
-        x = run.space.sample(key, self.lines * max(self.population // self.lines, 10))
+        x = run.space.sample(key, self.lines * self._each)
         vectors = len(directions.spread(self.population, run))
         parents, archive = (pareto.empty(x, slots, run.objectives) for slots in (2 * vectors, vectors))
         return Guided(parents=parents, archive=archive), x
@@ -60,39 +60,36 @@ class DGEA(Optimizer[Guided]):
         parents = jnp.maximum(present.sum(dtype=space.dtype), 1)
         deviation *= 1 + (parents - count + 1) / parents
 
-        each = max(self.population // self.lines, 10)
-        steps = random.normal(keys[2], (each, self.lines, 1), space.dtype) * deviation[:, None] * lines
+        steps = random.normal(keys[2], (self._each, self.lines, 1), space.dtype) * deviation[:, None] * lines
         x = state.parents.x[origin] + steps.reshape(-1, space.dim) * space.width
         return state, breeding.mutated(keys[3], x, space, self.mutation_eta)
 
     def update(self, key: Array, state: Guided, told: Population, run: Run) -> Guided:
         pool, places = state.parents.joined(told), len(state.archive)
         front = pareto.front_numbers(pool.score, places)
-        last = fronts.last_admitted(front, places)
+        last = fronts.last_admitted(front)
         few = jnp.sum(front == 0) < min(self.lines, places)
-        admitted, contested = (
-            jnp.where(few, front == 0, front < last),
-            jnp.where(few, front > 0, front == last),
-        )
+        admitted = jnp.where(few, front == 0, front < last)
+        contested = jnp.where(few, front > 0, front == last)
         chosen = (admitted & pool.score.evaluated) | self._one_for_each_vector(pool.score, contested, run)
 
         offers = state.archive.joined(told)
-        kept = self._one_for_each_vector(
-            offers.score, offers.score.penalty == offers.score.penalty.min(), run
-        )
-        return Guided(
-            parents=pareto.packed(pool, chosen, 2 * places), archive=pareto.packed(offers, kept, places)
-        )
+        least_violating = offers.score.penalty == offers.score.penalty.min()
+        archive = pareto.packed(offers, self._one_for_each_vector(offers.score, least_violating, run), places)
+        return Guided(parents=pareto.packed(pool, chosen, 2 * places), archive=archive)
 
     def front(self, state: Guided) -> Population:
         return state.archive
+
+    @property
+    def _each(self) -> int:
+        return max(self.population // self.lines, 10)
 
     def _one_for_each_vector(self, score: Score, members: Array, run: Run) -> Array:
         """Mask of the members with the least angle-penalised distance among those nearest to a vector."""
         vectors, members = directions.spread(self.population, run), members & score.evaluated
         values = pareto.tame(score) - pareto.extent(pareto.tame(score), members)[0]
-        angle = directions.angles(vectors, values)
-        vector = angle.argmin(0)
-        stray = angle.min(0) / directions.to_nearest(directions.angles(vectors, vectors))[vector]
+        chord, vector = minima.located(directions.chords_between(vectors, values))
+        stray = directions.angle_of(chord) / directions.spacing(self.population, run)[vector]
         distance = (1 + run.objectives * run.progress**2 * stray) * jnp.linalg.norm(values, axis=1)
-        return members & (pareto.place_in_group(vector, members, ranking.ranks(score.penalty, distance)) == 0)
+        return pareto.first_in_group(vector, members, score.penalty, distance)

@@ -75,9 +75,8 @@ class MOEAD(Optimizer[Subproblems]):
         penalties = jnp.where(reaches, told.score.penalty[:, None], jnp.inf)
         costs = jnp.where(penalties == penalties.min(0), costs, jnp.inf)
         held = state.incumbents.score
-        better = ranking.precedes(
-            (penalties.min(0), costs.min(0)), (held.penalty, self._cost(pareto.tame(held) - ideal, weights))
-        )
+        held_cost = self._cost(pareto.tame(held) - ideal, weights)
+        better = ranking.precedes((penalties.min(0), costs.min(0)), (held.penalty, held_cost))
         return Subproblems(incumbents=select(better, told[costs.argmin(0)], state.incumbents), ideal=ideal)
 
     def front(self, state: Subproblems) -> Population:

@@ -51,9 +51,8 @@ class MOPSO(Optimizer[Swarm]):
         weights = state.archive.score.evaluated / grid.occupancy(state.archive, self.divisions) ** 2
         leader = state.archive.x[pareto.roulette(keys[0], weights, (rows,))]
         r1, r2 = random.uniform(keys[1], (2, rows, space.dim), space.dtype)
-        velocity = (
-            self.inertia * state.velocity + r1 * (state.personal_best.x - state.x) + r2 * (leader - state.x)
-        )
+        own, social = r1 * (state.personal_best.x - state.x), r2 * (leader - state.x)
+        velocity = self.inertia * state.velocity + own + social
         x = state.x + velocity
         x, velocity = space.clip(x), jnp.where((x < space.low) | (x > space.high), -velocity, velocity)
 

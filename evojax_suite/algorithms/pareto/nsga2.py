@@ -38,9 +38,7 @@ class NSGA2(Optimizer[Population]):
         return state, breeding.mutated(keys[2], x, run.space, self.mutation_eta, self.mutation_rate)
 
     def update(self, key: Array, state: Population, told: Population, run: Run) -> Population:
-        pool = told.joined(state)  # children first: they win ties, and so drift across plateaus
-        front = pareto.front_numbers(pool.score, self.population)
-        return pareto.by_crowded_comparison(pool, front, self.population)
+        return pareto.survivors(state, told)
 
     def front(self, state: Population) -> Population:
         return state

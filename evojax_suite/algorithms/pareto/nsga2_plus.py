@@ -66,16 +66,14 @@ class NSGA2Plus(Optimizer[Mixed]):
         merit = (state.success + 1e-3) ** 2
         differential = way < 0.1 + 0.8 * merit[1] / merit.sum()
         children = select(differential, repair.midpoint(stepped, x[base], run.space), crossed)
-        # Half of the differential steps go unmutated, so that they can home in.
-        children = select(
-            differential & (coin < 0.5), children, breeding.mutated(keys[4], children, run.space)
-        )
+        unmutated = differential & (coin < 0.5)  # so that differential steps can home in
+        children = select(unmutated, children, breeding.mutated(keys[4], children, run.space))
         return replace(state, base=base, differential=differential), children
 
     def update(self, key: Array, state: Mixed, told: Population, run: Run) -> Mixed:
         pool = told.joined(state.members)
         front = pareto.front_numbers(pool.score, self.population)
-        last = fronts.last_admitted(front, self.population)
+        last = fronts.last_admitted(front)
         values = pareto.normalised(pool.score, (front <= last) & pool.score.usable)
         places = self.population - jnp.sum(front < last)
         stays = (front < last) | crowding.thin_by_nearest(values, front == last, places, self.spread)
@@ -84,9 +82,8 @@ class NSGA2Plus(Optimizer[Mixed]):
         bred = jnp.stack([~state.differential, state.differential]) & (run.generation > 0)
         won = bred & stays[: len(told)] & told.score.beats(state.members.score[state.base])
         wins, tries = (rows.sum(1, dtype=run.space.dtype) for rows in (won, bred))
-        success = jnp.where(
-            tries > 0, 0.9 * state.success + 0.1 * wins / jnp.maximum(tries, 1), state.success
-        )
+        faded = 0.9 * state.success + 0.1 * wins / jnp.maximum(tries, 1)
+        success = jnp.where(tries > 0, faded, state.success)
         return replace(state, members=pool[order[: self.population]], success=success)
 
     def front(self, state: Mixed) -> Population:

@@ -6,7 +6,7 @@ nondominated sorting approach", parts I and II. Algorithm numbers are those of p
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_suite.core.optimizer import Optimizer
@@ -14,7 +14,8 @@ from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
-from evojax_suite.kernels import fronts, random, ranking
+from evojax_suite.kernels import fronts, linalg, minima, random, ranking
+from evojax_suite.kernels.fusion import in_memory
 from evojax_suite.operators import breeding, directions, pareto
 
 
@@ -53,7 +54,7 @@ class NSGA3(Optimizer[Niches]):
     def update(self, key: Array, state: Niches, told: Population, run: Run) -> Niches:
         pool = told.joined(state.members)
         front = pareto.front_numbers(pool.score, self.population)
-        last = fronts.last_admitted(front, self.population)
+        last = fronts.last_admitted(front)
 
         values, ideal = pareto.tame(pool.score), pareto.lowered(state.ideal, told.score)  # algorithm 2
         leading = (front == 0) & pool.score.feasible
@@ -64,8 +65,9 @@ class NSGA3(Optimizer[Niches]):
         nadir = ideal + (worst - ideal) * _intercepts(pareto.scaled(extremes, ideal, worst))
 
         lines = directions.spread(self.population, run)  # algorithm 3
-        _, across = directions.along_and_across(pareto.scaled(values, ideal, nadir), lines[:, None])
-        niche, distance = across.argmin(0), across.min(0)
+        columns = in_memory(pareto.scaled(values, ideal, nadir).T)
+        _, across = directions.along_and_across(columns.T, lines[:, None])
+        distance, niche = minima.located(across)
 
         # Algorithm 4 without its loop: a row is picked in the round when its niche has `turn` members.
         taken = jnp.zeros(len(lines), np.int32).at[niche].add((front < last).astype(np.int32))[niche]
@@ -90,11 +92,5 @@ def _nearest_to_axes(values: Array) -> Array:
 
 def _intercepts(extremes: Array) -> Array:
     """Where the plane through these rows cuts the axes; ones if any cut is negative or extreme."""
-
-    def eliminate(m: Array, system: Array) -> Array:
-        pivot = system[m] / system[m, m]
-        return (system - system[:, m, None] * pivot).at[m].set(pivot)
-
-    system = jnp.pad(extremes, ((0, 0), (0, 1)), constant_values=1)
-    cuts = 1 / lax.fori_loop(0, len(extremes), eliminate, system)[:, -1]
+    cuts = 1 / linalg.solve(extremes, jnp.ones_like(extremes[:, :1]))[:, 0]
     return jnp.where(jnp.all((cuts > 1e-6) & (cuts < 1e3)), cuts, 1)

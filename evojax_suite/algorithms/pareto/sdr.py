@@ -4,6 +4,8 @@ Tian, Cheng, Zhang, Su and Jin (2019), "A strengthened dominance relation consid
 diversity for evolutionary many-objective optimization".
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -13,7 +15,7 @@ from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
-from evojax_suite.kernels import dominance, fronts, random, ranking
+from evojax_suite.kernels import fronts, minima, random, ranking
 from evojax_suite.kernels.fusion import in_memory
 from evojax_suite.operators import breeding, directions, pareto
 
@@ -60,20 +62,32 @@ class NSGA2SDR(Optimizer[Sorted]):
 
 
 def _strengthened_fronts(values: Array, penalty: Array, enough: int) -> Array:
-    index, rounded = jnp.arange(len(values)), jnp.round(values, 6)
-    no_worse = dominance.covers(rounded[:, None], penalty[:, None], rounded, penalty)
-    copy = jnp.any(no_worse & no_worse.T & (index[:, None] < index), 0)
-    counted = ~copy & (penalty == penalty.min())
+    units, rounded = in_memory((directions.unit(values).T, jnp.vstack([penalty, jnp.round(values, 6).T])))
+    index = jnp.arange(len(values))
+    alike = functools.reduce(jnp.logical_and, (column[:, None] == column for column in rounded))
+    copy = jnp.any(alike & (index[:, None] < index), 0)
+    niche = _niche_angle(units, ~copy & (penalty == penalty.min()))
 
-    # The niche's angle is the median of the distinct angles between nearest neighbours.
-    between = directions.angles(values, values)
-    nearest = jnp.where(counted, directions.to_nearest(between, counted), jnp.inf)
+    def beats(a: Array, b: Array, earlier: Array) -> Array:
+        # sum_a * max(1, angle / niche) < sum_b, solved for the angle.
+        (a_copy, a_penalty, a_sum), (b_copy, b_penalty, b_sum) = a[:3], b[:3]
+        widest = niche * b_sum / jnp.maximum(a_sum, jnp.finfo(a.dtype).tiny)
+        stronger = (a_sum < b_sum) & (directions.squared_chords(a[3:], b[3:]) < directions.chord_of(widest))
+        return ranking.precedes((a_copy, a_penalty), (b_copy, b_penalty), stronger)
+
+    return fronts.peel(beats, jnp.vstack([copy, penalty, values.sum(1), units]), enough)
+
+
+def _niche_angle(units: Array, counted: Array) -> Array:
+    """The median of the distinct angles between nearest neighbours."""
+    index = jnp.arange(len(counted))
+    others = counted[:, None] & (index[:, None] != index)
+    chords = directions.squared_chords(units[:, :, None], units[:, None])
+    nearest, neighbour = minima.located(jnp.where(others, chords, 4))
+    # Mutual neighbours share one angle, which rounding must not turn into two.
+    repeated = (neighbour[neighbour] == index) & (neighbour < index) & counted[neighbour]
+    nearest = jnp.where(counted & ~repeated, nearest, jnp.inf)
     nearest = nearest[ranking.order(nearest)]
     distinct = jnp.cumsum(jnp.diff(nearest, prepend=-1) > 0)
-    niche = jnp.where((distinct <= (counted.sum() + 1) // 2) & (nearest < jnp.inf), nearest, 1e-6).max()
-
-    convergence = values.sum(1)
-    stronger = convergence[:, None] * jnp.maximum(1, between / jnp.maximum(niche, 1e-6)) < convergence
-    beats = ranking.precedes((copy[:, None], penalty[:, None]), (copy, penalty), stronger)
-    beats = in_memory(beats)
-    return fronts.peel(lambda rows: beats[rows], len(values), enough)
+    median = jnp.where((distinct <= (counted.sum() + 1) // 2) & (nearest < jnp.inf), nearest, 0).max()
+    return jnp.maximum(directions.angle_of(median), 1e-6)

@@ -18,7 +18,7 @@ from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random
 from evojax_suite.operators import breeding, pareto
-from evojax_suite.operators.selection import other_than
+from evojax_suite.operators.selection import distinct_others
 
 
 @pytree
@@ -44,10 +44,7 @@ class ToP(Optimizer[Phases]):
 
     def propose(self, key: Array, state: Phases, run: Run) -> tuple[Phases, Array]:
         keys, x, size = random.split(key, 6), state.members.x, self.population
-        drawn = [jnp.arange(size)]
-        for index_key in keys[:3]:
-            drawn.append(other_than(index_key, drawn, size))
-        r1, r2, r3 = (x[index] for index in drawn[1:])
+        r1, r2, r3 = (x[index] for index in distinct_others(keys[:3], size))
         to_random = x + self.f * (r1 - x)
         to_best = r1 + self.f * (x[_mean(state.members.score).best()] - r1)
         base = jnp.where(random.uniform(keys[3], (size, 1)) < 0.5, to_random, to_best)
@@ -55,11 +52,11 @@ class ToP(Optimizer[Phases]):
         return state, breeding.mutated(keys[5], base + self.f * (r2 - r3), run.space, self.mutation_eta)
 
     def update(self, key: Array, state: Phases, told: Population, run: Run) -> Phases:
-        members, pool = state.members, told.joined(state.members)
+        members = state.members
         spreading = state.spreading | _settled(members.score) | (run.progress >= 0.9)
         challenged = select(_mean(told.score).beats(_mean(members.score)), told, members)
-        survivors = pareto.by_crowded_comparison(pool, pareto.front_numbers(pool.score, len(told)), len(told))
-        return Phases(members=select(spreading, survivors, challenged), spreading=spreading)
+        members = select(spreading, pareto.survivors(members, told), challenged)
+        return Phases(members=members, spreading=spreading)
 
     def front(self, state: Phases) -> Population:
         return state.members
