@@ -41,14 +41,14 @@ class Transform:
         if not scale.all():
             raise ValueError(f"scale must not be 0, got {scale}")
         rotation = None
-        if rotate is True:
+        if _is(True, rotate):
             rotation = random_rotation(generator, dim)
-        elif rotate is not False:
+        elif not _is(False, rotate):
             rotation = _numbers("rotate", rotate, (dim, dim))
             if not np.allclose(rotation @ rotation.T, np.eye(dim), atol=1e-4):
                 raise ValueError("rotate must be True, False or an orthogonal matrix, got another matrix")
         offset = (best_z if rotation is None else rotation.T @ best_z) / scale
-        if shift is True:
+        if _is(True, shift):
             shift = np.asarray(space.low, float) + share * np.asarray(space.width, float) - offset
         shift = _numbers("shift", shift, (dim,))
         transform = cls(
@@ -57,6 +57,11 @@ class Transform:
             rotation=None if rotation is None else jnp.asarray(rotation, space.dtype),
         )
         return transform, shift + offset
+
+
+def _is(flag: bool, option: Any) -> bool:
+    """Whether an option is this flag, Python's or NumPy's, rather than numbers."""
+    return isinstance(option, bool | np.bool_) and bool(option) == flag
 
 
 def _numbers(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:

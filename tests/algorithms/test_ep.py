@@ -78,7 +78,7 @@ def test_qgep_steps_by_the_childs_clipped_q():
 
 
 @pytest.mark.parametrize(
-    "options", [{"q_max": 3}, {"q_min": 2, "q_max": 1.5}, {"sigma": 0}, {"mutation": "levy"}]
+    "options", [{"q_max": 3}, {"q_min": np.float32(2), "q_max": 1.5}, {"sigma": 0}, {"mutation": "levy"}]
 )
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):

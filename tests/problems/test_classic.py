@@ -108,3 +108,9 @@ def test_quartic_is_noisy_only_with_a_key():
 def test_bad_transforms_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         ejs.problems.make("sphere", 2, **options)
+
+
+@pytest.mark.parametrize("flag", [True, False])
+def test_numpys_flags_mean_what_pythons_do(flag):
+    ours, expected = (ejs.problems.make("sphere", 3, shift=f, rotate=f) for f in (np.bool_(flag), flag))
+    jax.tree.map(np.testing.assert_array_equal, ours.data, expected.data)

@@ -6,6 +6,7 @@ and Lin (1999), "Evolutionary programming made faster".
 """
 
 import math
+import numbers
 from dataclasses import replace
 
 import jax
@@ -74,12 +75,9 @@ class EP(Optimizer[Family]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if (
-            isinstance(self.q_min, int | float)
-            and isinstance(self.q_max, int | float)
-            and self.q_min > self.q_max
-        ):
-            raise ValueError(f"EP's q_min must not exceed q_max, got {self.q_min} and {self.q_max}")
+        low, high = self.q_min, self.q_max
+        if isinstance(low, numbers.Real) and isinstance(high, numbers.Real) and high < low:
+            raise ValueError(f"EP's q_min must not exceed q_max, got {low} and {high}")
 
     def start(self, key: Array, run: Run) -> tuple[Family, Array]:
         space, (position_key, sigma_key) = run.space, random.split(key)
