@@ -17,7 +17,7 @@ def crossed(key: Array, x: Array, parents: Array, space: Space, rate: ArrayLike,
     pairs = jnp.resize(parents, (2, (len(parents) + 1) // 2))
     crosses = random.uniform(pair_key, (len(pairs[0]), 1)) < rate
     (a, b), crosses = in_memory((x[pairs], crosses))
-    children = in_memory(sbx(cross_key, a, b, space, eta, 0.5 * crosses))
+    children = in_memory(sbx(cross_key, a, b, space, eta, crosses.astype(x.dtype) / 2))
     return jnp.concatenate(children)[: len(parents)]
 
 

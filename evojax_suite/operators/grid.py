@@ -13,7 +13,7 @@ def occupancy(archive: Population, divisions: int) -> Array:
     """How many members share each slot's cell: at least 1."""
     members = archive.score.evaluated
     cell = _cells(archive.score, members, divisions)
-    return jnp.maximum(jnp.sum((cell[:, None] == cell[None]) & members[:, None], 0), 1)
+    return jnp.maximum(jnp.sum((cell[:, None] == cell[None]) & members[:, None], 0, dtype=np.int32), 1)
 
 
 def archived(key: Array, archive: Population, offers: Population, divisions: int) -> Population:

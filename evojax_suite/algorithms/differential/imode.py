@@ -69,7 +69,7 @@ class IMODE(Optimizer[Pool]):
         reach = state.size + jnp.where(mutation == _WITH_ARCHIVE, state.archive.count, 0)
         r1 = other_than(keys[0], [own], state.size)
         r2 = other_than(keys[1], [own, r1], reach)
-        leader = state.among_best(keys[2], jnp.where(mutation == _WEIGHTED, 0.5, 0.25))
+        leader = state.among_best(keys[2], jnp.where(mutation == _WEIGHTED, 0.5, jnp.full_like(f, 0.25)))
         step = leader + state.members.x[r1] - state.member_or_archived(r2)
         mutant = select(mutation == _WEIGHTED, f[:, None] * step, x + f[:, None] * (step - x))
         trial = jnp.where(

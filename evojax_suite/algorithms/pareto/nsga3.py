@@ -85,7 +85,7 @@ class NSGA3(Optimizer[Niches]):
 
 def _nearest_to_axes(values: Array) -> Array:
     """For each axis, the row with the least achievement scalarising function."""
-    weights = jnp.where(jnp.eye(values.shape[1], dtype=bool), 1, 1e6).astype(values.dtype)
+    weights = np.where(np.eye(values.shape[1]), 1, 1e6).astype(values.dtype)
     # Rows this near an axis count as on it, so that the most converged of them wins.
     return (jnp.where(values < 1e-3, 0, values)[None] * weights[:, None]).max(2).argmin(1)
 

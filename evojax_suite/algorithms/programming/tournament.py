@@ -35,10 +35,9 @@ def most_wins(key: Array, score: Score, count: int, opponents: int) -> Array:
 def _count_ahead(score: Score) -> Array:
     """How many rows beat each: the first place in the order that has its score."""
     order = score.order()
-    first = jnp.where(
-        score[jnp.roll(order, 1)].beats(score[order]), jnp.arange(len(order), dtype=np.int32), 0
-    )
-    return jnp.zeros_like(order).at[order].set(lax.cummax(first))
+    worse_than_previous = score[jnp.roll(order, 1)].beats(score[order])
+    first = jnp.where(worse_than_previous, jnp.arange(len(order), dtype=np.int32), 0)
+    return jnp.zeros_like(order).at[order].set(lax.cummax(first), unique_indices=True)
 
 
 def _count_below(keys: Array) -> Array:
