@@ -70,10 +70,9 @@ def one_of(x, index, family):
 
 
 def ours(name, case, runs):
-    problem, family = make(case), map(make, dict.fromkeys(CASES["nsga2"] + CASES["default"]))
-    family = [
-        member for member in family if member.dim == problem.dim
-    ]  # one compiled program serves them all
+    problem, cases = make(case), dict.fromkeys(CASES["nsga2"] + CASES["default"])
+    # One compiled program serves all the problems of a size.
+    family = [member for member in map(make, cases) if member.dim == problem.dim]
     args = (family.index(problem), family)
     result = ejs.minimize_pareto(
         one_of, problem.space, name, budget=BUDGET, runs=runs, args=args, progress=False

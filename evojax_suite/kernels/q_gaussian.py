@@ -39,7 +39,10 @@ def q_gaussian(key: Array, q: ArrayLike, shape: Shape = (), dtype: DTypeLike = n
 
 @jax.jit(static_argnums=(1, 2))
 def gaussian(key: Array, shape: Shape = (), dtype: DTypeLike = np.float32) -> Array:
-    """The case q = 1, in which a radius serves two draws: angles a quarter turn apart are independent."""
+    """The case q = 1, in which a radius serves two draws: angles a quarter turn apart are independent.
+
+    That makes many draws up to twice as fast as `random.normal`'s, which is quicker to compile.
+    """
     radius_key, angle_key = random.split(key)
     size = math.prod(shape)
     pairs = ((size + 1) // 2,)
@@ -51,7 +54,7 @@ def gaussian(key: Array, shape: Shape = (), dtype: DTypeLike = np.float32) -> Ar
 
 @jax.jit(static_argnums=(1, 2))
 def cauchy(key: Array, shape: Shape = (), dtype: DTypeLike = np.float32) -> Array:
-    """The case q = 2, from one uniform number a draw."""
+    """The case q = 2, from one uniform number a draw. Two series are several times faster than `tan`."""
     r = random.uniform(key, (math.prod(shape),), dtype) - 0.5
     return in_memory(_sine(r) / _sine(0.5 - abs(r))).reshape(shape)
 

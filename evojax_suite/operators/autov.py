@@ -68,22 +68,19 @@ class Operator(Options):
         if self.draws == "offspring":
             terms = self._terms(set_key, (rows, 1), parents, space.width[None])
             noise = random.normal(weight_key, (len(terms), rows, 1), space.dtype)
-            return parents[0] + sum(
-                (mu + sigma * z) * d for (mu, sigma, d), z in zip(terms, noise, strict=True)
-            )
+            steps = ((mu + sigma * z) * d for (mu, sigma, d), z in zip(terms, noise, strict=True))
+            return parents[0] + sum(steps)
 
         # Every variable is treated alike, so one flat loop does them all, at three times the speed.
-        width, *flat = in_memory(
-            [jnp.tile(space.width, rows), *(parents[i].ravel() for i in range(self.parents))]
-        )
+        width = jnp.tile(space.width, rows)
+        width, *flat = in_memory([width, *(parents[i].ravel() for i in range(self.parents))])
         terms = self._terms(set_key, width.shape, flat, width)
         mean = flat[0] + sum(mu * d for mu, _, d in terms)
         # Independent normal terms add up to one, which saves draws. A width as the unit keeps squares finite.
         unit = jnp.where(width > 0, width, 1)
         deviation = unit * jnp.sqrt(sum((sigma * d * (1 / unit)) ** 2 for _, sigma, d in terms))
-        return in_memory(mean + deviation * random.normal(weight_key, width.shape, space.dtype)).reshape(
-            rows, dim
-        )
+        offspring = mean + deviation * random.normal(weight_key, width.shape, space.dtype)
+        return in_memory(offspring).reshape(rows, dim)
 
     def _terms(
         self, key: Array, shape: tuple[int, ...], parents: Array | Sequence[Array], width: Array

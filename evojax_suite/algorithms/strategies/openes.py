@@ -80,18 +80,14 @@ class OpenES(Optimizer[Search]):
         rise = jnp.where(plus.beats(minus) | minus.beats(plus), ranks[:pairs] - ranks[pairs:], 0)
         gradient = matmul(rise.astype(space.dtype) / (len(told) - 1) / len(told), state.z) * (space.width > 0)
 
-        shaped = space.layout.unflatten
-        steps, optimizer_state = self._optimizer().update(
-            shaped(gradient), state.optimizer_state, shaped(state.mean)
-        )
+        shaped_gradient, shaped_mean = map(space.layout.unflatten, (gradient, state.mean))
+        steps, optimizer_state = self._optimizer().update(shaped_gradient, state.optimizer_state, shaped_mean)
         step = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(steps)]).astype(space.dtype)
         if self.optimizer is None:
             rate = _LEARNING_RATE if self.learning_rate is None else self.learning_rate
             step *= rate * self.decay**run.progress * space.width
-        mean = state.mean + step
-        return replace(
-            state, mean=mean if space.bounded else space.clip(mean), optimizer_state=optimizer_state
-        )
+        mean = state.mean + step if space.bounded else space.clip(state.mean + step)
+        return replace(state, mean=mean, optimizer_state=optimizer_state)
 
     def traces(self, state: Search, run: Run) -> dict[str, Array]:
         mean = run.space.clip(repair.fold(state.mean, run.space))

@@ -69,9 +69,7 @@ def make(
         width = _reflected(width + width_severity * generator.standard_normal(shape[0]), *_WIDTHS)
 
     space = Space.box(*_BOX, dim=dim, dtype=dtype)
-    positions, heights, widths = (
-        jnp.asarray(np.stack(column), space.dtype) for column in zip(*history, strict=True)
-    )
+    positions, heights, widths = (jnp.asarray(np.stack(h), space.dtype) for h in zip(*history, strict=True))
     return Problem(
         name="moving-peaks",
         function=_depth,
