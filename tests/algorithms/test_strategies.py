@@ -14,6 +14,18 @@ from evojax_suite.core.state import Run
 from evojax_suite.operators.gaussian import Rates
 
 
+@jax.jit(static_argnums=(0, 1))
+def rates_and_weights(population, dim):
+    rates = Rates.of(population, dim)
+    return rates, rates.weights(jnp.arange(population), jnp.result_type(float))
+
+
+@jax.jit
+def learnt(distribution, z, y, values, space):
+    search = cmaes.Search(distribution=distribution, z=z, y=y)
+    return cmaes.learn(search, Score.of(values), Rates.of(*z.shape), space).distribution
+
+
 def quadratic(x, transform, condition):
     return jnp.sum(condition ** np.linspace(0, 1, len(x)) * transform(x) ** 2)
 
@@ -31,27 +43,25 @@ def evaluations_on_sphere_and_ellipsoid(algorithm, runs):
 @pytest.mark.parametrize(("population", "dim"), [(10, 10), (15, 40), (100, 30)])
 def test_weights_and_covariance_rates_equal_pycmas(population, dim):
     theirs = cma.CMAEvolutionStrategy(np.zeros(dim), 1, {"popsize": population, "verbose": -9}).sp
-    ours = Rates.of(population, dim)
-    np.testing.assert_allclose(ours.weights(jnp.arange(population), np.float32), theirs.weights, atol=2e-6)
+    ours, weights = rates_and_weights(population, dim)
+    np.testing.assert_allclose(weights, theirs.weights, atol=2e-6)
     np.testing.assert_allclose([ours.c_1, ours.c_mu, ours.c_c], [theirs.c1, theirs.cmu, theirs.cc], rtol=1e-6)
 
 
 def test_factor_update_agrees_with_the_covariance_update(x64):
-    generator, dim, rates = np.random.RandomState(0), 12, Rates.of(11, 12)
+    generator, dim, (rates, weights) = np.random.RandomState(0), 12, jax.device_get(rates_and_weights(11, 12))
     space, z = ejs.Space.around(np.zeros(dim), 1.0), generator.standard_normal((11, dim))
     factor = np.eye(dim) + 0.3 * generator.standard_normal((dim, dim))
-    old = cmaes.isotropic(jnp.zeros(dim), 0.3, space)
-    old = old.replace(factor=jnp.asarray(factor), age=jnp.int32(50))
-    score = Score.of(jnp.arange(11.0))
-    new = cmaes.learn(cmaes.Search(distribution=old, z=z, y=z @ factor), score, rates, space).distribution
+    y = z @ factor
+    old = jax.jit(cmaes.isotropic)(np.zeros(dim), 0.3, space).replace(factor=factor, age=np.int32(50))
+    new = jax.device_get(learnt(old, z, y, np.arange(11.0), space))
 
-    y, weights = z @ factor, np.asarray(rates.weights(jnp.arange(11), float))
     path = np.sqrt(rates.c_c * (2 - rates.c_c) * rates.mu_eff) * np.maximum(weights, 0) @ y
     bounded = np.where(weights < 0, weights * dim / (z**2).sum(1), weights)
     before = factor.T @ factor
     tutorial = (1 - rates.c_1 - rates.c_mu * weights.sum()) * before + rates.c_1 * np.outer(path, path)
     tutorial += rates.c_mu * (bounded * y.T) @ y
-    scaled = new.factor * new.deviation / rates.step_factor(new.path_sigma)
+    scaled = new.factor * new.deviation / float(jax.jit(Rates.step_factor)(rates, new.path_sigma))
     second_order = (tutorial - before) @ np.linalg.solve(before, tutorial - before) / 4
     np.testing.assert_allclose(scaled.T @ scaled, tutorial + second_order, atol=1e-8)
 
@@ -76,12 +86,13 @@ def test_tfwa_needs_as_many_evaluations_as_its_numpy_prototype(x64):
 
 
 def test_cmaes_finds_optima_on_faces_and_in_corners():
-    beyond = np.stack(
-        [np.where(np.arange(20) < count, 6.0, 0.3 * np.arange(20) - 2) for count in (1, 10, 20)]
-    )
+    beyond = np.where(np.arange(20) < [[1], [10], [20]], 6.0, 0.3 * np.arange(20) - 2)
     beyond[:, ::2] *= -1
+
+    def fun(x, centre):
+        return jnp.sum((x - centre) ** 2 - (jnp.clip(centre, -5, 5) - centre) ** 2)
+
     space = ejs.Space.box(-5.0, 5.0, dim=20)
-    fun = lambda x, c: jnp.sum((x - c) ** 2 - (jnp.clip(c, -5, 5) - c) ** 2)  # noqa: E731
     result = ejs.minimize(fun, space, "cmaes", budget=20_000, runs=3, args=(ejs.per_run(beyond),))
     np.testing.assert_allclose(result.x, np.clip(beyond, -5, 5), atol=1e-3)
 
@@ -94,25 +105,23 @@ def test_cmaes_makes_progress_in_a_thousand_variables_with_half_the_optimum_on_t
 
 
 def test_a_generation_told_in_blocks_equals_one_told_whole(x64):
-    space, key = ejs.Space.around(np.arange(4.0), 1.0), jnp.array([1, 2], np.uint32)
-    episode = episodes.first(key, 0.3, space, width=6, doublings=3).replace(level=jnp.int32(2))
-    start, rows, update = episode.distribution, [], jax.jit(episodes.update)
-    for ask in range(4, 8):
-        count = jnp.int32(ask)
-        run = Run(
-            space=space,
-            budget=count,
-            evaluations=count,
-            generation=count,
-            best=Population.unscored(start.mean),
-        )
-        rows.append(episodes.propose(episode, run))
-        episode = update(key, episode, Score.of(jnp.round(rows[-1][:, 0] ** 2, 1)), run)  # with ties
+    space, key = ejs.Space.around(np.arange(4.0), 1.0), np.array([1, 2], np.uint32)
 
-    x = jnp.concatenate(rows)
-    z = (x - start.mean) / start.deviation
-    search = cmaes.Search(distribution=start, z=z, y=z)
-    whole = cmaes.learn(search, Score.of(jnp.round(x[:, 0] ** 2, 1)), Rates.of(24, 4), space).distribution
+    def block(episode, ask):
+        best = Population.unscored(space.centre)
+        run = Run(space=space, budget=ask, evaluations=ask, generation=ask, best=best)
+        x = episodes.propose(episode, run)
+        values = jnp.round(x[:, 0] ** 2, 1)  # with ties
+        return episodes.update(key, episode, Score.of(values), run), (x, values)
+
+    @jax.jit
+    def in_blocks():
+        first = episodes.first(key, 0.3, space, width=6, doublings=3).replace(level=jnp.int32(2))
+        return first.distribution, *jax.lax.scan(block, first, jnp.arange(4, 8, dtype=np.int32))
+
+    start, episode, (x, values) = jax.device_get(in_blocks())
+    z = (x.reshape(24, 4) - start.mean) / start.deviation
+    whole = learnt(start, z, z, values.ravel(), space)
     for ours, expected in zip(jax.tree.leaves(episode.distribution), jax.tree.leaves(whole), strict=True):
         np.testing.assert_allclose(ours, expected, atol=1e-9)
 

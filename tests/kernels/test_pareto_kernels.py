@@ -1,6 +1,7 @@
 """Sorting, crowding and thinning against moocore, pymoo and slow, literal versions."""
 
 import jax
+import jax.numpy as jnp
 import moocore
 import numpy as np
 import pytest
@@ -19,8 +20,19 @@ sort = jax.jit(fronts.sort, static_argnames=("enough", "distinct"))
 distance, by_crowding, by_nearest = map(
     jax.jit, (crowding.distance, crowding.thin_by_crowding, crowding.thin_by_nearest)
 )
-archived = jax.jit(pareto.archived, static_argnums=2)
 FEASIBLE = np.zeros(ROWS, np.float32)
+
+
+@jax.jit(static_argnums=(1, 2))
+def archived(values, slots, truncation):
+    """The numbers of the rows that an empty archive keeps, and -1 for each empty slot."""
+    offers = Population(x=jnp.arange(len(values), dtype=np.float32)[:, None], score=Score.of(values))
+    empty = pareto.empty(offers.x, slots, 2)
+    if truncation == "grid":
+        kept = grid.archived(random.as_key(0), empty, offers, 3)
+    else:
+        kept = pareto.archived(empty, offers, truncation)
+    return jnp.where(kept.score.evaluated, kept.x[:, 0].astype(np.int32), -1)
 
 
 def draw(seed, levels=None):
@@ -57,7 +69,7 @@ def test_sorting_stops_at_the_front_that_fills_the_places(seed):
 
 def test_copies_violations_and_failures_fall_behind():
     values = np.array([[1, 2], [1, 2], [2, 1], [0, 0], [0, 0], [np.nan, 0], [np.inf, 0]], np.float32)
-    score = Score.of(values, np.array([0, 0, 0, 2, 1, 0, 0], np.float32))
+    score = jax.jit(Score.of)(values, np.array([0, 0, 0, 2, 1, 0, 0], np.float32))
     assert sort(score.value, score.penalty, distinct=True).tolist() == [0, 1, 0, 3, 2, 5, 4]
 
 
@@ -108,12 +120,9 @@ def test_thinning_reaches_its_capacity_among_copies_and_huge_values(thin, seed, 
 @pytest.mark.parametrize("truncation", ["crowding", "nearest"])
 def test_an_archive_holds_no_copy_failure_or_dominated_row(truncation):
     values = np.array([[0, 4], [0, 4], [np.nan, -1], [3, 3], [2, 2], [4, 0], [2.1, 1.9], [1, 3]], np.float32)
-    offers = Population(x=np.arange(8, dtype=np.float32)[:, None], score=Score.of(values))
-    roomy, tight = (
-        jax.device_get(archived(pareto.empty(offers.x, slots, 2), offers, truncation)) for slots in (7, 4)
-    )
-    assert roomy.x[roomy.score.evaluated, 0].tolist() == [0, 4, 5, 6, 7]
-    assert tight.x[:, 0].tolist() == [0, 5, 6, 7]
+    assert archived(values, 4, truncation).tolist() == [0, 5, 6, 7]
+    values[6:] += 9  # now dominated, which leaves a slot empty
+    assert archived(values, 4, truncation).tolist() == [0, 4, 5, -1]
 
 
 def test_lattice_equals_pymoos_and_gains_an_inner_layer():
@@ -125,6 +134,5 @@ def test_lattice_equals_pymoos_and_gains_an_inner_layer():
 
 def test_a_grid_archive_takes_from_its_fullest_cells():
     f1 = np.array([0, 0.01, 0.02, 0.03, 0.04, 0.05, 0.4, 0.41, 0.42, 1], np.float32)
-    offers = Population(x=f1[:, None], score=Score.of(np.stack([f1, 1 - f1], 1)))
-    kept = jax.jit(grid.archived, static_argnums=3)(random.as_key(0), pareto.empty(offers.x, 5, 2), offers, 3)
-    assert np.histogram(kept.x, 3, (0, 1))[0].tolist() == [2, 2, 1]
+    kept = np.asarray(archived(np.stack([f1, 1 - f1], 1), 5, "grid"))
+    assert kept.min() >= 0 and np.histogram(f1[kept], 3, (0, 1))[0].tolist() == [2, 2, 1]
