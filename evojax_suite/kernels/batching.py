@@ -24,19 +24,17 @@ def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array
 
 def rarely(needed: Array, work: Callable[[], T], otherwise: T) -> T:
     """`work()` where needed, else `otherwise`. The work is skipped when no run of the batch needs it."""
-
-    def selected() -> T:
-        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), work(), otherwise)
-
-    return lax.cond(batch_max(needed), selected, lambda: otherwise)
+    return lax.cond(batch_max(needed), lambda: _where(needed, work(), otherwise), lambda: otherwise)
 
 
 def update_if(needed: Array, update: Callable[[T], T], state: T) -> T:
-    """`rarely` for large states: a loop of no or one turn works in place, where a `cond` would copy."""
+    """`rarely` for large states: a loop of no or one turn works in place, where a `cond` would copy.
 
-    def selected(_: Array, state: T) -> T:
-        return jax.tree.map(
-            lambda new, old: old if new is old else jnp.where(needed, new, old), update(state), state
-        )
+    XLA moves out of the loop, and so always does, whatever does not depend on `state`.
+    """
+    turns = batch_max(needed).astype(jnp.int32)
+    return lax.fori_loop(0, turns, lambda _, old: _where(needed, update(old), old), state)
 
-    return lax.fori_loop(0, batch_max(needed).astype(jnp.int32), selected, state)
+
+def _where(needed: Array, new: T, old: T) -> T:
+    return jax.tree.map(lambda a, b: b if a is b else jnp.where(needed, a, b), new, old)

@@ -2,8 +2,7 @@
 
 from typing import TypeVar
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 T = TypeVar("T")
@@ -13,11 +12,12 @@ def in_memory(arrays: T) -> T:
     """The same arrays, but written out whole before anything reads them.
 
     On a CPU, XLA drops `optimization_barrier` before it fuses, and a loop that takes in a gather or has
-    short rows is not vectorised. Nothing is fused across a branch whose outcome is hidden.
+    short rows is not vectorised. Nothing is fused across a branch whose outcome is hidden. Both branches
+    only pass arrays on, so neither needs compiling.
     """
 
     def behind_a_branch(arrays: T) -> T:
-        always = lax.optimization_barrier(jnp.bool_(True))
-        return lax.cond(always, lambda same: same, lambda same: jax.tree.map(jnp.zeros_like, same), arrays)
+        always, twins = lax.optimization_barrier((np.True_, arrays))
+        return lax.cond(always, lambda: arrays, lambda: twins)
 
     return lax.platform_dependent(arrays, cpu=behind_a_branch, default=lambda same: same)

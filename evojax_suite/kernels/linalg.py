@@ -5,14 +5,22 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from evojax_suite.kernels.fusion import in_memory
+
 # On a CPU, small matrices go through plain loops: a call into LAPACK keeps a program to one thread of
 # ours, and its own threads fight XLA's.
 _LOOP_LIMIT = 128
+_SMALL_PRODUCT = 1024
 
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b`."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def sum_of_outer(a: Array, b: Array) -> Array:
+    """`a.T @ b`. On a CPU, a batch of small products runs twice as fast if the transpose is written out."""
+    return matmul(in_memory(a.T) if a.size <= _SMALL_PRODUCT else a.T, b)
 
 
 def cholesky_or_identity(matrix: Array) -> Array:
@@ -30,20 +38,13 @@ def invert_lower(lower: Array) -> Array:
     )
 
 
-def solve(matrix: Array, right: Array) -> Array:
-    """`matrix @ x = right` for a small matrix, by Gauss-Jordan with pivoting. Not finite if singular."""
-    size = len(matrix)
-    rows = jnp.arange(size)
+def solve(matrix: Array, right: Array, definite: bool = False) -> Array:
+    """`matrix @ x = right` for a small matrix; not finite if it is singular.
 
-    def eliminate(column: Array, loop: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, solves = loop  # rows stay in place; `solves` says which unknown each one gives
-        pivot = jnp.argmax(jnp.where(solves < 0, abs(table[:, column]), -1))
-        unit, is_pivot = table[pivot] / table[pivot, column], rows == pivot
-        table = jnp.where(is_pivot[:, None], unit[None], table - table[:, column, None] * unit[None])
-        return table, jnp.where(is_pivot, column, solves)
-
-    table, solves = lax.fori_loop(0, size, eliminate, (jnp.hstack([matrix, right]), jnp.full_like(rows, -1)))
-    return matmul((rows[:, None] == solves[None]).astype(table.dtype), table[:, size:])
+    A matrix that is known to be positive definite needs no pivoting.
+    """
+    loop = _eliminate_in_order if definite else _eliminate_by_size
+    return lax.platform_dependent(matrix, right, cpu=loop, default=_solve_by_lu)
 
 
 def _by_platform(matrix: Array, loop: Callable[[Array], Array], library: Callable[[Array], Array]) -> Array:
@@ -70,3 +71,38 @@ def _inverse_loop(lower: Array) -> Array:
         return inverse.at[j].set((unit - matmul(lower[j], inverse)) / lower[j, j])
 
     return lax.fori_loop(0, len(lower), add_row, jnp.zeros_like(lower))
+
+
+def _solve_by_lu(matrix: Array, right: Array) -> Array:
+    factors, _, rows = lax.linalg.lu(matrix)
+    half = lax.linalg.triangular_solve(factors, right[rows], left_side=True, lower=True, unit_diagonal=True)
+    return lax.linalg.triangular_solve(factors, half, left_side=True)
+
+
+def _eliminate_in_order(matrix: Array, right: Array) -> Array:
+    """Gauss-Jordan."""
+
+    def eliminate(j: Array, table: Array) -> Array:
+        return _cleared(table, j, *in_memory((table[j] / table[j, j], table[:, j])))
+
+    return lax.fori_loop(0, len(matrix), eliminate, jnp.hstack([matrix, right]))[:, len(matrix) :]
+
+
+def _eliminate_by_size(matrix: Array, right: Array) -> Array:
+    """Gauss-Jordan with pivoting. Rows stay in place; `solves` says which unknown each one gives."""
+    size, rows = len(matrix), jnp.arange(len(matrix))
+
+    def eliminate(j: Array, loop: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, solves = loop
+        pivot = jnp.argmax(jnp.where(solves < 0, abs(table[:, j]), -1))
+        row = table[pivot]
+        return _cleared(table, pivot, row / row[j], table[:, j]), jnp.where(rows == pivot, j, solves)
+
+    table, solves = lax.fori_loop(0, size, eliminate, (jnp.hstack([matrix, right]), jnp.full_like(rows, -1)))
+    return matmul((rows[:, None] == solves[None]).astype(table.dtype), table[:, size:])
+
+
+def _cleared(table: Array, pivot: Array, unit: Array, column: Array) -> Array:
+    """With `unit` as the pivot's row, and with `column` cleared from the other rows."""
+    is_pivot = jnp.arange(len(table))[:, None] == pivot
+    return jnp.where(is_pivot, unit[None], table - column[:, None] * unit[None])

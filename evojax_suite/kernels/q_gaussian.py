@@ -33,7 +33,7 @@ def q_gaussian(key: Array, q: ArrayLike, shape: Shape = (), dtype: DTypeLike = n
     # The deformed logarithm (u^k - 1) / k, written so that nothing cancels near q = 1.
     deformed = log_u * _relative_growth(jnp.minimum(k * log_u, _LARGEST_EXPONENT))
     # The sine over half a turn has the same law as the cosine over a whole one.
-    z = jnp.sqrt(-2 * deformed) * _sine(random.uniform(angle_key, size, dtype) - 0.5)
+    z = jnp.sqrt(-2 * deformed) * sine.rough_sine(random.uniform(angle_key, size, dtype) - 0.5)
     return in_memory(z).reshape(shape)
 
 
@@ -48,15 +48,8 @@ def gaussian(key: Array, shape: Shape = (), dtype: DTypeLike = np.float32) -> Ar
     pairs = ((size + 1) // 2,)
     radius = in_memory(jnp.sqrt(-2 * jnp.log(random.uniform(radius_key, pairs, dtype))))
     half_turns = 2 * random.uniform(angle_key, pairs, dtype)[None] - np.array([[1.0], [0.5]], dtype)
-    cosine = _sine(abs(1 - abs(half_turns)) - 0.5)
+    cosine = sine.rough_sine(abs(1 - abs(half_turns)) - 0.5)
     return in_memory(radius[None] * cosine).ravel()[:size].reshape(shape)
-
-
-@jax.jit(static_argnums=(1, 2))
-def cauchy(key: Array, shape: Shape = (), dtype: DTypeLike = np.float32) -> Array:
-    """The case q = 2, from one uniform number a draw. Two series are several times faster than `tan`."""
-    r = random.uniform(key, (math.prod(shape),), dtype) - 0.5
-    return in_memory(_sine(r) / _sine(0.5 - abs(r))).reshape(shape)
 
 
 def _relative_growth(t: Array) -> Array:
@@ -64,8 +57,3 @@ def _relative_growth(t: Array) -> Array:
     small = abs(t) < (0.25 if t.dtype == np.float32 else 0.01)
     series = horner([1 / math.factorial(n) for n in range(6, 0, -1)], t)
     return jnp.where(small, series, (jnp.exp(t) - 1) / jnp.where(small, 1, t))
-
-
-def _sine(r: Array) -> Array:
-    """sin πr for |r| <= 1/2. A float32 draw can do with one term fewer than an objective."""
-    return sine.series(r, 6 if r.dtype == np.float32 else 11)

@@ -17,6 +17,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from evojax_suite.kernels.fusion import in_memory
 from evojax_suite.kernels.polynomial import horner
+from evojax_suite.kernels.sine import rough_tangent
 
 Shape = tuple[int, ...]
 
@@ -112,16 +113,16 @@ def _erf_inv(x: Array) -> Array:
     return x * jnp.where(w < 5, horner(_CENTRE, w - 2.5), horner(_TAIL, jnp.sqrt(w) - 3))
 
 
+@jax.jit(static_argnums=(1, 2))
 def cauchy(key: Array, shape: Shape = (), dtype: DTypeLike = np.float32) -> Array:
     """Standard Cauchy."""
-    return jnp.tan(math.pi * (uniform(key, shape, dtype) - 0.5))
+    return in_memory(rough_tangent(uniform(key, (math.prod(shape),), dtype) - 0.5)).reshape(shape)
 
 
 def integers(key: Array, shape: Shape, limit: ArrayLike) -> Array:
     """Uniform int32 in [0, limit). `limit` may be traced, broadcasts, and should be far below 2**23."""
-    return jnp.minimum((uniform(key, shape) * limit).astype(np.int32), jnp.maximum(limit, 1) - 1).astype(
-        np.int32
-    )
+    drawn = (uniform(key, shape) * limit).astype(np.int32)
+    return jnp.minimum(drawn, jnp.maximum(limit, 1) - 1).astype(np.int32)
 
 
 @jax.jit(static_argnums=(2, 3))

@@ -5,9 +5,12 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_suite.kernels import random
+from evojax_suite.kernels.fusion import in_memory
 
 # Up to this many rows, comparing all pairs is faster than XLA's sort.
-_ALL_PAIRS = 256
+_ALL_PAIRS = 512
+# On a CPU, XLA writes out all the terms of a sum over more rows than the first; the second vectorises best.
+_FUSED_ROWS, _BLOCK = 32, 16
 
 
 def precedes(first: tuple[Array, ...], second: tuple[Array, ...], on_tie: Array | bool = False) -> Array:
@@ -28,9 +31,19 @@ def ranks(*keys: Array) -> Array:
 
 def ranks_among(own: tuple[Array, ...], everyone: tuple[Array, ...], index: Array) -> Array:
     """The ranks of some rows, which stand at `index` among everyone."""
-    earlier = lax.iota(np.int32, len(everyone[0]))[None] < index[:, None]
-    before = precedes(tuple(k[None] for k in everyone), tuple(k[:, None] for k in own), earlier)
-    return before.sum(1, dtype=np.int32)
+    if len(everyone[0]) <= _FUSED_ROWS:
+        return _count(own, everyone, index)
+    return lax.platform_dependent(own, everyone, index, cpu=_count_in_blocks, default=_count)
+
+
+def count_ahead(*keys: Array) -> Array:
+    """How many rows come strictly before each: ranks that ties share."""
+    index = lax.iota(np.int32, len(keys[0]))
+    if len(index) <= _ALL_PAIRS:
+        return ranks_among(keys, keys, jnp.zeros_like(index))
+    *ordered, rows = lax.sort((*keys, index), num_keys=len(keys))
+    rises = precedes(tuple(jnp.roll(key, 1) for key in ordered), tuple(ordered))
+    return lax.cummax(jnp.where(rises, index, 0))[_invert(rows)]
 
 
 def order(*keys: Array) -> Array:
@@ -52,6 +65,37 @@ def first(*keys: Array) -> Array:
 def permutation(key: Array, count: int) -> Array:
     """0 to count - 1 in random order."""
     return order(random.bits(key, (count,)))
+
+
+def _count(own: tuple[Array, ...], everyone: tuple[Array, ...], index: Array) -> Array:
+    earlier = lax.iota(np.int32, len(everyone[0]))[:, None] < index[None]
+    before = precedes(tuple(k[:, None] for k in everyone), tuple(k[None] for k in own), earlier)
+    return before.sum(0, dtype=np.int32)
+
+
+def _count_in_blocks(own: tuple[Array, ...], everyone: tuple[Array, ...], index: Array) -> Array:
+    """Five times as fast: among integers, "less, or equal and before" is one comparison."""
+
+    def in_blocks(key: Array) -> Array:
+        padded = jnp.pad(key, (0, -len(key) % _BLOCK), constant_values=np.iinfo(key.dtype).max)
+        return padded.reshape(-1, _BLOCK, 1)
+
+    keys, blocks = in_memory(([_ordinal(k) for k in own], [in_blocks(_ordinal(k)) for k in everyone]))
+    before = lax.iota(np.int32, blocks[0].size).reshape(blocks[0].shape) < index[None, None]
+    for key, block in zip(keys[::-1], blocks[::-1], strict=True):
+        before = block < key[None, None] + before.astype(key.dtype)
+    return in_memory(before.sum(1, dtype=np.int32)).sum(0, dtype=np.int32)
+
+
+def _ordinal(key: Array) -> Array:
+    """Signed integers in the keys' order, with room to add 1."""
+    if key.dtype == bool:
+        return key.astype(np.int32)
+    signed = np.iinfo(f"i{key.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(key, signed.dtype)
+    if jnp.issubdtype(key.dtype, jnp.floating):
+        return jnp.where(bits < 0, -(bits & signed.max), bits)  # -0.0 equals 0.0
+    return jnp.minimum(bits if key.dtype == signed.dtype else bits ^ signed.min, signed.max - 1)
 
 
 def _invert(places: Array) -> Array:

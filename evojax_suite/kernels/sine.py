@@ -11,14 +11,24 @@ from evojax_suite.kernels.polynomial import horner
 _TAYLOR = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
 
 
-def series(r: Array, terms: int) -> Array:
+def _series(r: Array, terms: int) -> Array:
     """sin πr for |r| <= 1/2, from so many terms of its Taylor series."""
     return r * horner(_TAYLOR[:terms][::-1], r * r)
 
 
 def _near_zero(r: Array) -> Array:
     """The series, cut below the dtype's rounding error."""
-    return series(r, 11 if r.dtype.itemsize == 8 else 7)
+    return _series(r, 11 if r.dtype.itemsize == 8 else 7)
+
+
+def rough_sine(r: Array) -> Array:
+    """sin πr for |r| <= 1/2. A float32 draw can do with one term fewer than an objective."""
+    return _series(r, 11 if r.dtype.itemsize == 8 else 6)
+
+
+def rough_tangent(r: Array) -> Array:
+    """tan πr for |r| < 1/2, for draws."""
+    return rough_sine(r) / rough_sine(0.5 - abs(r))
 
 
 @jax.jit  # traced once a shape, however many functions use it

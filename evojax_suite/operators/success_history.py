@@ -13,6 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random
+from evojax_suite.kernels.sine import rough_tangent
 
 SPREAD = 0.1
 """The usual scale of F and CR round their remembered centres."""
@@ -50,10 +51,10 @@ class Memory:
         slot, dtype = random.integers(slot_key, (rows,), len(self.f)), self.f.dtype
         f, cr = self.f[slot], self.cr[slot]
         # Inverting the distribution above 0 equals redrawing until F is positive.
-        lowest = -jnp.arctan(f / spread)
-        angle = lowest + (math.pi / 2 - lowest) * random.uniform(f_key, (rows,), dtype)
+        lowest = -jnp.arctan(f / spread) / math.pi
+        half_turns = lowest + (0.5 - lowest) * random.uniform(f_key, (rows,), dtype)
         noisy_cr = jnp.clip(cr + spread * random.normal(cr_key, (rows,), dtype), 0, 1)
-        return jnp.minimum(abs(f + spread * jnp.tan(angle)), 1), jnp.where(cr < 0, 0, noisy_cr)
+        return jnp.minimum(abs(f + spread * rough_tangent(half_turns)), 1), jnp.where(cr < 0, 0, noisy_cr)
 
     def centres(self) -> dict[str, Array]:
         """The mean F and CR over the slots, for a run's record."""

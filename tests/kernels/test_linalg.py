@@ -24,6 +24,27 @@ def test_factor_and_inverse_match_numpy(size, seed, decades, magnitude):
     np.testing.assert_allclose(inverse @ factor, np.eye(size), atol=1e-4)
 
 
+SOLVERS = {
+    "pivoting": jax.jit(linalg.solve),
+    "definite": jax.jit(lambda matrix, right: linalg.solve(matrix, right, definite=True)),
+    "accelerators": jax.jit(linalg._solve_by_lu),
+}
+
+
+@pytest.mark.parametrize("way", SOLVERS)
+@given(st.integers(0, 999))
+def test_solve_matches_numpy(way, seed):
+    generator = np.random.default_rng(seed)
+    matrix, right = np.linalg.qr(generator.normal(size=(7, 7)))[0], generator.normal(size=(7, 3))
+    if way == "definite":
+        matrix = matrix * np.logspace(0, 2, 7) @ matrix.T
+    else:
+        matrix[0] -= matrix[1] * matrix[0, 0] / matrix[1, 0]  # a zero where the first pivot would be
+    expected = np.linalg.solve(matrix, right)
+    np.testing.assert_allclose(SOLVERS[way](matrix, right), expected, atol=1e-4 * abs(expected).max())
+    assert not np.isfinite(SOLVERS[way](0 * matrix, right)).all()
+
+
 def test_a_broken_matrix_falls_back_without_touching_its_neighbours():
     matrices = np.float32([np.diag([4, 9]), [[1, 2], [2, 1]], np.zeros((2, 2)), np.full((2, 2), np.nan)])
     factors = jax.jit(jax.vmap(linalg.cholesky_or_identity))(matrices)

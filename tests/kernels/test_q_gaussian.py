@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from evojax_suite.kernels import random
-from evojax_suite.kernels.q_gaussian import cauchy, gaussian, q_gaussian
+from evojax_suite.kernels.q_gaussian import gaussian, q_gaussian
 
 DRAWS = 100_000
 KEY = random.as_key(7)
@@ -26,7 +26,7 @@ def test_each_row_follows_the_law_of_its_own_q(dtype):
         assert stats.kstest(row, law(q).cdf).pvalue > 0.01, q
 
 
-@pytest.mark.parametrize(("draw", "q"), [(gaussian, 1), (cauchy, 2)])
+@pytest.mark.parametrize(("draw", "q"), [(gaussian, 1), (random.cauchy, 2)])
 def test_the_special_cases_follow_their_laws(draw, q, dtype):
     z = draw(KEY, (DRAWS + 1,), dtype)
     assert z.dtype == dtype

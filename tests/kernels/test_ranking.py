@@ -1,3 +1,5 @@
+import bisect
+
 import jax
 import numpy as np
 import pytest
@@ -8,21 +10,33 @@ from scipy import stats
 from evojax_suite.kernels import random, ranking
 
 NUMBERS = st.floats(width=32, allow_nan=False, allow_infinity=False, allow_subnormal=False)
+KINDS = [(0, 2, bool), (-2, 2, np.int32), (0, 2**32, np.uint32)]
 
 
 @jax.jit
 def everything(*keys):
-    return ranking.order(*keys), ranking.ranks(*keys), ranking.first(*keys)
+    return ranking.order(*keys), ranking.ranks(*keys), ranking.first(*keys), ranking.count_ahead(*keys)
 
 
-@pytest.mark.parametrize("rows", [1, 13, 300])  # the last is sorted rather than compared in pairs
+@pytest.mark.parametrize("rows", [1, 13, 75, 600])  # in pairs, in blocks of pairs, and sorted
 @given(st.lists(NUMBERS), st.integers(0, 99))
-def test_it_agrees_with_a_stable_sort(rows, values, seed):
-    major, minor = np.random.default_rng(seed).choice(np.float32([*values, 0.0, -0.0]), (2, rows))
-    order, ranks, first = everything(major, minor)
+def test_it_agrees_with_a_stable_sort(rows, dtype, values, seed):
+    extremes = [0.0, -0.0, np.finfo(dtype).max, np.inf, -np.inf]
+    major, minor = np.random.default_rng(seed).choice(np.array([*values, *extremes], dtype), (2, rows))
+    order, ranks, _, ahead = everything(major, minor)
     expected = np.lexsort((minor, major))
     assert order.tolist() == expected.tolist() and ranks.tolist() == np.argsort(expected).tolist()
-    assert first == expected[0]
+    pairs = [*zip(major.tolist(), minor.tolist(), strict=True)]
+    in_order = sorted(pairs)
+    assert ahead.tolist() == [bisect.bisect_left(in_order, pair) for pair in pairs]
+    finite = np.nan_to_num([major, minor])
+    assert everything(*finite)[2] == np.lexsort(finite[::-1])[0]
+
+
+def test_keys_may_be_flags_or_integers_of_either_sign():
+    generator = np.random.default_rng(0)
+    keys = [generator.integers(*limits, 75, kind) for *limits, kind in KINDS]
+    assert jax.jit(ranking.order)(*keys).tolist() == np.lexsort(keys[::-1]).tolist()
 
 
 def test_every_permutation_is_equally_likely():

@@ -24,7 +24,7 @@ from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, take
 from evojax_suite.kernels import random
 from evojax_suite.kernels.fusion import in_memory
-from evojax_suite.kernels.q_gaussian import cauchy, gaussian, q_gaussian
+from evojax_suite.kernels.q_gaussian import gaussian, q_gaussian
 
 # As shares of each variable's range.
 _FIRST_SIGMA, _LEAST_SIGMA = 0.05, 1e-5
@@ -135,7 +135,7 @@ class EP(Optimizer[Family]):
         if self.mutation == "q-gaussian":
             z = q_gaussian(length_key, q[:, None], shape, q.dtype)
         else:
-            z = (cauchy if self.mutation == "cauchy" else gaussian)(length_key, shape, q.dtype)
+            z = (random.cauchy if self.mutation == "cauchy" else gaussian)(length_key, shape, q.dtype)
         if not self.isotropic:
             return z
         v = gaussian(direction_key, (len(q), dim), q.dtype)
