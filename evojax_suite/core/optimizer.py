@@ -5,14 +5,14 @@ Budget, bounds, ordering and the best point so far are handled here. An algorith
 """
 
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.core import checks, memory
+from evojax_suite.core import checks, memory, slips
 from evojax_suite.core.objective import Constrained, Function, evaluate
 from evojax_suite.core.options import Options
 from evojax_suite.core.result import ParetoResult, Result
@@ -65,6 +65,10 @@ class Optimizer(Options, Generic[S]):
     def objective_args(self, state: S) -> tuple[Array, ...]:
         """Arguments that the objective takes between the point and the user's own, such as a time."""
         return ()
+
+    def pruned(self, space: Space, budget: int, constrained: bool) -> Self:
+        """An algorithm that takes the same steps on such a job, but leaves out code that it never reaches."""
+        return self
 
     # What users call.
 
@@ -159,6 +163,7 @@ class Optimizer(Options, Generic[S]):
         )
         algorithm = self.at(run.generation, run.space.dtype)
         search = algorithm.update(update_key, state.search, told, run)
+        slips.require_like_start(f"{type(self).__name__}.update", "state", search, state.search)
         status = jnp.where(algorithm.converged(search, run), Status.CONVERGED.value, Status.RUNNING.value)
 
         run = replace(run, generation=run.generation + ~state.done)
@@ -171,11 +176,15 @@ class Optimizer(Options, Generic[S]):
         status = jnp.where(state.done, state.status, status).astype(np.int32)
 
         algorithm = self.at(run.generation, run.space.dtype)
-        search, x = algorithm.propose(propose_key, search, run)
+        method = f"{type(self).__name__}.propose"
+        search, x = slips.state_and_rows(method, algorithm.propose(propose_key, search, run), run.space.dim)
+        x = run.space.clip(x)
+        slips.require_like_start(method, "state", search, state.search)
+        slips.require_like_start(method, "rows", x, state.x)
         if self.multi:  # the result is read from the algorithm's state
             search = select(state.done, state.search, search)
         live = affordable(algorithm.wanted(search, run), len(x), run) & (status == Status.RUNNING.value)
-        return replace(state, run=run, search=search, x=run.space.clip(x), live=live, status=status)
+        return replace(state, run=run, search=search, x=x, live=live, status=status)
 
 
 def signs(maximize: Any, objectives: int) -> Array:
@@ -212,11 +221,8 @@ def _init(
     nowhere = Population.unscored(space.centre, sign.size)
     run = Run(space=space, budget=budget, evaluations=zero, generation=zero, best=nowhere)
     algorithm = optimizer.at(zero, space.dtype)
-    search, x = algorithm.start(random.fold_in(key, 0), run)
-    if x.ndim != 2 or x.shape[1] != space.dim:
-        raise ValueError(
-            f"{type(optimizer).__name__}.start must return rows of {space.dim} numbers, got {x.shape}"
-        )
+    started = algorithm.start(random.fold_in(key, 0), run)
+    search, x = slips.state_and_rows(f"{type(optimizer).__name__}.start", started, space.dim)
     return State(
         key=key,
         run=run,

@@ -19,7 +19,7 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random
-from evojax_suite.kernels.batching import rarely
+from evojax_suite.kernels.batching import update_if
 from evojax_suite.operators import crossover, repair
 from evojax_suite.operators.selection import other_than
 from evojax_suite.operators.success_history import Outcome
@@ -41,9 +41,10 @@ class Archive:
         place = count + jnp.cumsum(enters, dtype=np.int32) - 1
         excess = place - limit
         evicted = (random.integers(key, (), count) + excess) % jnp.maximum(count, 1)
-        place = jnp.where(enters & (excess < count), jnp.where(excess < 0, place, evicted), len(self.x))
+        nowhere = len(self.x) + jnp.arange(len(x))  # distinct, so that accelerators write all rows at once
+        place = jnp.where(enters & (excess < count), jnp.where(excess < 0, place, evicted), nowhere)
         count = jnp.minimum(count + enters.sum(dtype=np.int32), limit)
-        return Archive(x=self.x.at[place].set(x, mode="drop"), count=count)
+        return Archive(x=self.x.at[place].set(x, mode="drop", unique_indices=True), count=count)
 
 
 @pytree
@@ -160,40 +161,38 @@ def update(
     next_size: Array,
     archive_rate: float,
     ties_replace: bool = True,
+    active: Array | bool = True,
 ) -> Pool:
-    """Take a part's values. After the last part: select, archive, `learn` a new memory, rank and shrink."""
-    trials = jax.tree.map(lambda parts, part: _put(parts, part, pool.part), pool.trials, told)
-    last = (pool.part + 1) * pool.width >= pool.size
+    """Take a part's values. After the last part: select, archive, `learn` a new memory, rank and shrink.
 
-    def close() -> tuple[Population, Archive, Any]:
-        parents = pool.members
+    Unless `active`, the same part is asked for again.
+    """
+    trials = jax.tree.map(lambda parts, part: _put(parts, part, pool.part), pool.trials, told)
+    last = active & ((pool.part + 1) * pool.width >= pool.size)
+
+    def close(kept: tuple[Population, Archive, Any]) -> tuple[Population, Archive, Any]:
+        parents, archive, _ = kept
         rivals = jax.tree.map(lambda parts, like: parts.reshape(like.shape), trials, parents)
         present = (jnp.arange(len(parents)) < pool.size) & rivals.score.evaluated
         better = present & rivals.score.beats(parents.score)
         won = better & parents.score.evaluated
         gain = jnp.where(won, rivals.score.gain_over(parents.score), 0)
         # Accepting ties lets the population drift across a plateau.
-        members = select(
-            present & ~parents.score.beats(rivals.score) if ties_replace else better, rivals, parents
-        )
+        accepted = present & ~parents.score.beats(rivals.score) if ties_replace else better
+        members = select(accepted, rivals, parents)
         limit = jnp.round(archive_rate * next_size.astype(np.float32)).astype(np.int32)
-        return (
-            members[members.score.order()],
-            pool.archive.including(key, parents.x, won, limit),
-            learn(
-                Outcome(f=pool.f.ravel(), cr=pool.cr.ravel(), won=won, gain=gain, value=rivals.score.value)
-            ),
-        )
+        outcome = Outcome(f=pool.f.ravel(), cr=pool.cr.ravel(), won=won, gain=gain, value=rivals.score.value)
+        return members[members.score.order()], archive.including(key, parents.x, won, limit), learn(outcome)
 
-    unchanged = (pool.members, pool.archive, pool.memory)
-    members, archive, memory = close() if len(pool.f) == 1 else rarely(last, close, unchanged)
+    kept, always = (pool.members, pool.archive, pool.memory), len(pool.f) == 1 and active is True
+    members, archive, memory = close(kept) if always else update_if(last, close, kept)
     return replace(
         pool,
         members=members,
         size=jnp.where(last, next_size, pool.size),
         archive=archive,
         memory=memory,
-        part=jnp.where(last, 0, pool.part + 1),
+        part=jnp.where(last, 0, pool.part + active),
         trials=trials,
     )
 

@@ -65,6 +65,8 @@ class Job:
     """What to run. Two jobs with the same structure and shapes share compiled programs."""
 
     optimizer: Optimizer[Any]
+    pruned: Optimizer[Any]
+    """The same, without what this job never reaches. It takes the steps."""
     space: Space
     key: Array
     budget: Any
@@ -116,7 +118,7 @@ class Job:
         """Tell the values, and keep the history."""
         before, history = carry.state, carry.history
         score = scored(before, values, violation)
-        after = self.optimizer.advance(before, score)
+        after = self.pruned.advance(before, score)
         if self.recorder is not None and history is not None:
             history = self.recorder.add(history, self.optimizer, before, score, after)
         return Carry(state=after, history=history)
@@ -142,7 +144,10 @@ def over_runs(method: Callable[..., Any], job: Job, indices: Array) -> Callable[
         leaves = [mine if is_per_run(node) else node for mine, node in zip(own, nodes, strict=True)]
         return method(jax.tree.unflatten(structure, leaves), *args)
 
-    return functools.partial(jax.vmap(one), own)
+    def alone(*args: Any) -> Any:  # under vmap, every index and update would be a slower gather or scatter
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], one(*take(args, 0)))
+
+    return functools.partial(alone if len(indices) == 1 else jax.vmap(one), own)
 
 
 def start(job: Job, indices: Array) -> Carry:

@@ -68,9 +68,11 @@ class Request:
 
     def job(self) -> Job:
         """What to run. An unknown number of objectives is taken to be two, until it has been counted."""
-        objectives = self.objectives or 2
+        objectives, optimizer = self.objectives or 2, self._optimizer()
+        known = (self.space, self.budget, self.constraints is not None)
         job = Job(
-            optimizer=self._optimizer(),
+            optimizer=optimizer,
+            pruned=optimizer if is_traced(self.budget) else optimizer.pruned(*known),
             space=self.space,
             key=random.as_key(self.key),
             budget=jnp.asarray(self.budget, np.int32),

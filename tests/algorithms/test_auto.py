@@ -14,10 +14,8 @@ PLACED = ejs.problems.make("rastrigin", dim=DIM, instance=7, rotate=True)
 def landscape(x, kind):
     """One program for all: an ill-conditioned quadratic, and Rastrigin along the axes and rotated."""
     rotated, straight = PLACED.data(x), x - PLACED.optimum_x
-    rastrigin = lambda z: jnp.sum(z**2 + 20 * jnp.sin(jnp.pi * z) ** 2)  # noqa: E731
-    return jnp.stack([jnp.sum(np.logspace(0, 4, DIM) * rotated**2), rastrigin(straight), rastrigin(rotated)])[
-        kind
-    ]
+    rastrigins = [jnp.sum(z**2 + 20 * jnp.sin(jnp.pi * z) ** 2) for z in (straight, rotated)]
+    return jnp.stack([jnp.sum(np.logspace(0, 4, DIM) * rotated**2), *rastrigins])[kind]
 
 
 def solve(kind, budget):
@@ -39,6 +37,14 @@ def test_only_a_large_budget_is_shared_with_de():
     assert not np.any(small.history["stage"] == Stage.EVOLVE)
     assert np.mean(large.history["stage"] == Stage.EVOLVE) == pytest.approx(0.65, abs=0.02)
     assert np.median(large.fun) < 1e-4 and np.all(large.evaluations == 50_000)
+
+
+def test_leaving_de_out_of_a_small_job_changes_nothing(monkeypatch):
+    pruned = solve(2, 2_000 * DIM)
+    monkeypatch.setattr(ejs.algorithms.Auto, "pruned", ejs.Optimizer.pruned)
+    whole = solve(2, 2_000 * DIM)
+    np.testing.assert_array_equal(pruned.history["stage"], whole.history["stage"])
+    np.testing.assert_array_equal(pruned.x, whole.x)
 
 
 def test_constraints_and_integers():

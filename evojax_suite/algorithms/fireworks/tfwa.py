@@ -20,7 +20,8 @@ from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random
-from evojax_suite.kernels.linalg import cholesky_or_identity, invert_lower, matmul
+from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.linalg import cholesky_or_identity, invert_lower, matmul, sum_of_outer
 from evojax_suite.operators import gaussian, repair
 
 
@@ -71,9 +72,8 @@ class TFWA(Optimizer[Firework]):
         own = jax.tree.map(lambda leaf: leaf.reshape(self.fireworks, -1, *leaf.shape[1:]), told)
         place = jnp.linspace(0, 1, self.fireworks, dtype=run.space.dtype)
         growth = self.slowest_growth ** (1 - place) * self.fastest_growth**place
-        return jax.vmap(self._learn, (0, 0, 0, 0, None))(
-            state, own, growth, self._central(key, run.space), run
-        )
+        elsewhere = self._central(key, run.space)
+        return jax.vmap(self._learn, (0, 0, 0, 0, None))(state, own, growth, elsewhere, run)
 
     def traces(self, state: Firework, run: Run) -> dict[str, Array]:
         return {"sigma": state.sigma, "freedom": state.freedom}
@@ -100,9 +100,8 @@ class TFWA(Optimizer[Firework]):
         normal_key, radius_key, repair_key = random.split(key, 3)
         count = self.sparks or (30 if space.dim <= 10 else 5 * space.dim)
         z = random.normal(normal_key, (count, space.dim), space.dtype)  # step 1
-        radius = jnp.sqrt(
-            firework.freedom / random.chi_square(radius_key, firework.freedom, (count,), space.dtype)
-        )
+        spread = random.chi_square(radius_key, firework.freedom, (count,), space.dtype)
+        radius = jnp.sqrt(firework.freedom / spread)
         sparks = firework.mean + firework.sigma * space.width * radius[:, None] * matmul(z, firework.factor.T)
         return jnp.concatenate([firework.mean[None], repair.redraw(repair_key, sparks, space)])  # step 2
 
@@ -131,8 +130,9 @@ def _adapt(old: Firework, sparks: Population, space: Space) -> Firework:
     y = (sparks.x - old.mean) / jnp.where(space.width > 0, old.sigma * space.width, 1)
     whitening = invert_lower(old.factor).T
     z = _bounded(matmul(y, whitening))
-    weights = jnp.maximum(rates.weights(sparks.score.ranks(), space.dtype), 0)
-    weights *= (old.freedom + dim) / (old.freedom + jnp.sum(z**2, 1))  # step 4
+    ranks, lengths = in_memory((sparks.score.ranks(), jnp.sum(z**2, 1)))
+    weights = jnp.maximum(rates.weights(ranks, space.dtype), 0)
+    weights *= (old.freedom + dim) / (old.freedom + lengths)  # step 4
     weights /= weights.sum()
 
     mean = space.clip(old.mean + matmul(weights, sparks.x - old.mean))  # step 5
@@ -144,7 +144,7 @@ def _adapt(old: Firework, sparks: Population, space: Space) -> Firework:
     change = cholesky_or_identity(
         jnp.maximum(kept, 1e-4) * jnp.eye(dim, dtype=space.dtype)
         + rates.c_1 * white_path[:, None] * white_path[None]
-        + rates.c_mu * matmul((weights[:, None] * z).T, z)
+        + rates.c_mu * sum_of_outer(weights[:, None] * z, z)
     )
     length = jnp.sum(path_sigma**2) / dim
     sigma = old.sigma * jnp.exp(jnp.minimum(1, rates.c_sigma / rates.d_sigma * (length - 1) / 2))

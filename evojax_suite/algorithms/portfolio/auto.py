@@ -5,6 +5,7 @@ costs nothing.
 """
 
 from dataclasses import replace
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,18 +15,19 @@ from jax.typing import ArrayLike
 from evojax_suite.algorithms.portfolio import model as models
 from evojax_suite.algorithms.portfolio import plan as plans
 from evojax_suite.algorithms.portfolio.model import Model
-from evojax_suite.algorithms.portfolio.plan import EVOLVE, FIRST, RESUME, SCAN, Plan
+from evojax_suite.algorithms.portfolio.plan import EVOLVE, FIRST, RESUME, SCAN, Plan, Verdict
 from evojax_suite.algorithms.restarts import episode as episodes
 from evojax_suite.algorithms.restarts.episode import Episode
 from evojax_suite.algorithms.strategies.cmaes import Distribution
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population, Score
-from evojax_suite.core.space import FIRST_STEP
+from evojax_suite.core.space import FIRST_STEP, Space
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random
-from evojax_suite.kernels.batching import rarely, update_if
+from evojax_suite.kernels.batching import rarely
+from evojax_suite.kernels.fusion import in_memory
 from evojax_suite.operators import differential, gaussian, repair
 from evojax_suite.operators.differential import Pool
 from evojax_suite.operators.success_history import Memory
@@ -64,29 +66,26 @@ class Auto(Optimizer[Portfolio]):
         space, (episode_key, pool_key) = run.space, random.split(key)
         width, full = gaussian.default_population(space.dim), space.dim <= _FULL_LIMIT
         episode = episodes.first(episode_key, self.sigma, space, width, _DOUBLINGS, diagonal=not full)
-        memory, members = Memory.filled(6, 0.5, 0.5, space.dtype), min(18 * space.dim, 300)
-        evolve = self.evolve and full
+        pool = _first_pool(pool_key, space, width + 1) if self.evolve and full else None
         state = Portfolio(
-            plan=plans.first(run, self.scan, evolve),
+            plan=plans.first(run, self.scan, evolve=pool is not None),
             episode=episode,
             unfolded=episodes.unfolded(episode, run),
             shelved=episode.distribution,
             model=models.empty(space, width) if self.model and space.dim <= _MODEL_LIMIT else None,
-            pool=differential.start(pool_key, space, width + 1, members, _ARCHIVE_RATE, memory)[0]
-            if evolve
-            else None,
+            pool=pool,
         )
         return state, _sampled(state, run)
 
     def propose(self, key: Array, state: Portfolio, run: Run) -> tuple[Portfolio, Array]:
         state = replace(state, unfolded=episodes.unfolded(state.episode, run))
-        x, stage = _sampled(state, run), state.plan.stage
+        x, stage, pool = _sampled(state, run), state.plan.stage, state.pool
         if self.scan:
             x = rarely(stage == SCAN, lambda: _scanned(key, len(x), run), x)
-        if state.pool is None:
+        if pool is None or not self.evolve:
             return state, x
-        pool, x = update_if(stage == EVOLVE, lambda old: _evolved(key, old[0], run), (state.pool, x))
-        return replace(state, pool=pool), x
+        evolved, x = rarely(stage == EVOLVE, lambda: _evolved(key, pool, run), (pool, x))
+        return replace(state, pool=evolved), x
 
     def wanted(self, state: Portfolio, run: Run) -> Array:
         stage, width = state.plan.stage, state.episode.width
@@ -98,69 +97,72 @@ class Auto(Optimizer[Portfolio]):
         episode_key, pool_key, plan_key = random.split(key, 3)
         plan, model, pool = state.plan, state.model, state.pool
         episode = episodes.update(episode_key, state.episode, told.score[:-1], run, active=plan.samples)
-        distribution = episode.distribution
         if model is not None:
-            model, distribution = update_if(
-                plan.stage == FIRST,
-                lambda old: _modelled(*old, state.unfolded, told.score, run),
-                (model, distribution),
-            )
-        if pool is not None:
-            pool = update_if(
-                plan.stage == EVOLVE, lambda old: _selected(pool_key, old, told, plan, run), pool
-            )
+            active = plan.stage == FIRST
+            model, advised = _modelled(model, episode.distribution, state.unfolded, told.score, active, run)
+            episode = replace(episode, distribution=advised)
+        if pool is not None and self.evolve:
+            pool = _selected(pool_key, pool, told, plan, run)
 
-        episode = replace(episode, distribution=distribution)
-        after, verdict = plans.review(plan_key, plan, episode, told.score, run, self.pause)
-        shelved = select(verdict.shelve, distribution, state.shelved)
-        episode = episodes.restarted(
-            verdict.over, episode, verdict.x, verdict.sigma, verdict.level, run.space
-        )
-        # As the budget runs out a large population halves, to converge while it still can.
-        hurried = (
-            (episode.block == 0)
-            & (episode.level > 0)
-            & (run.budget - run.evaluations < 30 * episode.population)
-        )
-        episode = replace(
-            episode,
-            distribution=select(verdict.over & (after.stage == RESUME), shelved, episode.distribution),
-            level=episode.level - hurried,
-        )
-        if pool is not None:
-            pool = select(verdict.over & (after.stage == EVOLVE), _sized(pool, after), pool)
-        return replace(state, plan=after, episode=episode, shelved=shelved, model=model, pool=pool)
+        plan, verdict = plans.review(plan, episode, told.score, run, self.pause)
+        reviewed = replace(state, plan=plan, episode=episode, model=model, pool=pool)
+        state = rarely(verdict.over, lambda: _next_stage(plan_key, reviewed, verdict, run), reviewed)
+        return replace(state, episode=plans.hurried(state.episode, run))
 
     def traces(self, state: Portfolio, run: Run) -> dict[str, Array]:
         return {"stage": state.plan.stage}
 
+    def pruned(self, space: Space, budget: int, constrained: bool) -> Self:
+        return self if plans.may_evolve(space, budget, constrained) else replace(self, evolve=False)
+
+
+def _next_stage(key: Array, state: Portfolio, verdict: Verdict, run: Run) -> Portfolio:
+    plan = plans.following(state.plan, state.episode, verdict, run)
+    shelved = select(verdict.shelve, state.episode.distribution, state.shelved)
+    episode = plans.opening(key, plan.stage, state.episode, run)
+    episode = replace(episode, distribution=select(plan.stage == RESUME, shelved, episode.distribution))
+    pool = state.pool and select(plan.stage == EVOLVE, _sized(state.pool, plan), state.pool)
+    return replace(state, plan=plan, episode=episode, shelved=shelved, pool=pool)
+
+
+# CMA-ES and its model.
+
 
 def _sampled(state: Portfolio, run: Run) -> Array:
     last = state.unfolded[0] if state.model is None else state.model.minimum
-    return repair.fold(jnp.concatenate([state.unfolded, last[None]]), run.space)
+    return repair.fold(in_memory(jnp.concatenate([state.unfolded, last[None]])), run.space)
 
 
 def _modelled(
-    model: Model, now: Distribution, rows: Array, score: Score, run: Run
+    model: Model, now: Distribution, rows: Array, score: Score, active: Array, run: Run
 ) -> tuple[Model, Distribution]:
     """Follow the model's last minimum if it led its batch, add the other rows, and consult it again."""
-    now = select(
-        (model.distance > 0) & (score.best() == len(rows)), models.follow(model, now, run.space), now
-    )
+    led = active & (model.distance > 0) & (score.best() == len(rows))
+    now = select(led, models.follow(model, now, run.space), now)
     model = models.added(model, rows, score[:-1])
-    due = models.due(model, run.generation, len(rows))
-    return update_if(due, lambda old: models.consult(*old, run.space), (model, now))
+    due = active & models.due(model, run.generation, len(rows))
+    return rarely(due, lambda: models.consult(model, now, run.space), (model, now))
+
+
+# Coordinate search.
 
 
 def _scanned(key: Array, rows: int, run: Run) -> Array:
     """The best point with one variable changed in each row, by 0.3% to 100% of its range."""
     space, (step_key, repair_key) = run.space, random.split(key)
     side, scale = random.uniform(step_key, (2, rows, 1), space.dtype)
-    chosen = (run.evaluations % space.dim + jnp.arange(rows))[:, None] % space.dim == jnp.arange(space.dim)[
-        None
-    ]
+    turn = (run.evaluations % space.dim + jnp.arange(rows)) % space.dim
+    chosen = turn[:, None] == jnp.arange(space.dim)[None]
     step = jnp.maximum(space.width * 10 ** (-2.5 * scale), space.grain(run.best.x))
     return repair.redraw(repair_key, run.best.x + chosen * jnp.where(side < 0.5, -step, step), space)
+
+
+# L-SHADE.
+
+
+def _first_pool(key: Array, space: Space, width: int) -> Pool:
+    memory = Memory.filled(6, 0.5, 0.5, space.dtype)
+    return differential.start(key, space, width, min(18 * space.dim, 300), _ARCHIVE_RATE, memory)[0]
 
 
 def _sized(pool: Pool, plan: Plan) -> Pool:
@@ -177,5 +179,5 @@ def _evolved(key: Array, pool: Pool, run: Run) -> tuple[Pool, Array]:
 
 
 def _selected(key: Array, pool: Pool, told: Population, plan: Plan, run: Run) -> Pool:
-    size = pool.shrunk_size(differential.FEWEST, plan.progress(run))
-    return differential.update(key, pool, told, pool.memory.after, size, _ARCHIVE_RATE)
+    size, active = pool.shrunk_size(differential.FEWEST, plan.progress(run)), plan.stage == EVOLVE
+    return differential.update(key, pool, told, pool.memory.after, size, _ARCHIVE_RATE, active=active)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from evojax_suite.algorithms.strategies.cmaes import Distribution
 from evojax_suite.core.score import Score
@@ -22,7 +22,7 @@ from evojax_suite.operators import gaussian, repair
 @pytree
 class Model:
     x: Array
-    """The latest rows, before folding, oldest first."""
+    """The latest rows, before folding, overwritten in turn."""
     score: Score
     filled: Array
     """How many rows have been added."""
@@ -46,13 +46,13 @@ def empty(space: Space, width: int) -> Model:
 
 def added(model: Model, x: Array, score: Score) -> Model:
     """With new rows in place of the oldest."""
-    rows = len(x)
+    slot, filled = model.filled % len(model.x), model.filled + len(x)
     x, score = jax.tree.map(
-        lambda kept, new: jnp.concatenate([kept[rows:], new]), (model.x, model.score), (x, score)
+        lambda kept, new: lax.dynamic_update_slice_in_dim(kept, new, slot, 0),
+        (model.x, model.score),
+        (x, score),
     )
-    return replace(
-        model, x=x, score=score, filled=model.filled + rows, distance=jnp.zeros_like(model.distance)
-    )
+    return replace(model, x=x, score=score, filled=filled, distance=jnp.zeros_like(model.distance))
 
 
 def due(model: Model, generation: Array, width: int) -> Array:
@@ -117,7 +117,7 @@ def _fit(z: Array, values: Array) -> tuple[Array, Array, Array]:
 
     gram = matmul(terms.T, terms)
     gram += 10 * jnp.finfo(z.dtype).eps * jnp.diag(jnp.diag(gram))
-    fitted = solve(gram, matmul(values, terms)[:, None])[:, 0]
+    fitted = solve(gram, matmul(values, terms)[:, None], definite=True)[:, 0]
     spare = rows - len(fitted)
     variance = jnp.sum((matmul(terms, fitted) - values) ** 2) / spare / jnp.mean(weights**2)
 

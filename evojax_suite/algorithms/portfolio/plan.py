@@ -15,9 +15,11 @@ from jax import Array
 from evojax_suite.algorithms.restarts import episode as episodes
 from evojax_suite.algorithms.restarts.episode import Episode
 from evojax_suite.core.score import Score
+from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
-from evojax_suite.core.trees import pytree, select
+from evojax_suite.core.trees import pytree
 from evojax_suite.kernels import random
+from evojax_suite.kernels.fusion import in_memory
 from evojax_suite.operators import repair
 
 
@@ -37,6 +39,8 @@ FIRST, SCAN, EVOLVE, POLISH, LARGE, SMALL, RESUME = (np.int32(stage) for stage i
 
 # Evaluations for each variable: a scan's trial period, and what each of its successes buys.
 _SCAN_TRIAL, _SCAN_EXTENSION = 60, 200
+# DE needs more than so many evaluations for each variable, unless it is CMA-ES that has the trouble.
+_EVOLUTION_FROM = 2000
 # The restart regime that last improved the best gets this many times the other's evaluations.
 _FAVOUR = 3
 
@@ -74,22 +78,20 @@ class Plan:
 
     def progress(self, run: Run) -> Array:
         """The share of the time until the deadline that is over."""
-        return (run.evaluations - self.began).astype(run.space.dtype) / jnp.maximum(
-            self.deadline - self.began, 1
-        )
+        spent = (run.evaluations - self.began).astype(run.space.dtype)
+        return spent / jnp.maximum(self.deadline - self.began, 1)
 
 
 @pytree
 class Verdict:
-    """What is to happen after a batch."""
+    """What a batch has shown."""
 
     over: Array
+    """Whether the stage ends here."""
+    improved: Array
+    """Whether it has found a better optimum."""
     shelve: Array
-    """Whether the episode that is over should be kept for later."""
-    x: Array
-    """Where the next episode starts, if `over`."""
-    sigma: Array
-    level: Array
+    """Whether its episode should be kept for later."""
 
 
 def first(run: Run, scan: bool, evolve: bool) -> Plan:
@@ -110,10 +112,13 @@ def first(run: Run, scan: bool, evolve: bool) -> Plan:
     )
 
 
-def review(
-    key: Array, plan: Plan, episode: Episode, told: Score, run: Run, may_pause: bool
-) -> tuple[Plan, Verdict]:
-    """Take note of a batch, and move to the next stage if this one is over."""
+def may_evolve(space: Space, budget: int, constrained: bool) -> bool:
+    """Whether DE can get a share of such a job."""
+    return constrained or space.integer is not None or budget > _EVOLUTION_FROM * space.dim
+
+
+def review(plan: Plan, episode: Episode, told: Score, run: Run, may_pause: bool) -> tuple[Plan, Verdict]:
+    """Take note of a batch, and judge whether the stage is over."""
     dim, best = run.space.dim, run.best.score
     improved = best.beats(plan.record) & (~plan.record.feasible | (best.gain_over(plan.record) > plan.margin))
     between = plan.samples & (episode.block == 0)
@@ -141,25 +146,23 @@ def review(
     shelve = may_pause & between & improved & dawdling & ~finished
     overdue = between & plan.paused & (plan.stage == LARGE) & (run.progress > 0.75)
     over = jnp.where(plan.samples, finished | shelve | overdue, run.evaluations >= plan.deadline)
+    return plan, Verdict(over=over, improved=improved, shelve=shelve)
 
+
+def following(plan: Plan, episode: Episode, verdict: Verdict, run: Run) -> Plan:
+    """The plan for the next stage."""
+    dim, dtype, best, improved = run.space.dim, run.space.dtype, run.best.score, verdict.improved
     spread = episode.summary[0].gain_over(episode.summary[1])
     unsettled = jnp.where(improved, 30 * spread * plan.samples, plan.margin)
     margin = jnp.where(best.feasible, jnp.maximum(unsettled, 1e-6 * abs(best.value)), 0)
-    following = _following(replace(plan, margin=margin), episode, improved, shelve, run)
-    return select(over, following, plan), _verdict(key, over, shelve, following.stage, episode, run)
 
-
-def _following(plan: Plan, episode: Episode, improved: Array, shelve: Array, run: Run) -> Plan:
-    """The plan for the next stage."""
-    dim, dtype = run.space.dim, run.space.dtype
     was_large, was_restart = plan.stage == LARGE, plan.restarts
     favours_large = jnp.where(was_restart & improved, was_large, plan.favours_large)
     cost = (run.evaluations - plan.began).astype(dtype) / jnp.where(was_large == favours_large, _FAVOUR, 1)
     large_lead = plan.large_lead + was_restart * jnp.where(was_large, cost, -cost)
-    paused = shelve | (plan.paused & ~improved)
+    paused = verdict.shelve | (plan.paused & ~improved)
 
-    # DE needs thousands of evaluations for each variable, unless it is CMA-ES that has the trouble.
-    share = 0.65 * jnp.clip((run.budget.astype(dtype) / dim - 2000) / 6000, 0, 1)
+    share = 0.65 * jnp.clip((run.budget.astype(dtype) / dim - _EVOLUTION_FROM) / 6000, 0, 1)
     share = jnp.where(plan.awkward, jnp.maximum(share, 0.6), share)
     evolution = jnp.minimum(share * run.budget, 0.9 * (run.budget - run.evaluations).astype(dtype))
 
@@ -174,12 +177,14 @@ def _following(plan: Plan, episode: Episode, improved: Array, shelve: Array, run
     stage = jnp.asarray(SMALL)
     for applies, chosen in reversed(rules):
         stage = jnp.where(applies, chosen, stage)
+    stage = in_memory(stage)  # or all that depends on it would compile these rules again
     return replace(
         plan,
         stage=stage,
         began=run.evaluations,
         deadline=_after(run, jnp.where(stage == SCAN, _SCAN_TRIAL * dim, evolution).astype(np.int32)),
-        record=run.best.score,
+        record=best,
+        margin=margin,
         scanned=plan.scanned | (stage == SCAN),
         evolved=plan.evolved | (stage == EVOLVE),
         paused=paused,
@@ -188,17 +193,20 @@ def _following(plan: Plan, episode: Episode, improved: Array, shelve: Array, run
     )
 
 
-def _verdict(key: Array, over: Array, shelve: Array, stage: Array, episode: Episode, run: Run) -> Verdict:
-    """A polish starts at the best point, and a restart anywhere."""
+def opening(key: Array, stage: Array, old: Episode, run: Run) -> Episode:
+    """The episode that a stage opens with: a polish starts at the best point, and a restart anywhere."""
     draw_key, point_key = random.split(key)
     small = 0.1 * 10 ** -random.uniform(draw_key, (), run.space.dtype)
-    return Verdict(
-        over=over,
-        shelve=shelve,
-        x=jnp.where(stage == POLISH, run.best.x, run.space.sample(point_key, 1)[0]),
-        sigma=jnp.where(stage == POLISH, 1e-3, jnp.where(stage == SMALL, small, 0.2)),
-        level=jnp.where(stage == LARGE, _affordable_level(episode, run), 0),
-    )
+    x = jnp.where(stage == POLISH, run.best.x, run.space.sample(point_key, 1)[0])
+    sigma = jnp.where(stage == POLISH, 1e-3, jnp.where(stage == SMALL, small, 0.2))
+    level = jnp.where(stage == LARGE, _affordable_level(old, run), 0)
+    return episodes.restarted(old, x, sigma, level, run.space)
+
+
+def hurried(episode: Episode, run: Run) -> Episode:
+    """As the budget runs out a large population halves, to converge while it still can."""
+    late = (episode.block == 0) & (run.budget - run.evaluations < 30 * episode.population)
+    return replace(episode, level=jnp.maximum(episode.level - late, 0))
 
 
 def _affordable_level(episode: Episode, run: Run) -> Array:

@@ -13,7 +13,7 @@ from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
-from evojax_suite.core.trees import pytree
+from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random
 from evojax_suite.operators import gaussian
 
@@ -54,10 +54,8 @@ class BIPOPCMAES(Optimizer[Regimes]):
     def update(self, key: Array, state: Regimes, told: Population, run: Run) -> Regimes:
         next_key, mean_key, regime_key = random.split(key, 3)
         now = episode.update(next_key, state.episode, told.score, run)
-        rationed = (
-            state.small & (state.large_level > 0) & (now.block == 0) & (now.spent >= state.large_cost // 2)
-        )
-        over = episode.finished(now, run.space) | rationed
+        rationed = state.small & (state.large_level > 0) & (now.spent >= state.large_cost // 2)
+        over = episode.finished(now, run.space) | (rationed & (now.block == 0))
 
         lead = state.lead + jnp.where(over, jnp.where(state.small, -now.spent, now.spent), 0)
         small = jnp.where(over, lead > 0, state.small)
@@ -65,8 +63,9 @@ class BIPOPCMAES(Optimizer[Regimes]):
         u = random.uniform(regime_key, (2,), run.space.dtype)
         level = jnp.where(small, jnp.round((large_level - 1) * u[0] ** 2), large_level)
         sigma = jnp.where(small, self.sigma * 10 ** (-2 * u[1]), self.sigma)
+        following = episode.restarted(now, run.space.sample(mean_key, 1)[0], sigma, level, run.space)
         return Regimes(
-            episode=episode.restarted(over, now, run.space.sample(mean_key, 1)[0], sigma, level, run.space),
+            episode=select(over, following, now),
             small=small,
             large_level=large_level,
             large_cost=jnp.where(over & ~state.small, now.spent, state.large_cost),

@@ -6,7 +6,9 @@ multiple of their length, so that under `vmap` the runs pay for their long updat
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +20,7 @@ from evojax_suite.algorithms.strategies import cmaes
 from evojax_suite.core.score import Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
-from evojax_suite.core.trees import pytree, select, take
+from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random, ranking
 from evojax_suite.kernels.batching import batch_max
 from evojax_suite.operators import gaussian, repair
@@ -39,7 +41,7 @@ class Episode:
     block: Array
     """The part of it that is being asked for."""
     scores: Score
-    """With axes (block, row)."""
+    """With axes (block, row); unknown beyond the blocks told."""
     summary: Score
     """The last generation's best and median."""
     flat_for: Array
@@ -77,16 +79,12 @@ def first(
     )
 
 
-def restarted(when: Array, old: Episode, x: Array, sigma: ArrayLike, level: Array, space: Space) -> Episode:
-    """If `when`, which holds only between generations, a new episode round the point `x`."""
+def restarted(old: Episode, x: Array, sigma: ArrayLike, level: Array, space: Space) -> Episode:
+    """A new episode round the point `x`, to follow one that is between two generations."""
     zero, highest = jnp.int32(0), len(old.scores.value).bit_length() - 1
     fresh = cmaes.isotropic(x, sigma, space, diagonal=old.distribution.factor is None)
     level = jnp.clip(level, 0, highest).astype(np.int32)
-    return select(
-        when,
-        replace(old, distribution=fresh, level=level, flat_for=zero, outclassed_for=zero, spent=zero),
-        old,
-    )
+    return replace(old, distribution=fresh, level=level, flat_for=zero, outclassed_for=zero, spent=zero)
 
 
 def propose(episode: Episode, run: Run) -> Array:
@@ -102,44 +100,23 @@ def unfolded(episode: Episode, run: Run) -> Array:
 
 def update(key: Array, old: Episode, score: Score, run: Run, active: Array | bool = True) -> Episode:
     """Take a block's scores, and adapt if it is its generation's last. Does nothing unless `active`."""
-    space, diagonal = run.space, old.distribution.factor is None
-    scores = jax.tree.map(lambda kept, new: kept.at[old.block].set(new), old.scores, score)
-    last = active & ((run.generation + 1) % (1 << old.level) == 0)
-    blocks = jnp.where(last, old.block + 1, 0)
-    rates = take(
-        jax.tree.map(jnp.asarray, _rates(old.scores.value.shape, space.dim, diagonal, space.dtype)), old.block
-    )
-    index = jnp.arange(scores.value.size).reshape(scores.value.shape)
-    others = (jnp.where(index < blocks * old.width, scores.penalty, jnp.inf).ravel(), scores.value.ravel())
-
-    def add_block(block: Array, sums: tuple[cmaes.Moments, Score]) -> tuple[cmaes.Moments, Score]:
-        own, z = scores[block], _draw(old, block, run)
-        ranks = ranking.ranks_among((own.penalty, own.value), others, index[block])
-        weights = jnp.where(block < blocks, rates.weights(ranks, space.dtype), 0)
-        moments = cmaes.weigh(z, cmaes.shaped(old.distribution, z), weights, diagonal)
-        places = (ranks[None] == jnp.stack([0, blocks * old.width // 2])[:, None]) & (block < blocks)
-        summary = select(places.any(1), own[places.argmax(1)], sums[1])
-        return jax.tree.map(jnp.add, sums[0], moments), summary
-
-    rows = jnp.zeros((1, space.dim), space.dtype)
-    nothing = jax.tree.map(jnp.zeros_like, cmaes.weigh(rows, rows, rows[:, 0], diagonal))
-    moments, summary = lax.fori_loop(0, batch_max(blocks), add_block, (nothing, old.summary))
-
-    spread, best = summary[0].gain_over(summary[1]), summary[0]
-    rounding = max(2 * float(jnp.finfo(space.dtype).eps), 1e-13) * jnp.where(
-        best.feasible, abs(best.value), best.penalty
-    )
-    flat = (spread <= rounding) & (summary[1].usable | ~best.beats(summary[1]))
-    flat |= best.usable & old.summary[0].usable & (abs(best.gain_over(old.summary[0])) <= rounding)
-    outclassed = summary[1].feasible & (run.best.score.gain_over(best) > _OUT_OF_REACH * spread)
+    slots = jnp.arange(len(old.scores.value))
+    earlier = select(slots < old.block, old.scores, Score.unknown((1, 1), run.space.dtype))
+    scores = select(slots == old.block, score[None], earlier)
     waiting = replace(old, scores=scores, block=old.block + active, spent=old.spent + active * old.width)
+
+    last = active & ((run.generation + 1) % (1 << old.level) == 0)
+    rates = _rates(old, run.space)
+    moments, summary = _sums(waiting, jnp.where(last, waiting.block, 0), rates, run)
+    best, median = summary[0], summary[1]
+    outclassed = median.feasible & (run.best.score.gain_over(best) > _OUT_OF_REACH * best.gain_over(median))
     adapted = replace(
         waiting,
-        distribution=cmaes.adapt(old.distribution, moments, summary, rates, space),
+        distribution=cmaes.adapt(old.distribution, moments, summary, rates, run.space),
         key=key,
         block=jnp.int32(0),
         summary=summary,
-        flat_for=jnp.where(flat, old.flat_for + 1, 0),
+        flat_for=jnp.where(_is_flat(best, median, old.summary[0]), old.flat_for + 1, 0),
         outclassed_for=jnp.where(outclassed, old.outclassed_for + 1, 0),
     )
     return select(last, adapted, waiting)
@@ -161,9 +138,49 @@ def _draw(episode: Episode, block: Array, run: Run) -> Array:
     return gaussian.draw(random.fold_in(episode.key, block), episode.width, run)
 
 
+def _sums(episode: Episode, blocks: Array, rates: Rates, run: Run) -> tuple[cmaes.Moments, Score]:
+    """The moments of a generation of so many blocks, and its best and median."""
+    scores, now, dtype = episode.scores, episode.distribution, run.space.dtype
+    everyone, places = (
+        (scores.penalty.ravel(), scores.value.ravel()),
+        jnp.arange(2) * (blocks * episode.width // 2),
+    )
+
+    def of_block(block: Array) -> tuple[cmaes.Moments, Score]:
+        own, z = scores[block], _draw(episode, block, run)
+        index = block * episode.width + jnp.arange(episode.width)
+        ranks = ranking.ranks_among((own.penalty, own.value), everyone, index)
+        weights = jnp.where(block < blocks, rates.weights(ranks, dtype), 0)
+        summary = jax.tree.map(
+            lambda row: jnp.where(ranks[None] == places[:, None], row[None], 0).sum(1), own
+        )
+        return cmaes.weigh(z, cmaes.shaped(now, z), weights, diagonal=now.factor is None), summary
+
+    vector, pair = jnp.zeros_like(now.mean), jnp.zeros_like(episode.summary.value)
+    matrix = vector if now.factor is None else jnp.zeros_like(now.factor)
+    nothing = cmaes.Moments(z=vector, y=vector, zy=matrix, weight=pair[0]), Score(value=pair, penalty=pair)
+    return lax.fori_loop(
+        0, batch_max(blocks), lambda block, sums: jax.tree.map(jnp.add, sums, of_block(block)), nothing
+    )
+
+
+def _is_flat(best: Score, median: Score, previous_best: Score) -> Array:
+    """Whether the best equals the median or the last generation's best, to rounding."""
+    resolution = max(2 * float(jnp.finfo(best.value.dtype).eps), 1e-13)
+    rounding = resolution * jnp.where(best.feasible, abs(best.value), best.penalty)
+    level = (best.gain_over(median) <= rounding) & (median.usable | ~best.beats(median))
+    still = best.usable & previous_best.usable & (abs(best.gain_over(previous_best)) <= rounding)
+    return level | still
+
+
+def _rates(episode: Episode, space: Space) -> Rates:
+    """For a generation that ends with this block. A first one may be short, to fall into step."""
+    make = Rates.diagonal if episode.distribution.factor is None else Rates.of
+    structure, table = _table(make, *episode.scores.value.shape, space.dim)
+    return structure.unflatten(jnp.asarray(table, space.dtype)[episode.block])
+
+
 @functools.cache
-def _rates(shape: tuple[int, int], dim: int, diagonal: bool, dtype: np.dtype[np.floating]) -> Rates:
-    """A table, by the number of blocks. A first generation may be short, to fall into step."""
-    make = Rates.diagonal if diagonal else Rates.of
-    rows = [make(blocks * shape[1], dim) for blocks in range(1, shape[0] + 1)]
-    return jax.tree.map(lambda *column: np.array(column, dtype), *rows)
+def _table(make: Callable[[int, int], Rates], blocks: int, width: int, dim: int) -> tuple[Any, np.ndarray]:
+    rows = [make(count * width, dim) for count in range(1, blocks + 1)]
+    return jax.tree.structure(rows[0]), np.array([jax.tree.leaves(rates) for rates in rows])

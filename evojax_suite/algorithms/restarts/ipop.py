@@ -10,6 +10,7 @@ from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population
 from evojax_suite.core.space import FIRST_STEP
 from evojax_suite.core.state import Run
+from evojax_suite.core.trees import select
 from evojax_suite.kernels import random
 from evojax_suite.operators import gaussian
 
@@ -34,8 +35,9 @@ class IPOPCMAES(Optimizer[Episode]):
     def update(self, key: Array, state: Episode, told: Population, run: Run) -> Episode:
         next_key, mean_key = random.split(key)
         state = episode.update(next_key, state, told.score, run)
-        over, elsewhere = episode.finished(state, run.space), run.space.sample(mean_key, 1)[0]
-        return episode.restarted(over, state, elsewhere, self.sigma, state.level + 1, run.space)
+        elsewhere = run.space.sample(mean_key, 1)[0]
+        following = episode.restarted(state, elsewhere, self.sigma, state.level + 1, run.space)
+        return select(episode.finished(state, run.space), following, state)
 
     def traces(self, state: Episode, run: Run) -> dict[str, Array]:
         return {"population": state.population, "sigma": state.distribution.deviation}

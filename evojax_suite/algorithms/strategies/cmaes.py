@@ -19,7 +19,7 @@ from evojax_suite.core.space import FIRST_STEP, Space
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
 from evojax_suite.kernels import random
-from evojax_suite.kernels.linalg import matmul
+from evojax_suite.kernels.linalg import matmul, sum_of_outer
 from evojax_suite.operators import gaussian, repair
 from evojax_suite.operators.gaussian import Rates, Stagnation
 
@@ -126,7 +126,7 @@ def weigh(z: Array, y: Array, weights: Array, diagonal: bool = False) -> Moments
     return Moments(
         z=matmul(positive, z),
         y=matmul(positive, y),  # eq. 41
-        zy=matmul(bounded, z * y) if diagonal else matmul((bounded[:, None] * z).T, y),
+        zy=matmul(bounded, z * y) if diagonal else sum_of_outer(bounded[:, None] * z, y),
         weight=weights.sum(),
     )
 
@@ -146,10 +146,8 @@ def adapt(
     path_c = rates.cumulate(old.path_c, jnp.where(steady, moments.z, 0), rates.c_c)  # eq. 45
     decay = rates.c_1 * jnp.where(steady, 1, 1 - rates.c_c * (2 - rates.c_c)) + rates.c_mu * moments.weight
     if old.factor is None:
-        factor, scale = (
-            None,
-            jnp.sqrt(jnp.maximum(1 - decay + rates.c_1 * path_c**2 + rates.c_mu * moments.zy, 0)),
-        )
+        variance = 1 - decay + rates.c_1 * path_c**2 + rates.c_mu * moments.zy  # eq. 47's diagonal
+        factor, scale = None, jnp.sqrt(jnp.maximum(variance, 0))
     else:
         rank_one = path_c[:, None] * matmul(path_c, old.factor)[None]
         factor = (1 - decay / 2) * old.factor + (rates.c_1 * rank_one + rates.c_mu * moments.zy) / 2  # eq. 47
@@ -170,9 +168,8 @@ def adapt(
 def settled(state: Search, space: Space) -> Array:
     """Whether the steps are down to rounding, or the values have long stopped falling."""
     now = state.distribution
-    return gaussian.collapsed(now.deviation, now.mean, space) | now.stagnation.hopeless(
-        space.dim, len(state.z)
-    )
+    hopeless = now.stagnation.hopeless(space.dim, len(state.z))
+    return hopeless | gaussian.collapsed(now.deviation, now.mean, space)
 
 
 def traces(now: Distribution, space: Space) -> dict[str, Array]:
