@@ -98,6 +98,6 @@ def _call(name: str, function: Function, *args: Any, **keywords: Any) -> Any:
             raise
         raise TypeError(
             f"JAX cannot trace {name} ({type(error).__name__}): write it with jax.numpy, or pass "
-            f"evojax_suite.host({name}) to call it as plain Python (--host for run, host = true in a study)"
+            f"evojax_suite.host({name}) to call it as Python (or use --host, or host = true in a study)"
             + ("; numbers in args are traced too, so bind sizes with functools.partial" if args[1:] else "")
         ) from error

@@ -16,7 +16,7 @@ from evojax_suite.core.trees import is_traced, take
 _VERSION = 1
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class _Outcome:
     x: Any
     """Shaped like the space."""
@@ -30,6 +30,17 @@ class _Outcome:
     maximize: Array
     history: dict[str, Array] | None = None
     """What `record` asked for, by name."""
+
+    def __repr__(self) -> str:
+        """Short enough to read: statuses by name, and of the history only its names."""
+        shown = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        if isinstance(self.status, np.ndarray | np.generic | Array) and not is_traced(self):
+            statuses = np.unique(self.status).tolist()
+            shown |= jax.device_get(shown) | {"status": " or ".join(Status(s).name for s in statuses)}
+        shown["history"] = self.history and list(self.history)
+        with np.printoptions(threshold=20, edgeitems=2):
+            fields = ", ".join(f"{name}={value}" for name, value in shown.items())
+        return f"{type(self).__name__}({fields})"
 
     def run(self, index: Any) -> Self:
         """One run, or a slice of them."""
@@ -91,7 +102,7 @@ class _Outcome:
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result(_Outcome):
     """The best point of each run."""
 
@@ -108,7 +119,7 @@ class Result(_Outcome):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ParetoResult(_Outcome):
     """The non-dominated points of each run, in a fixed number of slots."""
 

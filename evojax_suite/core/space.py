@@ -61,7 +61,8 @@ class Space:
             lower, upper: arrays or matching pytrees; a scalar stands for every variable beneath it.
                 A variable with `lower == upper` is fixed.
             log: which variables to search on a logarithmic scale.
-            integer: which variables take whole values (handed over as floats).
+            integer: which variables take whole values (handed over as floats). In these two masks,
+                keys that are left out count as False.
             x0: a first point to evaluate, and to search from.
             dim: the number of variables, when both bounds are scalars.
             dtype: float32 or float64; by default that of the arrays given, else JAX's default.
@@ -204,7 +205,7 @@ class Space:
 
     def __repr__(self) -> str:
         kind = "box" if self.bounded else "around"
-        return f"Space.{kind}({self.dim} variables, {getattr(self.low, 'dtype', None)})"
+        return f"Space.{kind}(dim={self.dim}, {getattr(self.low, 'dtype', None)})"
 
 
 def _read(
@@ -241,7 +242,14 @@ def _mask(name: str, tree: Any, layout: Layout) -> np.ndarray:
     tree = as_arrays(name, tree)
     if any(np.asarray(leaf).dtype != bool for leaf in jax.tree.leaves(tree)) or tree is None:
         raise TypeError(f"{name} must be True or False for each variable (a mask, not indices), got {tree!r}")
-    return layout.flatten(name, tree, bool)
+    return layout.flatten(name, _completed(tree, layout.structure.unflatten(range(len(layout.shapes)))), bool)
+
+
+def _completed(mask: Any, whole: Any) -> Any:
+    """The mask with False for each key that it leaves out."""
+    if not (isinstance(mask, dict) and isinstance(whole, dict)):
+        return mask
+    return dict.fromkeys(whole, False) | {key: _completed(part, whole.get(key)) for key, part in mask.items()}
 
 
 def _require(holds: Any, message: str, layout: Layout, flat: dict[str, Any]) -> None:

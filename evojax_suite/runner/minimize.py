@@ -146,19 +146,18 @@ def _solve_driven(request: Request, job: Job) -> Any:
         None if request.checkpoint is None else Checkpoint(request.checkpoint, request.checkpoint_every)
     )
 
-    wave: Wave
-    if request.hosted:
-        job, wave = _hosted_wave(request, job, len(indices), checkpoint)
-    else:
-        wave = CompiledWave(job, placement, len(indices))
-    if checkpoint is not None:
-        checkpoint.claim(job, request.args, indices)
-
     def present(result: Any) -> Any:
         return jax.device_put(_as_asked(request, result))
 
     budget = int(job.budget)
     with bar(request.progress, type(job.optimizer).__name__, total=len(indices) * budget) as report:
+        wave: Wave
+        if request.hosted:
+            job, wave = _hosted_wave(request, job, len(indices), checkpoint)
+        else:
+            wave = CompiledWave(job, placement, len(indices))
+        if checkpoint is not None:
+            checkpoint.claim(job, request.args, indices)
         driver = Driver(wave, indices, budget, checkpoint, request.callback, report, present)
         if isinstance(wave, HostedWave):
             wave.meanwhile = driver.attend

@@ -1,31 +1,31 @@
 """A progress bar on standard error."""
 
 import contextlib
-import time
+import sys
+import threading
 from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
 def bar(show: bool | None, label: str, total: float) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the amount done. With None, show on a terminal after a second."""
-    began, display = time.monotonic(), None
-    with contextlib.ExitStack() as stack:
+    if not (show or (show is None and sys.stderr is not None and sys.stderr.isatty())):
+        yield lambda done: None
+        return
+    from rich import console, markup, progress
 
-        def report(done: float) -> None:
-            nonlocal display, show
-            if display is None and (show or (show is None and time.monotonic() - began > 1)):
-                from rich import console, markup, progress
-
-                screen = console.Console(stderr=True)
-                show = show or screen.is_terminal
-                if show:
-                    columns = (*progress.Progress.get_default_columns(), progress.TimeElapsedColumn())
-                    display = stack.enter_context(
-                        progress.Progress(*columns, console=screen, redirect_stdout=False)
-                    )
-                    display.add_task(markup.escape(label), total=total)
-            if display is not None:
-                display.update(display.task_ids[0], completed=done)
-
-        report(0)
-        yield report
+    columns = (*progress.Progress.get_default_columns(), progress.TimeElapsedColumn())
+    display = progress.Progress(*columns, console=console.Console(stderr=True), redirect_stdout=False)
+    label = markup.escape(label)
+    task = display.add_task(f"{label} (compiling)", total=total)
+    # From a timer, since nothing is reported while the first call compiles.
+    timer = threading.Timer(0 if show else 1, display.start)
+    timer.start()
+    try:
+        yield lambda done: display.update(task, completed=done, description=label)
+    finally:
+        timer.cancel()
+        timer.join()
+        if show or display.live.is_started:
+            display.start()
+            display.stop()

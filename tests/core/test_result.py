@@ -118,3 +118,18 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
         file.write(b"new")
         raise OSError("disk full")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_printing_names_the_statuses_and_only_lists_the_history():
+    result = Result(
+        x=np.zeros((2, 500)),
+        fun=np.array([1.5, 2.5]),
+        violation=np.zeros(2),
+        evaluations=np.array([7, 9]),
+        status=np.array([Status.TARGET, Status.BUDGET]),
+        maximize=np.zeros(2, bool),
+        history={"fun": np.ones((2, 100))},
+    )
+    text = repr(result)
+    assert "fun=[1.5 2.5]" in text and "BUDGET or TARGET" in text and "history=['fun']" in text
+    assert len(text) < 300

@@ -110,3 +110,11 @@ def test_bad_boxes_are_refused(lower, upper, keywords, message):
 def test_bad_starts_are_refused(x0, scale, message):
     with pytest.raises(ValueError, match=f"{message} must be finite"):
         Space.around(x0, scale)
+
+
+def test_keys_left_out_of_a_mask_are_false():
+    lower = {"rate": 0.1, "net": {"depth": 1, "drop": 0.0}}
+    space = Space.box(lower, 9, log={"rate": True}, integer={"net": {"depth": True}})
+    assert space.integer.tolist() == [True, False, False] and space.log.tolist() == [False, False, True]
+    with pytest.raises(ValueError, match=r"integer has the structure .*dpth"):
+        Space.box(lower, 9, integer={"net": {"dpth": True}})
