@@ -1,7 +1,8 @@
 """Black-box optimisation on JAX: hundreds of runs in one compiled call."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from evojax_suite.core import lazy as _lazy
 
 __version__ = "0.1.0"
 
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from evojax_suite.runner.minimize import minimize as minimize
     from evojax_suite.runner.minimize import minimize_pareto as minimize_pareto
 
-# Names load on first use, so that the command line answers `--help` without importing JAX.
 _MODULES = ("algorithms", "design", "extend", "problems", "study")
 _HOMES = {
     "Changes": "core.changes",
@@ -40,16 +40,4 @@ _HOMES = {
     "minimize_pareto": "runner.minimize",
     "per_run": "runner.job",
 }
-__all__ = [*_MODULES, *_HOMES]
-
-
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted(__all__)
+__all__, __getattr__, __dir__ = _lazy.exports(__name__, _MODULES, _HOMES)

@@ -1,7 +1,8 @@
 """Design a variation operator for your own problems, and check the invariances of any algorithm."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from evojax_suite.core import lazy as _lazy
 
 if TYPE_CHECKING:
     from evojax_suite.design.algorithm_check import check_algorithm as check_algorithm
@@ -19,14 +20,4 @@ _HOMES = {
     "check_operator": "design.operator_check",
     "design_operator": "design.search",
 }
-__all__ = [*_HOMES]
-
-
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"evojax_suite.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return __all__
+__all__, __getattr__, __dir__ = _lazy.exports(__name__, (), _HOMES)

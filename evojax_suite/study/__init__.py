@@ -1,7 +1,8 @@
 """Comparing algorithms over problems and runs: `compare`, then `report` or `export`."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from evojax_suite.core import lazy as _lazy
 
 if TYPE_CHECKING:
     from evojax_suite.study import dynamic as dynamic
@@ -13,19 +14,11 @@ if TYPE_CHECKING:
     from evojax_suite.study.reporting import report as report
     from evojax_suite.study.results import Results as Results
 
-# Names load on first use, so that the command line answers `--help` without importing JAX.
 _MODULES = ("dynamic", "front_plots", "indicators", "statistics")
-_HOMES = {"Results": "results", "compare": "experiment", "export": "exporting", "report": "reporting"}
-__all__ = [*_HOMES, *_MODULES]
-
-
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return import_module(f"{__name__}.{name}")
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return __all__
+_HOMES = {
+    "Results": "study.results",
+    "compare": "study.experiment",
+    "export": "study.exporting",
+    "report": "study.reporting",
+}
+__all__, __getattr__, __dir__ = _lazy.exports(__name__, _MODULES, _HOMES)
