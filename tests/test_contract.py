@@ -6,6 +6,7 @@ as runs under `vmap`. That also shows that a run which breaks down leaves its ne
 
 import dataclasses
 import functools
+import os
 
 import chex
 import jax
@@ -15,9 +16,11 @@ import pytest
 
 import evojax_suite as ejs
 from evojax_suite import Status
+from evojax_suite.core import loading
 from evojax_suite.core.trees import take
 
-NAMES = ejs.algorithms.names() + ejs.algorithms.names(multi=True)
+OWN = os.environ.get("EVOJAX_SUITE_ALGORITHM")  # file.py:Class, to be tested in place of ours
+NAMES = [OWN] if OWN else ejs.algorithms.names() + ejs.algorithms.names(multi=True)
 BUDGET = 8_003  # prime to every population
 # Baselines that are not meant to home in on an off-centre optimum, with the error they must still reach.
 ROUGH = {"random-search": 0.1, "sbx-prime": 0.5, "mofa": 0.3, "cfmofa": 0.3, "lotfwa": 0.05}
@@ -41,6 +44,10 @@ FREE = np.array([0, 1, 3, 4])
 OPTIMUM = np.array([0.2, 0.85, 0.3, 0.65])  # as shares of the ranges
 
 
+def make(name, **options):
+    return loading.load(name)(**options) if OWN else ejs.algorithms.make(name, **options)
+
+
 def make_space(dtype):
     """The float64 box also has a log-scaled variable, an integer and a starting point."""
     if dtype == np.float32:
@@ -49,69 +56,71 @@ def make_space(dtype):
     return ejs.Space.box(LOWER, UPPER, log=place == 3, integer=place == 4, x0=[1.9, -250.0, 0.5, 4.0, -5.0])
 
 
-def answer(x, scenario, multi):
-    """The value and violation of one point. With two objectives, the front is f1 + f2 = 1."""
-    u = ((x - LOWER)[FREE] / (UPPER - LOWER)[FREE]).astype(x.dtype)
-    error = (u - OPTIMUM.astype(x.dtype)) ** 2
-    smooth = jnp.stack([u[0], 1 - u[0]]) + error[1:].sum() if multi else error.sum()
-    values = {
-        "corner": smooth * 0 + jnp.sum(1 - u[:2]) + jnp.sum(u[2:]),
-        "holes": jnp.where(u[1] < 0.4, jnp.nan, jnp.where(u[2] > 0.7, jnp.inf, smooth)),
-        "nan": smooth * jnp.nan,
-        "inf": smooth + jnp.inf,
-        "flat": smooth * 0,
-        "huge": jnp.sin(40 * smooth) * jnp.finfo(x.dtype).max,
-    }
-    violations = {"constrained": jnp.maximum(u[1] - 0.65, 0), "infeasible": 1 + u[1]}
-    return (
-        jnp.stack([values.get(name, smooth) for name in SCENARIOS])[scenario],
-        jnp.stack([violations.get(name, 0 * u[0]) for name in SCENARIOS])[scenario],
-    )
+def answer(x, scenarios, multi):
+    """Values and violations of each scenario's rows. With two objectives, the front is f1 + f2 = 1."""
+    u = np.moveaxis(((x - LOWER)[..., FREE] / (UPPER - LOWER)[FREE]).astype(x.dtype), -1, 0)
+    error = (u - OPTIMUM.astype(x.dtype)[:, None, None]) ** 2
+    value = np.stack([u[0], 1 - u[0]]) + error[1:].sum(0) if multi else error.sum(0)
+    violation = np.zeros_like(u[0])
+    for i, scenario in enumerate(scenarios):
+        own = value[..., i, :]
+        match scenario:
+            case "corner":
+                own[:] = 2 - u[0, i] - u[1, i] + u[2, i] + u[3, i]
+            case "constrained":
+                violation[i] = np.maximum(u[1, i] - 0.65, 0)
+            case "holes":
+                own[..., u[2, i] > 0.7], own[..., u[1, i] < 0.4] = np.inf, np.nan
+            case "infeasible":
+                violation[i] = 1 + u[1, i]
+            case "nan" | "inf" | "flat":
+                own[:] = 0 if scenario == "flat" else float(scenario)
+            case "huge":
+                own[:] = np.sin(40 * own) * np.finfo(x.dtype).max
+    return np.moveaxis(value, 0, -1) if multi else value, violation
 
 
-def every(check, *trees):
-    return jnp.stack(jax.tree.leaves(jax.tree.map(lambda *leaves: jnp.all(check(*leaves)), *trees))).all()
+def numbers(state):
+    """All that the state holds, a row for each run."""
+    return np.hstack([np.asarray(leaf).reshape(len(SCENARIOS), -1) for leaf in jax.tree.leaves(state)])
+
+
+def compiled(function):
+    """For all the scenarios at once. Unoptimised, since compiling takes far longer than running."""
+    return jax.jit(jax.vmap(function), compiler_options={"xla_backend_optimization_level": 0})
 
 
 @functools.cache
 def play(name, dtype):
     """Each scenario's result, with what an outside observer of ask and tell saw."""
-    optimizer, space = ejs.algorithms.make(name), make_space(dtype)
+    optimizer, space, count = make(name), make_space(dtype), len(SCENARIOS)
+    init = compiled(lambda key, budget: optimizer.init(key, space, budget, objectives=1 + optimizer.multi))
+    ask, tell = compiled(lambda state: optimizer.ask(state)[0]), compiled(optimizer.tell)
 
-    def generation(loop):
-        state, seen, scenario = loop
-        batch, asked = optimizer.ask(state)
-        values, violation = jax.vmap(lambda x: answer(x, scenario, optimizer.multi))(batch.x)
-        lead = values[:, 0] if optimizer.multi else values
-        # Dead rows get a tempting value.
-        after = optimizer.tell(asked, jnp.where(batch.live, values.T, -1e9).T, violation * batch.live)
-        counts = batch.live & (violation == 0) & ~jnp.isnan(lead)
-        seen = {
-            "live": seen["live"] + batch.live.sum(dtype=np.int32),
-            "rows": seen["rows"] + len(batch.live) * (~state.done).astype(np.int32),
-            "lowest": jnp.minimum(seen["lowest"], jnp.where(counts, lead, jnp.inf).min()),
-            "inside": seen["inside"] & jnp.all((batch.x >= LOWER) & (batch.x <= UPPER)),
-            "whole": seen["whole"] & jnp.all(batch.x[:, 4] % 1 == 0),
-            "finite": seen["finite"] & every(jnp.isfinite, after),
-            "still": seen["still"] & (~state.done | (every(jnp.equal, state, after) & ~batch.live.any())),
-            "after the end": seen["after the end"] + state.done,
-        }
-        return after, seen, scenario
+    seen = {key: np.zeros(count, int) for key in ("live", "rows", "after the end")}
+    seen |= {key: np.ones(count, bool) for key in ("inside", "whole", "finite", "still")}
+    seen["lowest"] = np.full(count, np.inf, dtype)
+    state = init(np.arange(count), np.array([*SCENARIOS.values()]))
+    now = numbers(state)
+    while seen["after the end"].min() < 2:
+        batch, done = jax.tree.map(np.asarray, ask(state)), np.asarray(state.status) != Status.RUNNING
+        values, violation = answer(batch.x, SCENARIOS, optimizer.multi)
+        values[~batch.live], violation[~batch.live] = -1e9, 0  # dead rows get a tempting value
+        state = tell(state, values, violation)
+        before, now = now, numbers(state)
 
-    def one(scenario, budget):
-        state = optimizer.init(scenario, space, budget, objectives=1 + optimizer.multi)
-        seen = dict.fromkeys(("live", "rows", "after the end"), np.int32(0)) | {"lowest": dtype(np.inf)}
-        seen |= dict.fromkeys(("inside", "whole", "finite", "still"), np.True_)
-        state, seen, _ = jax.lax.while_loop(
-            lambda loop: loop[1]["after the end"] < 2, generation, (state, seen, scenario)
-        )
-        result = optimizer.result(state)
-        again = jax.vmap(lambda x: answer(x, scenario, optimizer.multi))(jnp.atleast_2d(result.x))
-        return result, seen | {"again": again}
+        lead = values[..., 0] if optimizer.multi else values
+        counted = np.where(batch.live & (violation == 0), lead, np.inf)
+        seen["lowest"] = np.fmin(seen["lowest"], np.fmin.reduce(counted, 1))
+        seen["live"] += batch.live.sum(1)
+        seen["rows"] += batch.live.shape[1] * ~done
+        seen["after the end"] += done
+        seen["inside"] &= np.all((batch.x >= LOWER) & (batch.x <= UPPER), (1, 2))
+        seen["whole"] &= np.all(batch.x[..., 4] % 1 == 0, 1)
+        seen["finite"] &= np.isfinite(now).all(1)
+        seen["still"] &= ~done | (np.all(before == now, 1) & ~batch.live.any(1))
 
-    played = jax.device_get(
-        jax.jit(jax.vmap(one))(np.arange(len(SCENARIOS)), np.array([*SCENARIOS.values()]))
-    )
+    played = jax.device_get(compiled(optimizer.result)(state)), seen
     return {scenario: take(played, index) for index, scenario in enumerate(SCENARIOS)}
 
 
@@ -151,13 +160,13 @@ def test_result_is_the_raw_best_of_the_live_rows(name, dtype):
     played = play(name, dtype)
     for scenario in ("smooth", "constrained", "holes", "flat", "three evaluations"):
         result, seen = played[scenario]
-        np.testing.assert_allclose(np.ravel(result.fun), seen["again"][0].ravel(), rtol=1e-4, atol=1e-6)
+        again, _ = answer(result.x.reshape(1, -1, 5), [scenario], isinstance(result, ejs.ParetoResult))
+        np.testing.assert_allclose(np.ravel(result.fun), again.ravel(), rtol=1e-4, atol=1e-6)
         assert np.all(result.violation == 0)
         if isinstance(result, ejs.ParetoResult):
             front = result.fun[result.valid]
-            assert len(front) and ((front[:, None] <= front[None]).all(2) == np.eye(len(front))).all(), (
-                scenario
-            )
+            covers = (front[:, None] <= front[None]).all(2)
+            assert len(front) and np.array_equal(covers, np.eye(len(front))), scenario
         else:
             assert result.fun == seen["lowest"], scenario
 
@@ -192,7 +201,7 @@ def bowl(x, centre, multi):
 
 
 def test_minimize_without_bounds_repeats_itself_without_recompiling(name):
-    optimizer, traces = ejs.algorithms.make(name), []
+    optimizer, traces = make(name), []
     minimize = ejs.minimize_pareto if optimizer.multi else ejs.minimize
 
     def fun(x, centre):
@@ -213,7 +222,7 @@ def test_minimize_without_bounds_repeats_itself_without_recompiling(name):
 
 
 def test_lowers_for_accelerators_in_float32_even_in_64_bit_mode(name, x64):
-    optimizer = ejs.algorithms.make(name)
+    optimizer = make(name)
     minimize = ejs.minimize_pareto if optimizer.multi else ejs.minimize
     space = ejs.Space.box({"w": np.zeros(3, np.float32), "b": -2.0}, 5.0)
 
@@ -225,17 +234,17 @@ def test_lowers_for_accelerators_in_float32_even_in_64_bit_mode(name, x64):
     exported = jax.export.export(jax.jit(run), platforms=["cuda", "tpu"])(np.uint32(0))
     text = exported.mlir_module()
     assert exported.out_avals[0].dtype == np.float32
-    assert "callback" not in text
+    assert "callback" not in text and "optimization_barrier" not in text  # the latter is a trick for CPUs
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general %" in line)
 
 
 def test_options_are_frozen_and_checked(name):
-    optimizer = ejs.algorithms.make(name)
+    optimizer = make(name)
     with pytest.raises(dataclasses.FrozenInstanceError):
         optimizer.population = 3
     with pytest.raises(TypeError, match="nonsense"):
-        ejs.algorithms.make(name, nonsense=1)
+        make(name, nonsense=1)
     for field in dataclasses.fields(optimizer):
         if "tunable" in field.metadata:
             with pytest.raises(ValueError, match=field.name):
-                ejs.algorithms.make(name, **{field.name: float("nan")})
+                make(name, **{field.name: float("nan")})
