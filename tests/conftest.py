@@ -1,9 +1,16 @@
 """Tests run in JAX's default float32 unless they ask for `x64` or for `dtype`."""
 
+import os
+
 import jax
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+# Most of the time goes on compiling, and JAX 0.10's older code generator needs a third less.
+# Set XLA_FLAGS, even to nothing, to test with the usual one.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 settings.register_profile(
     "quick",
@@ -14,6 +21,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A file's tests share compiled programs, so one worker takes them all."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
 
 
 @pytest.fixture

@@ -86,8 +86,8 @@ def numbers(state):
 
 
 def compiled(function):
-    """For all the scenarios at once. Unoptimised, since compiling takes far longer than running."""
-    return jax.jit(jax.vmap(function), compiler_options={"xla_backend_optimization_level": 0})
+    """For all the scenarios at once. Barely optimised, since compiling takes far longer than running."""
+    return jax.jit(jax.vmap(function), compiler_options={"xla_backend_optimization_level": 1})
 
 
 @functools.cache

@@ -65,9 +65,6 @@ def finish(*processes):
             process.kill()
 
 
-pytestmark = pytest.mark.xdist_group("devices")
-
-
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     """The script also checks that the library changed none of JAX's settings."""
