@@ -30,7 +30,7 @@ def rarely(needed: Array, work: Callable[[], T], otherwise: T) -> T:
 def update_if(needed: Array, update: Callable[[T], T], state: T) -> T:
     """`rarely` for large states: a loop of no or one turn works in place, where a `cond` would copy.
 
-    XLA moves out of the loop, and so always does, whatever does not depend on `state`.
+    Work that does not depend on `state` is never skipped: XLA moves it out of the loop.
     """
     turns = batch_max(needed).astype(jnp.int32)
     return lax.fori_loop(0, turns, lambda _, old: _where(needed, update(old), old), state)

@@ -26,7 +26,7 @@ def ranks(*keys: Array) -> Array:
     index = lax.iota(np.int32, len(keys[0]))
     if len(index) > _ALL_PAIRS:
         return _invert(order(*keys))
-    return ranks_among(keys, keys, index)
+    return _ranks_within(keys, index)
 
 
 def ranks_among(own: tuple[Array, ...], everyone: tuple[Array, ...], index: Array) -> Array:
@@ -40,7 +40,7 @@ def count_ahead(*keys: Array) -> Array:
     """How many rows come strictly before each: ranks that ties share."""
     index = lax.iota(np.int32, len(keys[0]))
     if len(index) <= _ALL_PAIRS:
-        return ranks_among(keys, keys, jnp.zeros_like(index))
+        return _ranks_within(keys, jnp.zeros_like(index))
     *ordered, rows = lax.sort((*keys, index), num_keys=len(keys))
     rises = precedes(tuple(jnp.roll(key, 1) for key in ordered), tuple(ordered))
     return lax.cummax(jnp.where(rises, index, 0))[_invert(rows)]
@@ -65,6 +65,11 @@ def first(*keys: Array) -> Array:
 def permutation(key: Array, count: int) -> Array:
     """0 to count - 1 in random order."""
     return order(random.bits(key, (count,)))
+
+
+def _ranks_within(keys: tuple[Array, ...], index: Array) -> Array:
+    keys = in_memory(keys)  # worked out once for each side, a key could round differently and precede itself
+    return ranks_among(keys, keys, index)
 
 
 def _count(own: tuple[Array, ...], everyone: tuple[Array, ...], index: Array) -> Array:

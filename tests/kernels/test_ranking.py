@@ -1,6 +1,7 @@
 import bisect
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -37,6 +38,17 @@ def test_keys_may_be_flags_or_integers_of_either_sign():
     generator = np.random.default_rng(0)
     keys = [generator.integers(*limits, 75, kind) for *limits, kind in KINDS]
     assert jax.jit(ranking.order)(*keys).tolist() == np.lexsort(keys[::-1]).tolist()
+
+
+def test_a_key_computed_in_the_same_program_does_not_precede_itself():
+    def ranked(x):
+        a, b, c, d = x.T
+        return ranking.ranks(jnp.exp(a) * b + jnp.sin(c) * d)
+
+    x = np.random.default_rng(0).normal(size=(8, 20, 4)).astype(np.float32)
+    a, b, c, d = np.moveaxis(x, -1, 0)
+    expected = np.argsort(np.argsort(np.exp(a) * b + np.sin(c) * d))
+    np.testing.assert_array_equal(jax.jit(jax.vmap(ranked))(x), expected)
 
 
 def test_every_permutation_is_equally_likely():
