@@ -4,6 +4,7 @@ Users see points shaped like their bounds. Algorithms see flat *search coordinat
 units, except that a log-scaled one is its logarithm and an integer is a real that gets rounded.
 """
 
+import copy
 import dataclasses
 from typing import Any, Self
 
@@ -247,9 +248,13 @@ def _mask(name: str, tree: Any, layout: Layout) -> np.ndarray:
 
 def _completed(mask: Any, whole: Any) -> Any:
     """The mask with False for each key that it leaves out."""
+    if type(mask) in (list, tuple) and type(whole) is type(mask) and len(whole) == len(mask):
+        return type(mask)(map(_completed, mask, whole))
     if not (isinstance(mask, dict) and isinstance(whole, dict)):
         return mask
-    return dict.fromkeys(whole, False) | {key: _completed(part, whole.get(key)) for key, part in mask.items()}
+    completed = copy.copy(whole)  # to JAX, an OrderedDict is another structure than a dict
+    completed.update({key: _completed(mask.get(key, False), whole.get(key)) for key in (*whole, *mask)})
+    return completed
 
 
 def _require(holds: Any, message: str, layout: Layout, flat: dict[str, Any]) -> None:

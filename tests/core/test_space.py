@@ -118,3 +118,11 @@ def test_keys_left_out_of_a_mask_are_false():
     assert space.integer.tolist() == [True, False, False] and space.log.tolist() == [False, False, True]
     with pytest.raises(ValueError, match=r"integer has the structure .*dpth"):
         Space.box(lower, 9, integer={"net": {"dpth": True}})
+
+
+def test_masks_are_completed_in_ordered_dicts_and_within_lists():
+    ordered = collections.OrderedDict
+    space = Space.box(ordered(b=1, a=1), 9, log=ordered(b=True, a=False), integer={"a": True})
+    assert space.log.tolist() == [True, False] and space.integer.tolist() == [False, True]
+    layers = Space.box([{"a": 1, "b": 1}] * 2, 9, log=[{"b": True}, {}])
+    assert layers.log.tolist() == [False, True, False, False]
