@@ -35,8 +35,9 @@ class _Outcome:
         """Short enough to read: statuses by name, and of the history only its names."""
         shown = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         if isinstance(self.status, np.ndarray | np.generic | Array) and not is_traced(self):
-            statuses = np.unique(self.status).tolist()
-            shown |= jax.device_get(shown) | {"status": " or ".join(Status(s).name for s in statuses)}
+            names = {status.value: status.name for status in Status}  # a mean over runs may be none of them
+            statuses = [names.get(number, str(number)) for number in np.unique(self.status).tolist()]
+            shown |= jax.device_get(shown) | {"status": " or ".join(statuses)}
         shown["history"] = self.history and list(self.history)
         with np.printoptions(threshold=20, edgeitems=2):
             fields = ", ".join(f"{name}={value}" for name, value in shown.items())

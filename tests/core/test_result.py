@@ -133,3 +133,4 @@ def test_printing_names_the_statuses_and_only_lists_the_history():
     text = repr(result)
     assert "fun=[1.5 2.5]" in text and "BUDGET or TARGET" in text and "history=['fun']" in text
     assert len(text) < 300
+    assert "status=1.5" in repr(jax.tree.map(np.mean, result))
