@@ -68,6 +68,10 @@ class CompiledWave:
     """One wave of runs at a time. `carries` is only ever replaced whole, so it survives an interrupt."""
 
     def __init__(self, job: Job, placement: Placement, runs: int) -> None:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            raise ValueError(
+                "jax.disable_jit is on, but runs are compiled; to debug fun, pass evojax_suite.host(fun)"
+            )
         devices = placement.devices
         if placement.shard_rows:
             job = dataclasses.replace(job, row_mesh=Mesh(np.array(devices), ("rows",)))

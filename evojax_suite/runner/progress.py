@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 @contextlib.contextmanager
 def bar(show: bool | None, label: str, total: float) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes the amount done. With None, show on a terminal after a second."""
-    if not (show or (show is None and sys.stderr is not None and sys.stderr.isatty())):
+    if not (show or (show is None and _on_a_terminal())):
         yield lambda done: None
         return
     from rich import console, markup, progress
@@ -29,3 +29,10 @@ def bar(show: bool | None, label: str, total: float) -> Iterator[Callable[[float
         if show or display.live.is_started:
             display.start()
             display.stop()
+
+
+def _on_a_terminal() -> bool:
+    try:
+        return sys.stderr.isatty()
+    except (AttributeError, ValueError):  # None, a logger with only `write`, or a closed file
+        return False

@@ -1,3 +1,7 @@
+import contextlib
+import io
+import types
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -80,6 +84,19 @@ def test_the_bar_goes_to_standard_error_and_only_when_wanted(capsys):
     solve(progress=True)
     out, err = capsys.readouterr()
     assert out == "" and "100%" in err
+
+
+def test_standard_error_need_not_be_an_open_file():
+    closed = io.StringIO()
+    closed.close()
+    for stream in (None, types.SimpleNamespace(write=len), closed):
+        with contextlib.redirect_stderr(stream):
+            assert np.all(solve().evaluations == 2_003)
+
+
+def test_without_jit_the_refusal_says_how_to_debug():
+    with jax.disable_jit(), pytest.raises(ValueError, match=r"disable_jit is on.*host\(fun\)"):
+        solve()
 
 
 class TestRecord:
