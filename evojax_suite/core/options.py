@@ -14,7 +14,13 @@ from evojax_suite.core import checks
 from evojax_suite.core.trees import is_traced
 
 
-def static(default: Any, *, minimum: int | None = None, choices: tuple[Any, ...] | None = None) -> Any:
+def static(
+    default: Any,
+    *,
+    minimum: int | None = None,
+    maximum: int = checks.MAX_COUNT,
+    choices: tuple[Any, ...] | None = None,
+) -> Any:
     """An option that shapes the compiled program: a size (give `minimum`), a switch or a choice."""
 
     def check(name: str, value: Any) -> Any:
@@ -25,7 +31,7 @@ def static(default: Any, *, minimum: int | None = None, choices: tuple[Any, ...]
                 f"{name} shapes the compiled program and cannot be traced; loop over it in Python"
             )
         if minimum is not None:
-            return checks.whole_number(name, value, minimum)
+            return checks.whole_number(name, value, minimum, maximum)
         if isinstance(default, bool):
             return checks.flag(name, value)
         if choices is not None and value not in choices:

@@ -37,6 +37,7 @@ def test_a_schedule_is_read_at_the_generation():
         (lambda: DE(f="big"), "f must be a number or an optax schedule"),
         (lambda: DE(f=[0.1, 0.2]).at(0, np.float32), "sweep it with jax.vmap or per_run"),
         (lambda: ejs.algorithms.CMAES(active="no"), "active must be True or False"),
+        (lambda: ejs.algorithms.make("ipop-cmaes", doublings=20), "doublings must be .* 0 to 12, got 20"),
         (lambda: jax.jit(lambda size: DE(population=size))(jnp.int32(5)), "cannot be traced"),
     ],
 )

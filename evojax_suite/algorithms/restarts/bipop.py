@@ -37,7 +37,7 @@ class BIPOPCMAES(Optimizer[Regimes]):
     """At first; by default 4 + 3 ln D."""
     sigma: ArrayLike = tunable(0.2, positive=True)
     """The large regime's first step size, as a share of each variable's range."""
-    doublings: int = static(6, minimum=0)
+    doublings: int = static(6, minimum=0, maximum=episode.MOST_DOUBLINGS)
     """After so many, the large regime keeps its population."""
 
     def start(self, key: Array, run: Run) -> tuple[Regimes, Array]:

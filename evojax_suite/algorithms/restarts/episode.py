@@ -26,6 +26,9 @@ from evojax_suite.kernels.batching import batch_max
 from evojax_suite.operators import gaussian, repair
 from evojax_suite.operators.gaussian import Rates
 
+MOST_DOUBLINGS = 12
+"""Each one makes the table of rates four times as slow to build; this many take half a minute."""
+
 # A lead of this many times a generation's own spread of values will not be made up.
 _OUT_OF_REACH = 6
 # The share of a lone search's patience that is worth having when a restart is at hand.

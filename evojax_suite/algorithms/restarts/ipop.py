@@ -22,7 +22,7 @@ class IPOPCMAES(Optimizer[Episode]):
     """At first; by default 4 + 3 ln D."""
     sigma: ArrayLike = tunable(FIRST_STEP, positive=True)
     """Each start's step size, as a share of each variable's range."""
-    doublings: int = static(6, minimum=0)
+    doublings: int = static(6, minimum=0, maximum=episode.MOST_DOUBLINGS)
     """After so many, restarts keep the largest population."""
 
     def start(self, key: Array, run: Run) -> tuple[Episode, Array]:
