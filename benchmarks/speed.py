@@ -22,6 +22,8 @@ from common import cold_and_warm, machine, print_table
 import evojax_suite as ejs
 from evojax_suite.runner.plan import cores
 
+jax.config.update("jax_enable_compilation_cache", False)  # compile times are measured too
+
 # Algorithm, variables, population, generations: few enough that no run has converged and stopped.
 ROWS = [
     ("cmaes", 10, 10, 400),
@@ -172,6 +174,33 @@ def other_peers(rates):
         print_table(["M evaluations/s (median error)", *peers, "ours / best C++"], lines(pool))
 
 
+def first_call(library, runs, budget):
+    """Seconds that a first call takes beyond a warm one, on the first row's problem."""
+    jnp.zeros(1).block_until_ready()  # starts the backend
+    if library == "evosax":
+        return evosax(*ROWS[0][:3], 10, runs)[2]
+    fun, space = ellipsoid(10), ejs.Space.box(-5.0, 5.0, dim=10)
+    # A target ends the runs early, so that their time does not blur the difference.
+    call = functools.partial(ejs.minimize, fun, space, library, budget=budget, runs=runs, target=1e7)
+    return cold_and_warm(lambda: call(progress=False), repeats=1)[1]
+
+
+def first_calls(most_runs):
+    """Each in a new process; the median of three, taken in turn."""
+    kinds = [("evosax", None), ("cmaes", 10_000), ("auto", 10_000), ("auto", 100_000)]
+
+    def lines(pool):
+        for runs in (1, most_runs):
+            times = [
+                [pool.apply(first_call, (name, runs, budget)) for name, budget in kinds] for _ in range(3)
+            ]
+            yield runs, *np.median(times, 0).tolist()
+
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        columns = ["evosax's CMA-ES", "cmaes", "auto, budget 10,000", "auto, budget 100,000"]
+        print_table(["Compile s, by runs", *columns], lines(pool))
+
+
 def label(row):
     return f"{row[0]}, D = {row[1]}, population {row[2]}"
 
@@ -181,7 +210,9 @@ def main():
     parser.add_argument("--runs", type=int, default=256)
     parser.add_argument("--jax-only", action="store_true", help="compare with evosax alone")
     arguments = parser.parse_args()
-    print(machine())
+    # Before this process opens the device, since an accelerator may serve only one.
+    first_calls(arguments.runs)
+    print(f"\n{machine()}")
     rates, ratios = {}, []
 
     def lines():
