@@ -1,5 +1,6 @@
 """Tests run in JAX's default float32 unless they ask for `x64` or for `dtype`."""
 
+import gc
 import os
 
 import jax
@@ -7,10 +8,14 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Most of the time goes on compiling, and JAX 0.10's older code generator needs a third less.
-# Set XLA_FLAGS, even to nothing, to test with the usual one.
+# Most of the time goes on compiling. JAX 0.10's older code generator and fewer passes nearly halve that.
+# Set XLA_FLAGS, even to nothing, to test with the usual ones.
+QUICK = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
 if jax.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", QUICK)
+# Tracing makes millions of lasting objects, and lowering describes pytest's deep stack for each operation.
+gc.set_threshold(100_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 settings.register_profile(
     "quick",

@@ -19,7 +19,7 @@ def landscape(x, kind):
 
 
 def solve(kind, budget):
-    return ejs.minimize(landscape, PLACED.space, budget=budget, runs=8, args=(kind,), record=("stage",))
+    return ejs.minimize(landscape, PLACED.space, budget=budget, runs=32, args=(kind,), record=("stage",))
 
 
 def test_the_model_solves_a_quadratic_within_two_hundred_evaluations():
@@ -36,7 +36,7 @@ def test_only_a_large_budget_is_shared_with_de():
     small, large = solve(2, 5_000), solve(2, 50_000)
     assert not np.any(small.history["stage"] == Stage.EVOLVE)
     assert np.mean(large.history["stage"] == Stage.EVOLVE) == pytest.approx(0.65, abs=0.02)
-    assert np.median(large.fun) < 1e-4 and np.all(large.evaluations == 50_000)
+    assert np.median(large.fun) < 1e-4 and np.all(large.evaluations == 50_000)  # 3 runs in 4 solve it
 
 
 def test_leaving_de_out_of_a_small_job_changes_nothing(monkeypatch):
