@@ -9,8 +9,10 @@ from evojax_suite.kernels.fusion import in_memory
 
 # Up to this many rows, comparing all pairs is faster than XLA's sort.
 _ALL_PAIRS = 512
-# On a CPU, XLA writes out all the terms of a sum over more rows than the first; the second vectorises best.
-_FUSED_ROWS, _BLOCK = 32, 16
+# On a CPU, XLA writes out all the terms of a sum over more rows than this.
+_FUSED_ROWS = 32
+# Longer sums go in blocks of the size that vectorises best.
+_BLOCK = 16
 
 
 def precedes(first: tuple[Array, ...], second: tuple[Array, ...], on_tie: Array | bool = False) -> Array:

@@ -52,16 +52,15 @@ def _compile(signature: plans.Signature, chunk: int, devices: tuple[Any, ...]) -
     # XLA compiles outside the interpreter's lock, so one stage compiles while the next is traced.
     with ThreadPoolExecutor(2) as pool:
         start = lower(jobs.start, job, indices)
-        compiling = [pool.submit(start.compile)]
-        compiling.append(pool.submit(lower(jobs.finish, job, indices, start.out_info).compile))
+        starting = pool.submit(start.compile)
+        finishing = pool.submit(lower(jobs.finish, job, indices, start.out_info).compile)
         advance = lower(jobs.advance, job, indices, start.out_info, jax.ShapeDtypeStruct((), np.int32))
-        compiling.append(pool.submit(advance.compile))
+        advancing = pool.submit(advance.compile)
         # Batched LAPACK calls block XLA's own threads, and deadlock when as many run at once as there
         # are threads. Callbacks into Python may not expect threads either.
         text = advance.as_text()
         concurrent = "@lapack_" not in text and "callback" not in text and "_ffi" not in text
-        first, last, middle = (future.result() for future in compiling)
-    return _Program(first, middle, last, shared, split, concurrent)
+        return _Program(starting.result(), advancing.result(), finishing.result(), shared, split, concurrent)
 
 
 class CompiledWave:
