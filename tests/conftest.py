@@ -1,12 +1,15 @@
-"""Tests run in JAX's default float32 unless they ask for `x64` or for `dtype`."""
+"""Tests run in JAX's default float32 unless they ask for `x64` or for `dtype`, and with strict promotion."""
 
 import gc
 import os
+import tempfile
 
 import jax
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+
+from evojax_suite.core.guest import standard_promotion
 
 # Most of the time goes on compiling. JAX 0.10's older code generator and fewer passes nearly halve that.
 # Set XLA_FLAGS, even to nothing, to test with the usual ones.
@@ -16,6 +19,8 @@ if jax.__version__.startswith("0.10."):
 # Tracing makes millions of lasting objects, and lowering describes pytest's deep stack for each operation.
 gc.set_threshold(100_000, 20, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 settings.register_profile(
     "quick",
@@ -28,12 +33,48 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_configure(config):
+    """Compiled programs go to a new folder, which workers and other child processes inherit."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="evojax-suite-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["EVOJAX_SUITE_CACHE"] = folder.name
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """A file's tests share compiled programs, so one worker takes them all."""
     for item in items:
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
+@pytest.fixture
+def usual_promotion():
+    """For a user's own code, and for the inside of an algorithm, which the core always runs this way."""
+    with standard_promotion():
+        yield
+
+
+@pytest.fixture
+def lowered():
+    """The names of the runner's programs that have been lowered, to be compiled."""
+    names = []
+
+    def note(event, duration, fun_name="", **_):
+        if event.endswith("jaxpr_to_mlir_module_duration") and "evojax_suite" in fun_name:
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
+@pytest.fixture(params=["apart", "fused"])
+def either_loop(request, monkeypatch):
+    """Takes a test through both ways of compiling a job."""
+    if request.param == "fused":
+        monkeypatch.setattr("evojax_suite.runner.plan._SMALL_BUDGET", 0)
 
 
 @pytest.fixture

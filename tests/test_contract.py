@@ -7,6 +7,7 @@ as runs under `vmap`. That also shows that a run which breaks down leaves its ne
 import dataclasses
 import functools
 import os
+import re
 
 import chex
 import jax
@@ -200,22 +201,21 @@ def bowl(x, centre, multi):
     return jnp.stack([distance, distance + x["b"]]) if multi else distance
 
 
-def test_minimize_without_bounds_repeats_itself_without_recompiling(name):
-    optimizer, traces = make(name), []
+def test_minimize_without_bounds_repeats_itself_without_recompiling(name, lowered):
+    optimizer = make(name)
     minimize = ejs.minimize_pareto if optimizer.multi else ejs.minimize
 
     def fun(x, centre):
-        traces.append(1)
         return bowl(x, centre, optimizer.multi)
 
     def call(x0=3.0, key=0, centre=4.0, optimizer=optimizer):
         space = ejs.Space.around({"w": jnp.full((1, 2), x0), "b": 0.0}, scale=1.0)
-        return minimize(fun, space, optimizer, budget=3_000, runs=2, key=key, args=(centre,))
+        return minimize(fun, space, optimizer, budget=3_000, runs=2, key=key, args=(centre,), record=10)
 
-    first, compiled = call(), len(traces)
+    first, compiled = call(), len(lowered)
     chex.assert_trees_all_equal(first, call())
     other = call(x0=2.0, key=1, centre=1.5, optimizer=jax.tree.map(lambda number: number * 0.999, optimizer))
-    assert len(traces) == compiled
+    assert len(lowered) == compiled
     assert not np.array_equal(other.x["w"][0], other.x["w"][1]) or float(other.fun.max()) < 1e-9
     lowest = first.fun[..., 0].min(1) if optimizer.multi else first.fun
     assert np.all(lowest < (3.001 if name in ROUGH else 0.1))  # 3 at the start
@@ -236,6 +236,19 @@ def test_lowers_for_accelerators_in_float32_even_in_64_bit_mode(name, x64):
     assert exported.out_avals[0].dtype == np.float32
     assert "callback" not in text and "optimization_barrier" not in text  # the latter is a trick for CPUs
     assert all("HIGHEST" in line for line in text.splitlines() if "dot_general %" in line)
+
+
+def test_float64_needs_no_operation_that_tpus_lack(name, x64):
+    optimizer = make(name)
+
+    def generation(key, values):
+        state = optimizer.init(key, make_space(np.float64), BUDGET, objectives=1 + optimizer.multi)
+        rows = (len(state.x), *state.sign.shape)
+        state = optimizer.tell(state, jnp.resize(values, rows), jnp.resize(values, len(state.x)))
+        return jax.tree.leaves((state, optimizer.result(state)))
+
+    text = jax.export.export(jax.jit(generation), platforms=["tpu"])(np.int64(0), np.zeros(7)).mlir_module()
+    assert not re.findall(r"(?:bitcast_convert|custom_call|next_after).*f64.*", text)
 
 
 def test_options_are_frozen_and_checked(name):

@@ -17,6 +17,7 @@ def pages_with(text):
     return [pytest.param(page, id=page.relative_to(ROOT).as_posix()) for page in chosen]
 
 
+@pytest.mark.usefixtures("usual_promotion")
 @pytest.mark.parametrize("page", pages_with("```python"))
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

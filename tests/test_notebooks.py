@@ -24,6 +24,7 @@ CLAIMS = {
 }
 
 
+@pytest.mark.usefixtures("usual_promotion")
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs(path, tmp_path, monkeypatch):

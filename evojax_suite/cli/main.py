@@ -1,9 +1,7 @@
 """The `evojax-suite` command. Each subcommand is a module here with a click `command`."""
 
 import os
-import sys
 from importlib import import_module
-from pathlib import Path
 
 import click
 
@@ -31,7 +29,6 @@ def cli() -> None:
 
 def main(arguments: list[str] | None = None) -> int:
     """Run a command. A mistake gives one line on standard error and a non-zero exit."""
-    _keep_compiled_programs()
     try:
         return cli.main(arguments, prog_name="evojax-suite", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
@@ -52,17 +49,3 @@ def main(arguments: list[str] | None = None) -> int:
 def _fail(message: str, code: int) -> int:
     click.echo(f"error: {' '.join(message.split())}", err=True)
     return code
-
-
-def _keep_compiled_programs() -> None:
-    """Turn on JAX's compilation cache, unless the user has set it up (or turned it off) already."""
-    if "jax" in sys.modules or "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "evojax_suite"
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return
-    if os.access(folder, os.W_OK):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")

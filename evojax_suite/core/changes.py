@@ -11,6 +11,7 @@ from evojax_suite.core import checks
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import Options, static, tunable
 from evojax_suite.core.space import Space
+from evojax_suite.core.state import as_count
 from evojax_suite.core.tracking import Tracking
 from evojax_suite.core.trees import is_traced
 
@@ -28,7 +29,7 @@ def _period(name: str, value: Any) -> Any:
         return np.array(counts, np.int32).reshape(np.shape(leaf))
 
     if is_traced(value):
-        return value
+        return jax.tree.map(lambda count: as_count(name, count), value)
     if isinstance(value, list | tuple) or np.ndim(value):
         raise TypeError(f"{name} must be one whole number, or per_run(...) of them, got {value!r}")
     return jax.tree.map(whole, value)

@@ -29,7 +29,7 @@ def as_arrays(name: str, tree: Any) -> Any:
         if leaf is None or isinstance(leaf, numbers.Real) or is_traced(leaf):
             return leaf
         try:
-            array = np.asarray(leaf)
+            array = np.asarray(jax.device_get(leaf))
         except ValueError:
             raise ValueError(f"{name} must be rectangular, got {leaf!r}; use a dict of arrays") from None
         if array.dtype.kind not in "biuf" and array.dtype != jnp.bfloat16:

@@ -1,8 +1,12 @@
 """Public names that load on first use, so that the command line answers `--help` without importing JAX."""
 
+import time
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any
+
+IMPORTED_AT = time.time()
+"""No module of the package was read before this."""
 
 
 def exports(

@@ -3,16 +3,24 @@
 import contextlib
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 
 WORKING_COPIES = 3
 """A step holds the old state, the new one and temporaries of about the same size."""
+_ADVICE = "use a smaller population or record, or an objective that needs less"
 
 
-def capacity() -> int:
-    """Bytes on the default device, or a container's limit if that is lower."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
+def default_device() -> Any:
+    """Where JAX would put a new array."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def capacity(device: Any = None) -> int:
+    """Bytes on the device, or a container's limit if that is lower."""
+    statistics = (device or default_device()).memory_stats() or {}
     if "bytes_limit" in statistics:
         return int(statistics["bytes_limit"])
     total = 16 * 2**30  # where the system does not say
@@ -23,10 +31,10 @@ def capacity() -> int:
     return total
 
 
-def require(needed: int, what: str, advice: str) -> None:
+def require(needed: int, what: str = "one run", advice: str = _ADVICE, device: Any = None) -> None:
     """Refuse what cannot fit."""
-    if needed > capacity():
+    if needed > capacity(device):
         raise ValueError(
             f"{what} needs about {needed / 2**30:,.1f} GB of memory, "
-            f"but the device has {capacity() / 2**30:,.1f} GB; {advice}"
+            f"but the device has {capacity(device) / 2**30:,.1f} GB; {advice}"
         )

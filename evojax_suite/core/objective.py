@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.space import Space
 
 Function = Callable[..., Any]
@@ -33,23 +34,25 @@ class Constrained:
 def evaluate(
     fun: Function, constraints: Function | bool | None, x: Any, args: tuple[Any, ...], keys: Array | None
 ) -> tuple[Array, Array | None]:
-    """A value and a summed violation for each row of `x`.
+    """`evaluate_point` for each row of `x`."""
+    return jax.vmap(lambda point, key: evaluate_point(fun, constraints, point, args, key))(x, keys)
+
+
+def evaluate_point(
+    fun: Function, constraints: Function | bool | None, x: Any, args: tuple[Any, ...], key: Array | None
+) -> tuple[Array, Array | None]:
+    """The value at one point, and a vector with each constraint's value if there are any.
 
     `constraints=True` says that `fun` returns the constraint values beside its own.
     """
-
-    def one(point: Any, key: Array | None) -> tuple[Array, Array | None]:
-        noise = {} if key is None else {"key": jax.random.wrap_key_data(key, impl="threefry2x32")}
-        value, limits = _call("fun", fun, point, *args, **noise), None
-        if constraints is True:
-            value, limits = split_pair(value)
-        elif callable(constraints):
-            limits = _call("constraints", constraints, point)
-        if not constraints:
-            return as_values("fun", value, jnp), None
-        return as_values("fun", value, jnp), total_violation(limits, jnp)
-
-    return jax.vmap(one)(x, keys)
+    noise = {} if key is None else {"key": jax.random.wrap_key_data(key, impl="threefry2x32")}
+    value, limits = _call("fun", fun, x, *args, **noise), None
+    if constraints is True:
+        value, limits = split_pair(value)
+    elif callable(constraints):
+        limits = _call("constraints", constraints, x)
+    with standard_promotion():
+        return as_values("fun", value, jnp), constraint_values(limits, jnp) if constraints else None
 
 
 def count_values(fun: Function, space: Space) -> int:
@@ -78,14 +81,24 @@ def as_values(name: str, returned: Any, xp: Any) -> Any:
     return values.reshape(()) if values.size == 1 else values
 
 
-def total_violation(limits: Any, xp: Any) -> Any:
-    """The sum of one point's positive constraint values."""
+def check_shape(shape: tuple[int, ...], objectives: int) -> None:
+    """Refuse an objective that returns the wrong number of values."""
+    if objectives == 1 and shape != ():
+        raise ValueError(
+            f"fun must return one number for a point, got shape {shape}; sum it, or use minimize_pareto"
+        )
+    if objectives > 1 and shape != (objectives,):
+        raise ValueError(f"fun must return a vector of {objectives} values for a point, got shape {shape}")
+
+
+def constraint_values(limits: Any, xp: Any) -> Any:
+    """What the constraints returned for one point, as a vector."""
     leaves = [
         as_values("constraints", leaf, xp) for leaf in jax.tree.leaves(limits, lambda node: node is None)
     ]
     if any(leaf.dtype == bool for leaf in leaves):
         raise TypeError("constraints must return numbers that are <= 0 when feasible, got True or False")
-    return sum((xp.maximum(leaf, 0).sum() for leaf in leaves), xp.zeros(()))
+    return xp.concatenate([leaf.ravel() for leaf in leaves]) if leaves else xp.zeros(0)
 
 
 def _call(name: str, function: Function, *args: Any, **keywords: Any) -> Any:

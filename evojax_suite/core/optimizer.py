@@ -13,14 +13,24 @@ import numpy as np
 from jax import Array
 
 from evojax_suite.core import checks, memory, slips
+from evojax_suite.core.guest import isolated, nans_allowed, standard_promotion
 from evojax_suite.core.objective import Constrained, Function, evaluate
-from evojax_suite.core.options import Options
+from evojax_suite.core.options import Options, holds_foreign_code
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space
-from evojax_suite.core.state import Batch, Run, State, affordable, checked_values, noise_keys, scored
+from evojax_suite.core.state import (
+    Batch,
+    Run,
+    State,
+    affordable,
+    as_count,
+    checked_values,
+    noise_keys,
+    scored,
+)
 from evojax_suite.core.status import Status
-from evojax_suite.core.trees import is_traced, select, size_in_bytes
+from evojax_suite.core.trees import flattened, is_traced, select, size_in_bytes
 from evojax_suite.kernels import dominance, random
 
 S = TypeVar("S")
@@ -72,6 +82,7 @@ class Optimizer(Options, Generic[S]):
 
     # What users call.
 
+    @standard_promotion()
     def init(
         self,
         key: Any,
@@ -90,20 +101,24 @@ class Optimizer(Options, Generic[S]):
             serves = "several objectives (minimize_pareto)" if self.multi else "one objective (minimize)"
             raise ValueError(f"{type(self).__name__} is for {serves}, but there are {objectives}")
         sign = signs(maximize, objectives).astype(space.dtype)
-        arguments = (
+        arguments: Any = (
             self,
             random.as_key(key),
             space,
-            jnp.asarray(budget if is_traced(budget) else checks.whole_number("budget", budget), np.int32),
+            as_count("budget", budget),
             sign,
             None if target is None else sign * jnp.asarray(checked_target(target), space.dtype),
         )
+        begin: Any = _init
+        if is_traced(key) and holds_foreign_code(self):  # JAX's cache would miss a change to what that reads
+            begin, arguments = flattened(isolated(_first_state), *arguments)
+            begin = jax.jit(begin)
         memory.require(
-            memory.WORKING_COPIES * size_in_bytes(jax.eval_shape(_init, *arguments)),
+            memory.WORKING_COPIES * size_in_bytes(jax.eval_shape(begin, *arguments)),
             f"{type(self).__name__} on {space.dim:,} variables",
             "use a smaller population, or an algorithm whose memory is linear: 'sep-cmaes' or 'openes'",
         )
-        return _init(*arguments)
+        return begin(*arguments)
 
     def ask(self, state: State) -> tuple[Batch, State]:
         """The rows to evaluate next. Asking again before `tell` gives the same rows."""
@@ -132,22 +147,7 @@ class Optimizer(Options, Generic[S]):
 
     def result(self, state: State) -> Any:
         """The best point so far as a `Result`, or with several objectives a `ParetoResult`."""
-        found, valid = state.run.best, None
-        leader = found.score
-        if self.multi:
-            found, valid = _non_dominated(self.at(state.run.generation, state.x.dtype).front(state.search))
-            leader = found.score[0]
-        failure = jnp.where(leader.usable, Status.INFEASIBLE.value, Status.NO_FINITE_VALUE.value)
-        value, violation = found.score.raw()
-        fields = {
-            "x": state.run.space.decode(state.run.space.clip(found.x)),
-            "fun": state.sign * value,
-            "violation": violation,
-            "evaluations": state.run.evaluations,
-            "status": jnp.where(state.done & ~leader.feasible, failure, state.status).astype(np.int32),
-            "maximize": state.sign < 0,
-        }
-        return Result(**fields) if valid is None else ParetoResult(**fields, valid=valid)
+        return _result(self, state)
 
     def advance(self, state: State, score: Score) -> State:
         """`tell` for scored rows, except that what the result does not depend on drifts after the run's end.
@@ -213,8 +213,7 @@ def checked_target(target: Any) -> Any:
     return target
 
 
-@jax.jit
-def _init(
+def _first_state(
     optimizer: Optimizer[Any], key: Array, space: Space, budget: Array, sign: Array, target: Any
 ) -> State:
     key, zero = random.split(key, 1)[0], jnp.zeros((), np.int32)
@@ -235,9 +234,34 @@ def _init(
     )
 
 
+_init = jax.jit(isolated(_first_state))
+
+
 @jax.jit
+@isolated
 def _tell(optimizer: Optimizer[Any], state: State, values: Array, violation: Array | None) -> State:
     return select(state.done, state, optimizer.advance(state, scored(state, values, violation)))
+
+
+@nans_allowed()
+@isolated
+def _result(optimizer: Optimizer[Any], state: State) -> Any:
+    found, valid = state.run.best, None
+    leader = found.score
+    if optimizer.multi:
+        found, valid = _non_dominated(optimizer.at(state.run.generation, state.x.dtype).front(state.search))
+        leader = found.score[0]
+    failure = jnp.where(leader.usable, Status.INFEASIBLE.value, Status.NO_FINITE_VALUE.value)
+    value, violation = found.score.raw()
+    fields = {
+        "x": state.run.space.decode(state.run.space.clip(found.x)),
+        "fun": state.sign * value,
+        "violation": violation,
+        "evaluations": state.run.evaluations,
+        "status": jnp.where(state.done & ~leader.feasible, failure, state.status).astype(np.int32),
+        "maximize": state.sign < 0,
+    }
+    return Result(**fields) if valid is None else ParetoResult(**fields, valid=valid)
 
 
 def _best(best: Population, told: Population) -> Population:

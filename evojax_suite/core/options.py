@@ -13,6 +13,8 @@ from jax.typing import ArrayLike, DTypeLike
 from evojax_suite.core import checks
 from evojax_suite.core.trees import is_traced
 
+_PLAIN = (str, int, float, np.generic)
+
 
 def static(
     default: Any,
@@ -127,6 +129,19 @@ class Options:
             zip((f.name for f in cls._fields() if f.name not in values), leaves, strict=True)
         )
         return options
+
+
+def holds_foreign_code(options: Options) -> bool:
+    """Whether they are of a user's class, or hold a schedule, an optax optimizer or another such thing."""
+
+    def is_foreign(structure: Any) -> bool:
+        kind, fixed = structure.node_data() or (tuple, None)
+        if kind.__module__.partition(".")[0] not in ("evojax_suite", "builtins"):
+            return True
+        is_plain = (isinstance(value, _PLAIN) for value in jax.tree.leaves(fixed))
+        return not all(is_plain) or any(map(is_foreign, structure.children()))
+
+    return is_foreign(jax.tree.structure(options))
 
 
 def _naming_unknown_options(init: Callable[..., None]) -> Callable[..., None]:

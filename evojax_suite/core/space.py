@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from evojax_suite.core import checks
+from evojax_suite.core.guest import inside_a_trace, standard_promotion
 from evojax_suite.core.layout import Layout, as_arrays
 from evojax_suite.core.trees import is_traced, static_field
 from evojax_suite.kernels import random
@@ -45,6 +46,7 @@ class Space:
     bounded: bool = static_field()
 
     @classmethod
+    @standard_promotion()
     def box(
         cls,
         lower: Any,
@@ -98,25 +100,27 @@ class Space:
         )
         lower, upper = _round_inwards(lower, upper, dtype)
 
-        def encode(x: Any) -> Array:
-            return jnp.asarray(xp.where(is_log, xp.log(xp.where(is_log, x, 1)), x).astype(dtype))
+        def encode(x: Any) -> Any:
+            return xp.where(is_log, xp.log(xp.where(is_log, x, 1)), x).astype(dtype)
 
         # Half a unit on each side gives the end values of an integer as much room as the others.
         room = (0.5 * (is_integer & (lower < upper))).astype(dtype)
         low, high = encode(lower - room), encode(upper + room)
-        return cls(
+        space = cls(
             low=low,
             high=high,
             width=high - low,
-            start=None if x0 is None else jnp.clip(encode(x0), low, high),
-            limits=jnp.asarray(xp.stack([lower, upper])) if is_log.any() or is_integer.any() else None,
-            log=jnp.asarray(is_log) if is_log.any() else None,
-            integer=jnp.asarray(is_integer) if is_integer.any() else None,
+            start=None if x0 is None else xp.clip(encode(x0), low, high),
+            limits=xp.stack([lower, upper]) if is_log.any() or is_integer.any() else None,
+            log=is_log if is_log.any() else None,
+            integer=is_integer if is_integer.any() else None,
             layout=layout,
             bounded=True,
         )
+        return _as_jax(space)
 
     @classmethod
+    @standard_promotion()
     def around(cls, x0: Any, scale: Any = 1.0, *, dtype: DTypeLike | None = None) -> Self:
         """Variables without bounds, searched from `x0` with first steps of about `scale`.
 
@@ -132,10 +136,11 @@ class Space:
             layout,
             flat,
         )
-        start, width = jnp.asarray(flat["x0"], dtype), jnp.asarray(flat["scale"] / FIRST_STEP, dtype)
-        return cls(
-            low=jnp.where(width > 0, -vast, start),
-            high=jnp.where(width > 0, vast, start),
+        xp = jnp if is_traced(flat) else np
+        start, width = flat["x0"].astype(dtype), (flat["scale"] / FIRST_STEP).astype(dtype)
+        space = cls(
+            low=xp.where(width > 0, -vast, start),
+            high=xp.where(width > 0, vast, start),
             width=width,
             start=start,
             limits=None,
@@ -144,6 +149,7 @@ class Space:
             layout=layout,
             bounded=False,
         )
+        return _as_jax(space)
 
     @property
     def dim(self) -> int:
@@ -170,6 +176,7 @@ class Space:
         """The middle of the starting region, in search coordinates."""
         return self.low + self.width / 2 if self.bounded or self.start is None else self.start
 
+    @standard_promotion()
     def sample(self, key: Array, rows: int) -> Array:
         """Uniform rows from the starting region, in search coordinates."""
         corner = self.low if self.bounded else self.centre - self.width / 2
@@ -179,10 +186,12 @@ class Space:
         """Where a search from one point begins: the given start, or else a uniform point."""
         return self.sample(key, 1)[0] if self.start is None else self.start
 
+    @standard_promotion()
     def clip(self, x: Array) -> Array:
         """Move search coordinates into the limits; NaN goes to the lower one."""
         return jnp.where(x > self.low, jnp.minimum(x, self.high), self.low)
 
+    @standard_promotion()
     def grain(self, x: Array) -> Array:
         """The distance between neighbouring integers near `x`; 0 for real and fixed variables."""
         if self.integer is None:
@@ -190,6 +199,7 @@ class Space:
         step = 1 if self.log is None else jnp.where(self.log, jnp.exp(-self.clip(x)), 1)
         return jnp.where(self.integer & (self.width > 0), step, jnp.zeros_like(x))
 
+    @standard_promotion()
     def decode(self, x: Array) -> Any:
         """The user's points for search coordinates within the limits; leading axes are kept."""
         if self.log is not None:
@@ -200,6 +210,7 @@ class Space:
             x = jnp.clip(x, self.limits[0], self.limits[1])
         return self.layout.unflatten(x)
 
+    @standard_promotion()
     def _bound(self, side: int, limit: Array, none: float) -> Any:
         flat = limit if self.limits is None else self.limits[..., side, :]
         return self.layout.unflatten(flat if self.bounded else jnp.where(self.width > 0, none, flat))
@@ -207,6 +218,11 @@ class Space:
     def __repr__(self) -> str:
         kind = "box" if self.bounded else "around"
         return f"Space.{kind}(dim={self.dim}, {getattr(self.low, 'dtype', None)})"
+
+
+def _as_jax(space: Any) -> Any:
+    """A space is worked out in NumPy, which needs no compiling, and then moved in one explicit transfer."""
+    return jax.tree.map(jnp.asarray, space) if inside_a_trace() else jax.device_put(space)
 
 
 def _read(
@@ -237,7 +253,7 @@ def _read(
     return layout, {name: layout.flatten(name, tree, exact) for name, tree in trees.items()}, np.dtype(dtype)
 
 
-def _mask(name: str, tree: Any, layout: Layout) -> np.ndarray:
+def _mask(name: str, tree: Any, layout: Layout) -> Any:
     if is_traced(tree):
         raise TypeError(f"{name} cannot be traced; give Python or NumPy booleans")
     tree = as_arrays(name, tree)

@@ -1,14 +1,17 @@
 """The state of a run, and what is read from it to ask and to tell."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from evojax_suite.core import checks
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.status import Status
-from evojax_suite.core.trees import pytree
+from evojax_suite.core.trees import is_traced, pytree
 from evojax_suite.kernels import random
 
 
@@ -27,7 +30,9 @@ class Run:
     @property
     def progress(self) -> Array:
         """The share of the budget that is spent."""
-        return self.evaluations.astype(self.space.dtype) / jnp.maximum(self.budget, 1)
+        return self.evaluations.astype(self.space.dtype) / jnp.maximum(self.budget, 1).astype(
+            self.space.dtype
+        )
 
     @property
     def objectives(self) -> int:
@@ -67,6 +72,15 @@ class State:
         return self.status != Status.RUNNING.value
 
 
+def as_count(name: str, count: Any) -> Any:
+    """A whole number as an int32. One that is traced cannot be refused, so it stops at the largest."""
+    if not is_traced(count):
+        return np.int32(checks.whole_number(name, count))
+    if jnp.issubdtype(count.dtype, jnp.integer) and jnp.iinfo(count.dtype).max > checks.MAX_COUNT:
+        count = jnp.clip(count, 0, checks.MAX_COUNT)
+    return count.astype(np.int32)  # from floats, XLA saturates by itself
+
+
 def affordable(wanted: Array | bool, rows: int, run: Run) -> Array:
     """The wanted rows that the budget still pays for."""
     place = jnp.arange(1, rows + 1) if wanted is True else jnp.cumsum(wanted)
@@ -81,11 +95,16 @@ def noise_keys(state: State) -> Array:
 def scored(state: State, values: Any, violation: Any = None) -> Score:
     """The scores of the rows asked, from raw values."""
     values, violation = checked_values(state, values, violation)
-    return Score.of(state.sign * values, violation, state.live)
+    return Score.of(state.sign * values, total_violation(violation), state.live)
+
+
+def total_violation(constraints: Array | None) -> Array | None:
+    """The sum of the positive constraint values along the last axis."""
+    return None if constraints is None else jnp.maximum(constraints, 0).sum(-1)
 
 
 def checked_values(state: State, values: Any, violation: Any) -> tuple[Array, Array | None]:
-    """Told values, and one summed violation a row, in the state's width."""
+    """Told values, and a row of constraint values for each, in the state's width."""
     if state.x.ndim != 2:
         raise ValueError("state holds several runs; call the method under jax.vmap")
     values, shape = jnp.asarray(values, state.x.dtype), (len(state.x), *state.sign.shape)
@@ -97,5 +116,5 @@ def checked_values(state: State, values: Any, violation: Any) -> tuple[Array, Ar
             raise ValueError(
                 f"violation must have {shape[0]} rows, like the batch, got shape {violation.shape}"
             )
-        violation = jnp.maximum(violation, 0).reshape(shape[0], -1).sum(1)
+        violation = violation.reshape(shape[0], math.prod(violation.shape[1:]))
     return values, violation

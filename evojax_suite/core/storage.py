@@ -1,9 +1,13 @@
 """Versioned files of plain arrays: a NumPy .npz with a JSON header, never a pickle."""
 
 import contextlib
+import functools
 import json
 import os
+import time
+import uuid
 from collections.abc import Iterator
+from importlib import import_module
 from pathlib import Path
 from typing import IO, Any
 
@@ -11,26 +15,47 @@ import numpy as np
 
 PathLike = str | os.PathLike[str]
 
+_PARTIAL, _ABANDONED_SECONDS = ".ejs-partial", 3600
+
 
 @contextlib.contextmanager
-def atomic(path: PathLike) -> Iterator[IO[bytes]]:
-    """Open a file that takes the place of `path` only once it is whole and on disk."""
+def atomic(path: PathLike, durable: bool = True) -> Iterator[IO[bytes]]:
+    """Open a file that takes the place of `path` only once it is whole and, if `durable`, on disk.
+
+    Of several writers, in any process or on any host, the last to finish wins.
+    """
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    # One fixed name, so that killed writers leave at most one stray file.
-    partial = path.with_name(f".{path.name}.partial")
+    _remove_abandoned(path.parent)
+    partial = path.with_name(f".{path.name[:40]}.{uuid.uuid4().hex}{_PARTIAL}")
     try:
-        with partial.open("wb") as file:
+        with partial.open("xb") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
 
+@functools.lru_cache(maxsize=64)  # once a process, since a folder may be large
+def _remove_abandoned(folder: Path) -> None:
+    """Clear away what killed writers left."""
+    for partial in folder.glob(f".*{_PARTIAL}"):
+        with contextlib.suppress(OSError):
+            if time.time() - partial.stat().st_mtime > _ABANDONED_SECONDS:
+                partial.unlink()
+
+
 def write(path: PathLike, kind: str, version: int, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     """Store named arrays under a header that says what they are."""
+    # NumPy writes the types that it does not know, such as bfloat16, as bare bytes.
+    if foreign := {name: a.dtype.name for name, a in arrays.items() if np.asarray(a).dtype.isbuiltin == 2}:
+        header = header | {"dtypes": foreign}
+        arrays = arrays | {
+            name: np.asarray(arrays[name]).view(f"V{arrays[name].itemsize}") for name in foreign
+        }
     text = json.dumps({"format": f"evojax_suite {kind}", "version": version, "contents": [*arrays], **header})
     with atomic(path) as file:
         np.savez(file, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays)
@@ -46,6 +71,8 @@ def read(path: PathLike, kind: str, version: int) -> tuple[dict[str, Any], dict[
             found, found_version = header["format"], int(header["version"])
             # A damaged directory can hide arrays from the zip reader, whose checksums cover only data.
             arrays = {name: arrays[name] for name in header.pop("contents", arrays)}
+            for name, dtype in header.pop("dtypes", {}).items():
+                arrays[name] = arrays[name].view(getattr(import_module("ml_dtypes"), dtype))
         except MemoryError:
             raise
         except Exception as error:  # damage shows up in any of the zip, array and JSON readers

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_suite.core import checks
+from evojax_suite.core.guest import isolated, standard_promotion
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run, State, affordable
@@ -118,6 +119,7 @@ class Tracking(Optimizer[Tracked]):
     def objective_args(self, state: Tracked) -> tuple[Array, ...]:
         return (state.clock.time, *self.algorithm.objective_args(state.search.inner))
 
+    @standard_promotion()
     def traces(self, state: Tracked, run: Run) -> dict[str, Array]:
         search, clock, best = state.search, state.clock, run.best.score
         means = {"before_change": clock.before_change.including(best.value, best.feasible)}
@@ -246,6 +248,7 @@ class Tracking(Optimizer[Tracked]):
 
 
 @jax.jit
+@isolated
 def _change(tracking: Tracking, state: State) -> State:
     search = state.search.search
     waiting = select(search.stale.any(), search, replace(search, waiting=state.x, wanted=state.live))

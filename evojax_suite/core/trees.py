@@ -1,9 +1,9 @@
 """Pytree helpers."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,13 @@ T = TypeVar("T")
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass of arrays; change it with `dataclasses.replace`."""
-    return chex.dataclass(cls, frozen=True, mappable_dataclass=False)
+    made: Any = dataclasses.dataclass(frozen=True)(cls)
+    made.replace = dataclasses.replace
+    made.to_tuple = lambda self: tuple(getattr(self, field.name) for field in dataclasses.fields(self))
+    made.from_tuple = lambda args: made(*args)
+    # In alphabetical order, which stored states rely on.
+    names = sorted(field.name for field in dataclasses.fields(made) if field.init)
+    return jax.tree_util.register_dataclass(made, data_fields=names, meta_fields=[])
 
 
 def static_field(**options: Any) -> Any:
@@ -45,9 +51,32 @@ def stack(trees: list[T]) -> T:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
+def join(parts: list[T]) -> T:
+    """Concatenate like pytrees along their leading axis, in NumPy."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def flattened(function: Callable[..., T], *args: Any) -> tuple[Callable[..., T], list[Any]]:
+    """The function as one of its arguments' leaves, and those leaves.
+
+    JAX's caches keep the structure of what is passed to a traced function, and with it any function that the
+    structure holds, and that function's arrays.
+    """
+    structure: Any
+    leaves, structure = jax.tree.flatten(args)
+    return lambda *leaves: function(*structure.unflatten(leaves)), leaves
+
+
 def is_traced(tree: Any) -> bool:
     """Whether any leaf's value is unknown until the compiled program runs."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether JAX can trace it."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc" or jnp.issubdtype(leaf.dtype, jnp.floating)
+    return isinstance(leaf, jax.Array | bool | int | float | complex)
 
 
 def size_in_bytes(tree: Any) -> int:

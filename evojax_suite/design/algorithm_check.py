@@ -11,6 +11,7 @@ from scipy import stats
 
 from evojax_suite import algorithms
 from evojax_suite.core import checks
+from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import State
@@ -25,6 +26,7 @@ _SOLVED = 1e-12  # below this, the origin would win by its finer floats
 _LEAST_ADVANTAGE = 3
 
 
+@standard_promotion()
 def check_algorithm(algorithm: str | Optimizer[Any], *, dim: int = 6, key: Any = 0) -> Invariances:
     """Run it on a quadratic and on transformed copies with the same seeds, and compare the points asked.
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 
 from evojax_suite.core import checks
+from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.space import Space
 from evojax_suite.design.invariance import CENTRE, HIGH, LOW, WIDTH, Frame, Invariances, alignment, frames
 from evojax_suite.kernels import random
@@ -18,6 +19,7 @@ _ROWS = 2000
 _LEAST_PULL, _STANDARD_ERRORS = 0.01, 5
 
 
+@standard_promotion()
 def check_operator(
     operator: Operator | Callable[..., Any], parents: int = 3, *, dim: int = 6, key: Any = 0
 ) -> Invariances:

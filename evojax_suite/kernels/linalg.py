@@ -44,7 +44,8 @@ def solve(matrix: Array, right: Array, definite: bool = False) -> Array:
     A matrix that is known to be positive definite needs no pivoting.
     """
     loop = _eliminate_in_order if definite else _eliminate_by_size
-    return lax.platform_dependent(matrix, right, cpu=loop, default=_solve_by_lu)
+    on_tpu = loop if matrix.dtype.itemsize == 8 else _solve_by_lu  # whose LU takes no float64
+    return lax.platform_dependent(matrix, right, cpu=loop, tpu=on_tpu, default=_solve_by_lu)
 
 
 def _by_platform(matrix: Array, loop: Callable[[Array], Array], library: Callable[[Array], Array]) -> Array:

@@ -1,6 +1,7 @@
 """The least of many floats along the first axis, and where it is. Values hold no NaN.
 
-On a CPU, XLA vectorises a minimum of integers well, one of floats badly, and an `argmin` not at all.
+On a CPU, XLA vectorises a minimum of integers well, one of floats badly, and an `argmin` not at all. A TPU
+cannot read a float64's bits.
 """
 
 import jax.numpy as jnp
@@ -12,8 +13,12 @@ from evojax_suite.kernels.fusion import in_memory
 
 def least(values: Array) -> Array:
     """`values.min(0)`."""
-    bits = lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}"))
-    return lax.bitcast_convert_type(_in_order(_in_order(bits).min(0)), values.dtype)
+
+    def by_bits(values: Array) -> Array:
+        bits = lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}"))
+        return lax.bitcast_convert_type(_in_order(_in_order(bits).min(0)), values.dtype)
+
+    return lax.platform_dependent(values, cpu=by_bits, default=lambda values: values.min(0))
 
 
 def located(values: Array) -> tuple[Array, Array]:

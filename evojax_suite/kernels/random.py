@@ -44,10 +44,15 @@ def _derive(key: Array, counter: Array) -> Array:
     return in_memory(_mix(_hash(key, counter) + key[0] * _GOLDEN + _GOLDEN))
 
 
+def seed_words(seed: Any) -> np.ndarray:
+    """The key for a Python or NumPy integer, made without JAX."""
+    return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)
+
+
 def as_key(key: Any) -> Array:
     """The two words of an integer seed or of a JAX key of any implementation."""
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
-        return jnp.asarray(np.array(divmod(int(key) % 2**64, 2**32), np.uint32))
+        return jnp.asarray(seed_words(key))
     if isinstance(key, Array | np.ndarray):
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             key = jax.random.key_data(key)
@@ -78,6 +83,8 @@ def _draw(key: Array, shape: Shape, convert: Callable[[Array], Array]) -> Array:
 
     Fused into a gather or a concatenation, the hash can take LLVM minutes to compile.
     """
+    if math.prod(shape) > 2**32:  # the counter would start again
+        raise ValueError(f"cannot draw over 2**32 random numbers at once, got shape {shape}; use fewer rows")
     return in_memory(convert(_hash(key, lax.iota(np.uint32, math.prod(shape))))).reshape(shape)
 
 
@@ -121,7 +128,7 @@ def cauchy(key: Array, shape: Shape = (), dtype: DTypeLike = np.float32) -> Arra
 
 def integers(key: Array, shape: Shape, limit: ArrayLike) -> Array:
     """Uniform int32 in [0, limit). `limit` may be traced, broadcasts, and should be far below 2**23."""
-    drawn = (uniform(key, shape) * limit).astype(np.int32)
+    drawn = (uniform(key, shape) * jnp.asarray(limit, np.float32)).astype(np.int32)
     return jnp.minimum(drawn, jnp.maximum(limit, 1) - 1).astype(np.int32)
 
 

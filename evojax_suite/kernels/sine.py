@@ -41,7 +41,7 @@ def ripple(z: Array) -> Array:
 def sin_pi(z: Array) -> Array:
     """sin πz."""
     r = 2 * _fraction(z / 2)
-    return _near_zero(jnp.where(abs(r) > 0.5, jnp.copysign(1, r) - r, r))
+    return _near_zero(jnp.where(abs(r) > 0.5, jnp.where(r < 0, -1 - r, 1 - r), r))
 
 
 def _fraction(z: Array) -> Array:

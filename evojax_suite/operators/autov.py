@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from evojax_suite.core import checks, storage
+from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.options import Options, static
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import is_traced
@@ -59,6 +60,7 @@ class Operator(Options):
         """How many parents an offspring has."""
         return 1 + sum(column.startswith("mu") for column in FORMS[self.form])
 
+    @standard_promotion()
     def vary(self, key: Array, parents: Array | Sequence[Array], space: Space) -> Array:
         """An offspring for each row of `parents[0]`, `parents[1]`, ... It may lie outside the box."""
         if len(parents) < self.parents:

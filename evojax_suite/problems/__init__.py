@@ -26,7 +26,10 @@ def make(name: str, dim: int | None = None, **options: Any) -> "Problem":
     for option in options:
         if option not in known:
             raise TypeError(checks.unknown(f"{entry.name} option", option, known))
-    return build(**entry.preset, **options)
+    from evojax_suite.core.guest import standard_promotion  # `names` needs no JAX
+
+    with standard_promotion():
+        return build(**entry.preset, **options)
 
 
 def __getattr__(name: str) -> Any:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.objective import Constrained
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import static_field
@@ -42,6 +43,7 @@ class Problem(Constrained):
     true_front: Callable[[int], np.ndarray] | None = static_field(default=None)
     """`true_front(objectives)`: points on the Pareto front."""
 
+    @standard_promotion()
     def __call__(self, x: Any, *args: Any, **keywords: Any) -> Array:
         return self.function(self._checked(x), self.data, *args, **keywords)
 
@@ -74,6 +76,7 @@ class Problem(Constrained):
         return f"Problem({self.name!r}, dim={self.dim})"
 
 
+@standard_promotion()
 def _constraints(problem: Problem, x: Any) -> Array:
     assert problem.limits is not None
     return problem.limits(problem._checked(x), problem.data)

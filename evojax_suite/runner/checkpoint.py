@@ -12,9 +12,11 @@ import jax
 import numpy as np
 
 from evojax_suite.core import storage
+from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.options import Options
-from evojax_suite.runner.frozen import as_bytes, is_frame, is_numeric
-from evojax_suite.runner.job import Job, share_of
+from evojax_suite.core.trees import is_numeric
+from evojax_suite.runner.job import Job
+from evojax_suite.storage.digest import as_numpy
 
 _VERSION = 1
 
@@ -40,9 +42,13 @@ class Checkpoint:
         """The saved job's number of objectives."""
         return self._header.get("job", {}).get("objectives")
 
-    def claim(self, job: Job, args: tuple[Any, ...], runs: np.ndarray) -> None:
-        """Take the file for this job, or refuse it as another's."""
-        identity, probe = _identity(job, args, runs), _probe(job)
+    def claim(self, job: Job, args: tuple[Any, ...], runs: np.ndarray, answers: list[np.ndarray]) -> None:
+        """Take the file for this job, or refuse it as another's.
+
+        `answers` are the objective's for the first batch. A host function is not asked: each call counts.
+        """
+        identity = _identity(job, args, runs)
+        probe = np.concatenate([np.zeros(0), *(answer.ravel().astype(float) for answer in answers)])
         if self._header:
             saved = self._header["job"]
             differing = [name for name in identity if saved.get(name) != identity[name]]
@@ -61,6 +67,9 @@ class Checkpoint:
         if not stored:
             return None
         wanted = _named(part, like)
+        for name in stored.keys() & wanted.keys():  # a type that NumPy lacks may have been saved as bytes
+            if stored[name].dtype == f"V{wanted[name].itemsize}":
+                stored[name] = stored[name].view(wanted[name].dtype)
         if {n: (a.shape[1:], a.dtype) for n, a in stored.items()} != {
             n: (a.shape[1:], a.dtype) for n, a in wanted.items()
         }:
@@ -82,8 +91,13 @@ class Checkpoint:
 
 
 def _named(part: str, tree: Any) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return {f"{part}.{jax.tree_util.keystr(path, simple=True, separator='.')}": leaf for path, leaf in leaves}
+    named: dict[str, Any] = {}
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        name = f"{part}.{jax.tree_util.keystr(path, simple=True, separator='.')}"
+        while name in named:  # as for the keys "a.b" and "a", "b"
+            name += "'"
+        named[name] = leaf
+    return named
 
 
 def _identity(job: Job, args: tuple[Any, ...], runs: np.ndarray) -> dict[str, Any]:
@@ -99,7 +113,7 @@ def _identity(job: Job, args: tuple[Any, ...], runs: np.ndarray) -> dict[str, An
         "record": job.recorder and [sorted(job.recorder.fields), _digest(job.recorder)],
         "noisy": job.noisy,
         "objectives": job.objectives,
-        "use of host": job.call is None,
+        "use of host": job.objective is None,
     }
 
 
@@ -112,7 +126,8 @@ def _options(options: Options, dtype: Any) -> list[Any]:
         if "tunable" not in field.metadata or value is dataclasses.MISSING:
             return _digest(value)
         if callable(value):  # a schedule is known by some of its values
-            return [f"{float(value(np.int32(generation))):.4g}" for generation in (0, *3 ** np.arange(14))]
+            with standard_promotion(), jax.transfer_guard("allow"):
+                return [f"{float(value(np.int32(g))):.4g}" for g in (0, *3 ** np.arange(14))]
         return _digest(jax.tree.map(lambda number: np.asarray(number, dtype), value))
 
     pairs = {f.name: (summary(f, getattr(options, f.name)), summary(f, f.default)) for f in options._fields()}
@@ -123,28 +138,15 @@ def _digest(tree: Any) -> str:
     """Of the numbers and strings; other objects count by their type."""
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        if is_numeric(leaf) or is_frame(leaf):
-            digest.update(as_bytes(leaf))
+        if is_numeric(leaf) or hasattr(type(leaf), "to_numpy"):  # an array, or a data frame
+            array = as_numpy(leaf)
+            content = repr(array.tolist()).encode() if array.dtype == object else array.tobytes()
+            digest.update(f"{array.shape}{array.dtype}".encode() + content)
         else:
             digest.update(
                 (str(leaf) if isinstance(leaf, str | os.PathLike) else type(leaf).__name__).encode()
             )
     return digest.hexdigest()[:32]
-
-
-def _probe(job: Job) -> np.ndarray:
-    """The objective's answers for the first batch. A host function is not asked: each call counts."""
-    if job.call is None:
-        return np.zeros(0)
-    return np.concatenate([np.ravel(leaf).astype(float) for leaf in jax.tree.leaves(_first_answers(job))])
-
-
-@jax.jit
-def _first_answers(job: Job) -> Any:
-    job = share_of(job, 0)
-    return job.answer(*job.question(job.begin(np.int32(0)).state))  # type: ignore[arg-type]
 
 
 def _agree(a: np.ndarray, b: np.ndarray) -> bool:

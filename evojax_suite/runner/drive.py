@@ -10,21 +10,19 @@ import jax
 import numpy as np
 
 from evojax_suite.core.status import Status
-from evojax_suite.core.trees import take
+from evojax_suite.core.trees import join, take
 from evojax_suite.runner.checkpoint import Checkpoint
-from evojax_suite.runner.compiled import join
 from evojax_suite.runner.host import ObjectiveError
 
 # Long enough to cost nothing, short enough for the bar and for Ctrl-C.
 _STRETCH_SECONDS = 0.4
+_STRIDE_IN_STEP = 64
 
 
 class Wave(Protocol):
     """As many runs as fit in memory at once. Whatever it returns is in NumPy, with an axis of runs."""
 
     size: int
-    stride: int
-    """Generations in a stretch."""
 
     def start(self, indices: np.ndarray) -> None:
         """Begin these runs; negative indices are padding."""
@@ -68,9 +66,13 @@ class Driver:
     checkpoint: Checkpoint | None
     callback: Callable[[Any], Any] | None
     report: Callable[[float], None]
-    """Takes the evaluations done, with a run that has ended counted in full."""
+    """Takes the share of the evaluations that is done, with a run that has ended counted in full."""
     present: Callable[[Any], Any]
     """Turns results into what the user sees."""
+    in_step: bool = False
+    """Whether several hosts make each call together, so that no clock may decide its length."""
+    _stride: int = 1
+    """Generations in a stretch."""
     _ledger: _Ledger = dataclasses.field(default_factory=_Ledger)
     _wave_follows: _Ledger | None = None
     """The ledger whose next runs the wave holds."""
@@ -92,7 +94,8 @@ class Driver:
         """Show the progress, and save if it is time. Returns whether any of the wave's runs goes on."""
         evaluations, status = self._own(self.wave.spent())
         running = status == Status.RUNNING
-        self.report(self._first * self.budget + np.where(running, evaluations, self.budget).sum(dtype=float))
+        done = self._first + np.where(running, evaluations / self.budget, 1).sum()
+        self.report(done / len(self.indices))
         if self.checkpoint is not None and self.checkpoint.due:
             self._save()
         return bool(running.any())
@@ -128,12 +131,12 @@ class Driver:
         return True
 
     def _stretch(self) -> None:
-        began, stride = time.monotonic(), self.wave.stride
-        self.wave.advance(stride)
+        began = time.monotonic()
+        self.wave.advance(_STRIDE_IN_STEP if self.in_step else self._stride)
         growth = _STRETCH_SECONDS / max(time.monotonic() - began, 1e-6)
         # A stretch that the runs' end cut short says little about the pace.
         if growth < 1 or (self.wave.spent()[1] == Status.RUNNING).any():
-            self.wave.stride = max(1, int(stride * min(growth, 16)))
+            self._stride = max(1, min(int(self._stride * min(growth, 16)), self.budget))
 
     def _close_wave(self) -> None:
         self._ledger = _Ledger(self._results_so_far(), _after(self._ledger.states, self._count))

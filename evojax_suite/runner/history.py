@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_suite.core import checks
+from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.score import Score
 from evojax_suite.core.state import State
@@ -44,7 +45,7 @@ class Recorder:
 
     def start(self, optimizer: Optimizer[Any], state: State) -> dict[str, Any]:
         """Empty slots."""
-        shapes = jax.eval_shape(self._snapshot, optimizer, state)
+        shapes = jax.eval_shape(lambda: self._snapshot(optimizer, state))
         slots = jax.tree.map(lambda leaf: jnp.zeros((len(self.at), *leaf.shape), leaf.dtype), shapes)
         return slots | ({} if self.targets is None else {"hits": jnp.full(len(self.targets), -1, np.int32)})
 
@@ -108,8 +109,7 @@ def recorder(record: Any, budget: Any, multi: bool) -> Recorder | None:
         raise TypeError(f"record's fields must be names such as 'fun' or 'x', got {record.fields!r}")
     if record.at is None:
         points = checks.whole_number("record's points", record.points, maximum=10**6)
-        share = np.arange(1, points + 1)
-        at = budget // points * share + (budget % points * share + points - 1) // points
+        at = _evenly(budget, points)
     else:
         at = np.array([checks.whole_number("each of record's at", count) for count in np.ravel(record.at)])
         if len(at) == 0 or (np.diff(at) <= 0).any():
@@ -117,6 +117,15 @@ def recorder(record: Any, budget: Any, multi: bool) -> Recorder | None:
     if record.targets is not None and multi:
         raise ValueError("record's targets are for one objective; leave them out for minimize_pareto")
     return Recorder(fields=dict.fromkeys(fields), at=at.astype(np.int32), targets=_targets(record.targets))
+
+
+@standard_promotion()
+def _evenly(budget: Any, points: int) -> Any:
+    """ceil(budget * k / points) for k from 1, in steps that all fit in 32 bits."""
+    k = np.arange(1, points + 1, dtype=np.int32)
+    whole, rest = divmod(budget, points)
+    carried, left = divmod(rest * (k // 1024), points)
+    return whole * k + 1024 * carried + (1024 * left + rest * (k % 1024) + points - 1) // points
 
 
 def _targets(targets: Any) -> Any:

@@ -3,7 +3,7 @@
 import dataclasses
 import logging
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any
 
@@ -37,21 +37,21 @@ class Host:
     def __call__(self, *args: Any, **keywords: Any) -> Any:
         return self.fun(*args, **keywords)
 
-    def answers(self, calls: list[Call]) -> Iterator[tuple[int, Any]]:
+    def answers(self, calls: list[Call]) -> Generator[tuple[int, Any], None, None]:
         """Each call's index with what it returned, or with None for a tolerated failure.
 
         Before an error is raised, every answer that has come or is under way is handed over.
         """
         if self.executor is None:
             for index, (args, keywords) in enumerate(calls):
-                yield index, self._outcome(args[0], lambda a=args, k=keywords: self.fun(*a, **k))  # type: ignore[misc]
+                yield index, self._outcome(args[0], self.fun, args, keywords)
             return
         waiting: dict[int, Future[Any]] = {}
         try:
             for index, call in enumerate(calls):
                 waiting[index] = self.executor.submit(worker.call, self.fun, *call, uuid.uuid4().hex)
             for index, future in list(waiting.items()):
-                answer = self._outcome(calls[index][0][0], future.result)
+                answer = self._outcome(calls[index][0][0], future.result, (), {})
                 del waiting[index]
                 yield index, answer
         except (ObjectiveError, KeyboardInterrupt) as stop:
@@ -65,9 +65,9 @@ class Host:
             for future in waiting.values():
                 future.cancel()
 
-    def _outcome(self, point: Any, compute: Callable[[], Any]) -> Any:
+    def _outcome(self, point: Any, compute: Callable[..., Any], args: Any, keywords: Any) -> Any:
         try:
-            answer = compute()
+            answer = compute(*args, **keywords)
         except Exception as cause:
             name = getattr(self.fun, "__name__", "the function")
             message = f"{name} raised {type(cause).__name__}: {cause} at x = {point!r}"

@@ -1,7 +1,8 @@
-"""Runs whose objective is called from Python, between a compiled ask and a compiled tell."""
+"""Runs whose objective is called from Python, with one compiled call between two generations."""
 
 import contextlib
 import dataclasses
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -10,171 +11,203 @@ import jax
 import numpy as np
 
 from evojax_suite.core import objective
-from evojax_suite.core.trees import pytree, select, take
-from evojax_suite.runner import job as jobs
-from evojax_suite.runner import plan as plans
+from evojax_suite.core.status import Status
+from evojax_suite.core.trees import take
 from evojax_suite.runner.host import Call, Host
-from evojax_suite.runner.job import Carry, Job, is_per_run, over_runs, share_of
+from evojax_suite.runner.job import is_per_run, share_of
+from evojax_suite.runner.programs import Programs
 
 _PAUSE_SECONDS = 0.2
-
-_start, _finish = jax.jit(jobs.start), jax.jit(jobs.finish)
-
-
-@jax.jit
-def _ask(job: Job, indices: Any, carry: Carry) -> Any:
-    return over_runs(Job.question, job, indices)(carry.state)
-
-
-@jax.jit
-def _tell(job: Job, indices: Any, carry: Carry, values: Any, violation: Any, known: Any) -> Carry:
-    state = dataclasses.replace(carry.state, live=carry.state.live & known)
-    told = over_runs(Job.learn, job, indices)(dataclasses.replace(carry, state=state), values, violation)
-    return select(state.live.any(1), told, carry)
-
-
-@pytree
-class _Generation:
-    """The runs, and the answers that have come for their current rows."""
-
-    carry: Carry
-    values: np.ndarray
-    violation: np.ndarray
-    known: np.ndarray
-    """(runs, rows, 2): whether the value, and whether the violation, has come."""
+_FLOATS = {float, np.float64, np.float32}
+_VALUE, _VIOLATION = 0, 1
 
 
 class HostedWave:
-    """One wave of runs at a time. An answer is stored as soon as it comes, so none is asked for twice."""
+    """One wave of runs at a time. An answer is stored as soon as it comes, so none is asked for twice.
 
-    stride = 1
+    A *place* numbers the rows of all the runs in turn.
+    """
+
     meanwhile: Callable[[], Any] | None = None
     """Called now and then between answers, since one generation of a simulator may take hours."""
+    first_answer: tuple[Any, Any] | None = None
+    """A point and what the function returned for it, from `count_objectives`."""
 
-    def __init__(self, job: Job, fun: Any, constraints: Any, args: tuple[Any, ...], runs: int) -> None:
-        self.job, self._args = job, args
+    def __init__(self, programs: Programs, fun: Any, constraints: Any, args: tuple[Any, ...]) -> None:
+        self._programs, self.size = programs, programs.plan.wave
+        self._personal = any(map(is_per_run, jax.tree.leaves(args, is_per_run)))
+        """Whether the runs have different arguments."""
+        self._args = args
+        if self._personal:
+            self._args = jax.tree.map(
+                lambda a: jax.device_get(a) if is_per_run(a) else a, args, is_leaf=is_per_run
+            )
+        self._paired = constraints is True
         self._fun = fun if isinstance(fun, Host) else Host(fun)
-        self._constraints = (
-            constraints if constraints is None or isinstance(constraints, Host) else Host(constraints)
-        )
-        self._first_answer: tuple[Any, Any] | None = None
-        self.size = plans.plan(plans.Signature.of(job), runs, devices=1, threads=1).wave
+        self._functions = [(_VALUE, self._fun)]
+        if callable(constraints):
+            limits = constraints if isinstance(constraints, Host) else Host(constraints)
+            self._functions.insert(0, (_VIOLATION, limits))
+        state, (x, leading, _) = programs.shapes.carry.state, programs.shapes.question
+        self._rows, self._value_shape, self._dtype = len(state.x), state.sign.shape, state.x.dtype
+        self._layout: Any = jax.tree.structure(x)
+        self._question: Any = jax.tree.structure(programs.shapes.question)
+        # `jax.random` takes bare words only in the number that its default generator has.
+        self._key_repeats = 2 if "rbg" in jax.config.values["jax_default_prng_impl"] else 1
+        self._personal |= bool(leading)
 
     def count_objectives(self) -> int:
-        """How many values the first point has. That answer is kept for the run."""
+        """How many values the first point has. Only a call can tell, so its answer is kept."""
         self.start(np.zeros(1, np.int32))
-        ((_, call),) = self._calls(self._fun, np.array([[0, 0]]), self._question())
+        _, (call,) = self._calls(self._fun, [0])
         ((_, answer),) = self._fun.answers([call])
         if answer is None:
             raise ValueError(
                 "fun failed on its first point, so give the number of objectives: objectives=..."
             )
-        self._first_answer = (call[0][0], answer)
-        values = objective.split_pair(answer)[0] if self.job.paired else answer
-        return int(np.size(values))
+        self.first_answer = (self._calls(self._fun, [0])[1][0][0][0], answer)  # fun may have changed its own
+        return int(np.size(objective.split_pair(answer)[0] if self._paired else answer))
 
     def start(self, indices: np.ndarray) -> None:
-        self._indices = indices
-        self._begin_generation(_start(self.job, indices))
+        self._own_indices, self._indices = indices, self._programs.put(indices)
+        self._begin_generation(self._programs.start(self._indices))
 
     def advance(self, generations: int) -> None:
         for _ in range(generations):
-            now, question = self._now, self._question()
-            live = np.asarray(now.carry.state.live)
-            if not live.any():
+            now, _, _, known = self._generation
+            live = self._programs.live(now).ravel()
+            if not live.any() and Status.RUNNING.value not in self._programs.status(now):
                 return
-            for column, function in ((1, self._constraints), (0, self._fun)):
-                if function is not None:
-                    self._collect(function, column, np.argwhere(live & ~now.known[..., column]), question)
-            self._begin_generation(self._told())
+            for column, function in self._functions:
+                self._collect(function, column, (live > known[column]).nonzero()[0].tolist())
+            self._begin_generation(self._programs.tell(self._indices, now, *self._answers()))
 
     def spent(self) -> tuple[np.ndarray, np.ndarray]:
-        state = self._now.carry.state
-        return np.asarray(state.run.evaluations) + self._now.known.all(-1).sum(1), np.asarray(state.status)
+        now = self._generation[0]
+        return self._programs.evaluations(now) + self._answered().sum(1), self._programs.status(now)
 
     def result(self) -> Any:
-        carry = self._told() if self._now.known.all(-1).any() else self._now.carry
-        return jax.device_get(_finish(self.job, self._indices, carry))
+        programs, indices, now, answered = (
+            self._programs,
+            self._indices,
+            self._generation[0],
+            self._answered(),
+        )
+        before = programs.result(indices, now)
+        if not answered.any():
+            return before
+        # As if the rows that have their answers were all that had been asked for.
+        carry = programs.export(now)
+        carry = dataclasses.replace(carry, state=dataclasses.replace(carry.state, live=answered))
+        told = programs.tell(indices, programs.restore(indices, carry, with_question=False), *self._answers())
+        return jax.tree.map(
+            lambda new, old: np.where(answered.any(1), new.T, old.T).T, programs.result(indices, told), before
+        )
 
     def export(self) -> Any:
-        return jax.device_get(self._now)
+        (now, _, _, known), (values, violation) = self._generation, self._answers()
+        known = known.T.reshape(self.size, self._rows, 2)
+        return {"carry": self._programs.export(now), "known": known, "values": values, "violation": violation}
 
-    def restore(self, generation: Any) -> None:
-        self._now = jax.tree.map(np.array, generation)
+    def restore(self, saved: Any) -> None:
+        self._generation = (
+            self._programs.restore(self._indices, saved["carry"]),
+            saved["values"].reshape(-1, *self._value_shape).astype(float),
+            saved["violation"].ravel().astype(float),
+            saved["known"].reshape(-1, 2).T.copy(),
+        )
 
     def close(self) -> None:
         """The executor is the user's to close."""
 
-    def _begin_generation(self, carry: Carry) -> None:
-        shape, dtype = carry.state.live.shape, carry.state.x.dtype
-        known = np.zeros((*shape, 2), bool)
-        known[..., 1] = self._constraints is None
-        values = np.zeros(shape + carry.state.sign.shape[1:], dtype)
-        self._now = _Generation(carry=carry, values=values, violation=np.zeros(shape, dtype), known=known)
+    def _begin_generation(self, now: list[Any]) -> None:
+        """The runs, each place's value and violation, and whether each has come: replaced as a whole."""
+        places = self.size * self._rows
+        known = np.zeros((2, places), bool)
+        if len(self._functions) == 1:
+            known[_VIOLATION] = True
+        self._generation = now, np.zeros((places, *self._value_shape)), np.zeros(places), known
 
-    def _question(self) -> Any:
-        return jax.device_get(_ask(self.job, self._indices, self._now.carry))
+    def _answered(self) -> Any:
+        return self._generation[3].all(0).reshape(self.size, self._rows)
 
-    def _told(self) -> Carry:
-        now = self._now
-        return _tell(
-            self.job, self._indices, now.carry, now.values.copy(), now.violation.copy(), now.known.all(-1)
+    @np.errstate(over="ignore")
+    def _answers(self) -> tuple[np.ndarray, np.ndarray]:
+        _, values, violation, _ = self._generation
+        return (
+            values.astype(self._dtype).reshape(self.size, self._rows, *self._value_shape),
+            violation.astype(self._dtype).reshape(self.size, self._rows),
         )
 
-    def _calls(self, function: Host, places: np.ndarray, question: Any) -> list[tuple[np.ndarray, Call]]:
-        """The calls that cover these (run, row) places, each with the places that it answers."""
-        x, leading, keys = question
-        personal = bool(leading) or any(map(is_per_run, jax.tree.leaves(self._args, is_per_run)))
-        groups = np.split(places, np.flatnonzero(np.diff(places[:, 0])) + 1) if personal else [places]
-        calls: list[tuple[np.ndarray, Call]] = []
-        for group in filter(len, groups):
-            run = group[0, 0]
-            args = (
-                *take(leading, run),
-                *(share_of(self._args, self._indices[run]) if personal else self._args),
-            )
-            size = len(group) if function.batched is True else int(function.batched) or 1
-            for part in np.split(group, range(size, len(group), size)):
-                index = tuple(part.T if function.batched else part[0])
-                point = jax.tree.map(lambda leaf, index=index: leaf[index].copy(), x)
-                noise = {} if keys is None else {"key": keys[index].copy()}
-                calls.append((part, ((point, *args), noise) if function is self._fun else ((point,), {})))
-        return calls
+    def _calls(self, function: Host, places: list[int]) -> tuple[list[Any], list[Call]]:
+        """The calls that cover these places, after the place or the list of places that each answers."""
+        leaves = self._programs.question(self._generation[0])
+        x, (_, leading, keys) = leaves[: self._layout.num_leaves], self._question.unflatten(leaves)
+        keys = keys if keys is None else np.tile(keys, self._key_repeats)
+        groups: list[Any] = [places]
+        if self._personal:
+            groups = [list(group) for _, group in itertools.groupby(places, lambda p: p // self._rows)]
+        answered: list[Any] = []
+        calls: list[Call] = []
+        for group in filter(None, groups):
+            run, args = group[0] // self._rows, self._args
+            if function is not self._fun:
+                args, keys = (), None
+            elif self._personal:
+                args = (*take(leading, run), *share_of(args, self._own_indices[run]))
+            # Copies, which the function may keep or change.
+            arrays: list[Any] = [
+                a.reshape(-1, *a.shape[2:]).take(group, 0) for a in (x if keys is None else [*x, keys])
+            ]
+            if function.batched:
+                size = len(group) if function.batched is True else function.batched
+                group, *arrays = ([a[i : i + size] for i in range(0, len(a), size)] for a in (group, *arrays))
+            answered += group
+            points = map(self._layout.unflatten, zip(*arrays[: len(x)], strict=True))
+            if keys is None:
+                calls += [((point, *args), {}) for point in points]
+            else:
+                calls += [
+                    ((point, *args), {"key": key}) for point, key in zip(points, arrays[-1], strict=True)
+                ]
+        return answered, calls
 
-    def _collect(self, function: Host, column: int, places: np.ndarray, question: Any) -> None:
-        if column == 0 and self._first_answer is not None:
-            (point, answer), self._first_answer = self._first_answer, None
-            ((first, call),) = self._calls(function, places[:1], question)
+    def _collect(self, function: Host, column: int, places: list[int]) -> None:
+        if column == _VALUE and self.first_answer is not None:
+            (point, answer), self.first_answer = self.first_answer, None
+            (first,), (call,) = self._calls(function, places[:1])
             if jax.tree.all(jax.tree.map(np.array_equal, point, call[0][0])):
                 self._store(function, column, first, answer)
                 places = places[1:]
-        calls, paused = self._calls(function, places, question), time.monotonic()
-        with contextlib.closing(function.answers([call for _, call in calls])) as answers:  # type: ignore[type-var]
+        (answered, calls), pause = self._calls(function, places), time.monotonic() + _PAUSE_SECONDS
+        values, known = self._generation[1], self._generation[3][column]
+        is_plain = column == _VALUE and not (self._paired or function.batched or self._value_shape)
+        with contextlib.closing(function.answers(calls)) as answers:
             for index, answer in answers:
-                self._store(function, column, calls[index][0], answer)
-                if self.meanwhile is not None and time.monotonic() - paused > _PAUSE_SECONDS:
+                if is_plain and type(answer) in _FLOATS:  # the usual case, which needs no checks
+                    values[answered[index]], known[answered[index]] = answer, True
+                else:
+                    self._store(function, column, answered[index], answer)
+                if self.meanwhile is not None and time.monotonic() > pause:
                     self.meanwhile()
-                    paused = time.monotonic()
+                    pause = time.monotonic() + _PAUSE_SECONDS
 
-    def _store(self, function: Host, column: int, places: np.ndarray, answer: Any) -> None:
-        now, at = self._now, tuple(places.T)
+    def _store(self, function: Host, column: int, places: int | list[int], answer: Any) -> None:
+        _, values, violation, known = self._generation
+        places = [places] if isinstance(places, int) else places
         if answer is None:
-            (now.violation if column else now.values)[at] = np.nan
+            (violation if column == _VIOLATION else values)[places] = np.nan
         else:
-            values, limits = (None, answer) if column else (answer, None)
-            if self.job.paired:
-                values, limits = objective.split_pair(answer)
-            with np.errstate(over="ignore"):
-                if not column:
-                    rows = [
-                        objective.as_values("fun", row, np) for row in _rows(function, values, len(places))
-                    ]
-                    plans.check_shape(rows[0].shape, self.job.objectives)
-                    now.values[at] = rows
-                if column or self.job.paired:
-                    rows = _rows(function, limits, len(places))
-                    now.violation[at] = [objective.total_violation(row, np) for row in rows]
-        now.known[(*at, column)] = True
+            value, limits = objective.split_pair(answer) if self._paired else (answer, answer)
+            if column == _VALUE:
+                rows = [objective.as_values("fun", row, np) for row in _rows(function, value, len(places))]
+                objective.check_shape(rows[0].shape, self._programs.job.objectives)
+                values[places] = rows
+            if column == _VIOLATION or self._paired:
+                rows = [objective.constraint_values(row, np) for row in _rows(function, limits, len(places))]
+                with np.errstate(over="ignore"):
+                    violation[places] = [np.maximum(row, 0).sum(dtype=float) for row in rows]
+        known[column, places] = True
 
 
 def _rows(function: Host, answer: Any, count: int) -> Any:

@@ -11,14 +11,13 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from evojax_suite.core import objective
+from evojax_suite.core.guest import isolated
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import State, noise_keys, scored
 from evojax_suite.core.trees import pytree, static_field, take
 from evojax_suite.kernels import random
 from evojax_suite.kernels.batching import batch_max
-from evojax_suite.runner.frozen import thaw
 from evojax_suite.runner.history import Recorder
 
 
@@ -73,15 +72,29 @@ class Job:
     target: Any
     maximize: Any
     recorder: Recorder | None
-    call: Any
-    """`(fun, constraints, args)`, frozen; None when they are called on the host."""
-    paired: bool = static_field()
-    """Whether `fun` returns constraint values too."""
+    objective: Callable[..., tuple[Array, Array | None]] | None = static_field(default=None)
+    """`objective(operands, x, leading, key)` is `evaluate_point`'s answer. None for a host function."""
+    operands: tuple[Any, ...] = ()
+    """The arrays that it reads."""
     noisy: bool = static_field()
-    objectives: int = static_field()
+    objectives: Any = static_field()
+    """How many values a point has; None for several, until they have been counted."""
+    runs: int | None = static_field()
+    """None for one run whose result has no axis of runs."""
     row_mesh: Mesh | None = static_field(default=None)
     """Devices that share each batch's rows."""
 
+    @property
+    def count(self) -> int:
+        """The number of runs."""
+        return self.runs or 1
+
+    @property
+    def search(self) -> "Job":
+        """What the search's programs depend on."""
+        return dataclasses.replace(self, objective=None, operands=(), runs=None, row_mesh=None)
+
+    @isolated
     def begin(self, index: Array) -> Carry:
         """Run `index`, before its first evaluation. A negative index is padding: a run with no budget."""
         # Run 0 takes the key itself, so that it equals a hand-written loop from `init(key, ...)`.
@@ -93,31 +106,17 @@ class Job:
         history = None if self.recorder is None else self.recorder.start(self.optimizer, state)
         return Carry(state=state, history=history)
 
+    @isolated
     def question(self, state: State) -> tuple[Any, tuple[Array, ...], Array | None]:
         """The rows, the algorithm's arguments for the objective, and a noise key for each row."""
         x = self.optimizer.ask(state)[0].x
         return x, self.optimizer.objective_args(state.search), noise_keys(state) if self.noisy else None
 
-    def answer(self, x: Any, leading: tuple[Array, ...], keys: Array | None) -> tuple[Array, Array | None]:
-        """Values and violations."""
-
-        def evaluate(rows: tuple[Any, Array | None], shared: Any) -> tuple[Array, Array | None]:
-            fun, constraints, args = thaw(shared[0])
-            return objective.evaluate(fun, self.paired or constraints, rows[0], (*shared[1], *args), rows[1])
-
-        if self.row_mesh is None:
-            return evaluate((x, keys), (self.call, leading))
-        count, rows = len(jax.tree.leaves(x)[0]), PartitionSpec(*self.row_mesh.axis_names)
-        padded = take((x, keys), np.minimum(np.arange(count + -count % self.row_mesh.size), count - 1))
-        sharded = jax.shard_map(
-            evaluate, mesh=self.row_mesh, in_specs=(rows, PartitionSpec()), out_specs=rows, check_vma=False
-        )
-        return take(sharded(padded, (self.call, leading)), slice(count))
-
-    def learn(self, carry: Carry, values: Array, violation: Array | None) -> Carry:
+    @isolated
+    def learn(self, carry: Carry, values: Array, constraints: Array | None) -> Carry:
         """Tell the values, and keep the history."""
         before, history = carry.state, carry.history
-        score = scored(before, values, violation)
+        score = scored(before, values, constraints)
         after = self.pruned.advance(before, score)
         if self.recorder is not None and history is not None:
             history = self.recorder.add(history, self.optimizer, before, score, after)
@@ -125,8 +124,10 @@ class Job:
 
     def step(self, carry: Carry) -> Carry:
         """One generation."""
-        return self.learn(carry, *self.answer(*self.question(carry.state)))
+        answers = answer(self.objective, self.row_mesh, self.operands, *self.question(carry.state))
+        return self.learn(carry, *answers)
 
+    @isolated
     def conclude(self, carry: Carry) -> Any:
         """The result, with its history."""
         result = self.optimizer.result(carry.state)
@@ -135,7 +136,25 @@ class Job:
         return dataclasses.replace(result, history=self.recorder.finish(carry.history))
 
 
-def over_runs(method: Callable[..., Any], job: Job, indices: Array) -> Callable[..., Any]:
+def answer(
+    objective: Any, row_mesh: Mesh | None, operands: Any, x: Any, leading: Any, keys: Array | None
+) -> tuple[Array, Array | None]:
+    """A value for each row, and a row of constraint values if there are constraints."""
+
+    def evaluate(rows: tuple[Any, Array | None], shared: Any) -> tuple[Array, Array | None]:
+        return jax.vmap(lambda point, key: objective(shared[0], point, shared[1], key))(*rows)
+
+    if row_mesh is None:
+        return evaluate((x, keys), (operands, leading))
+    count, rows = len(jax.tree.leaves(x)[0]), PartitionSpec(*row_mesh.axis_names)
+    padded = take((x, keys), np.minimum(np.arange(count + -count % row_mesh.size), count - 1))
+    sharded = jax.shard_map(
+        evaluate, mesh=row_mesh, in_specs=(rows, PartitionSpec()), out_specs=rows, check_vma=False
+    )
+    return take(sharded(padded, (operands, leading)), slice(count))
+
+
+def over_runs(method: Callable[..., Any], job: Any, indices: Array) -> Callable[..., Any]:
     """A method of `Job`, vmapped over the runs with these indices."""
     nodes, structure = jax.tree.flatten(job, is_per_run)
     own = [share_of(node, indices) if is_per_run(node) else None for node in nodes]

@@ -1,33 +1,32 @@
 """The two entry points, and the choice of the loop that serves a call."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend.core
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from evojax_suite.core import checks
+from evojax_suite.core.guest import inside_a_trace
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import take
-from evojax_suite.runner import job as jobs
-from evojax_suite.runner import plan as plans
+from evojax_suite.runner import objective
+from evojax_suite.runner.arguments import make_job
 from evojax_suite.runner.checkpoint import Checkpoint
 from evojax_suite.runner.compiled import CompiledWave
-from evojax_suite.runner.devices import place
-from evojax_suite.runner.drive import Driver, Wave
+from evojax_suite.runner.compiler import tracing
+from evojax_suite.runner.drive import Driver
+from evojax_suite.runner.host import Host
 from evojax_suite.runner.hosted import HostedWave
 from evojax_suite.runner.job import Job
+from evojax_suite.runner.plan import Plan, is_small, place
+from evojax_suite.runner.programs import Programs
 from evojax_suite.runner.progress import bar
-from evojax_suite.runner.request import Request
-
-# The keywords that need Python between generations.
-_HOST_SIDE = ("progress", "callback", "checkpoint", "devices")
+from evojax_suite.runner.shapes import leading_shapes, plain_shape, shapes_of
 
 
 def minimize(
@@ -77,7 +76,12 @@ def minimize(
         checkpoint_every: seconds between saves; by default as often as costs under 5% of the time.
         devices: a count or a list; by default all. Naming several for one run splits its rows.
     """
-    return _solve(Request(**locals()))
+    job, functions = make_job(
+        fun, space, algorithm, budget=budget, runs=runs, key=key, args=args, objectives=1,
+        target=target, maximize=maximize, constraints=constraints, noisy=noisy, changes=changes,
+        record=record,
+    )  # fmt: skip
+    return _solve(job, functions, progress, callback, checkpoint, checkpoint_every, devices)
 
 
 def minimize_pareto(
@@ -109,85 +113,125 @@ def minimize_pareto(
         objectives = len(maximize)
     if objectives is not None:
         objectives = checks.whole_number("objectives", objectives, 2)
-    return _solve(Request(**locals()))
+    job, functions = make_job(
+        fun, space, algorithm, budget=budget, runs=runs, key=key, args=args, objectives=objectives,
+        maximize=maximize, constraints=constraints, noisy=noisy, record=record,
+    )  # fmt: skip
+    return _solve(job, functions, progress, callback, checkpoint, checkpoint_every, devices)
 
 
-def _solve(request: Request) -> Any:
-    job = request.job()
-    if request.objectives is None and not request.hosted:
-        job = _with_objectives(job, plans.count_objectives(plans.Signature.of(job)))
-    return _solve_traced(request, job) if _inside_a_trace() else _solve_driven(request, job)
+def _solve(
+    job: Job, functions: Any, progress: Any, callback: Any, path: Any, every: Any, devices: Any
+) -> Any:
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
+    if every is not None and path is None:
+        raise ValueError("checkpoint_every needs a file to save to; give checkpoint=path too")
+    progress = None if progress is None else checks.flag("progress", progress)
+    hosted = any(isinstance(function, Host) for function in functions[:2])
 
+    def as_asked(result: Any) -> Any:
+        """Without the runs that were only padding, and without the axis of runs if `runs` was left out."""
+        return take(result, 0 if job.runs is None else slice(job.runs))
 
-def _solve_traced(request: Request, job: Job) -> Any:
-    """As part of the caller's own program."""
-    asked = [name for name in _HOST_SIDE if getattr(request, name) not in (None, False)]
-    if asked or request.hosted:
-        what = asked[0] if asked else "a host function"
-        raise ValueError(f"{what} needs Python between generations; leave it out inside jit, vmap or scan")
-    job = jax.tree.map(jnp.asarray, job)  # traced indices cannot pick from NumPy's arrays
+    if inside_a_trace():
+        from evojax_suite.runner import embedded
 
-    def wave(indices: Any) -> Any:
-        return jobs.finish(job, indices, jobs.advance(job, indices, jobs.start(job, indices), job.budget))
-
-    size = plans.plan(plans.Signature.of(job), request.count, devices=1, threads=1).chunk
-    indices = np.pad(np.arange(request.count, dtype=np.int32), (0, -request.count % size), constant_values=-1)
-    if len(indices) == size:
-        return _as_asked(request, wave(jnp.asarray(indices)))
-    waves = lax.map(wave, indices.reshape(-1, size))
-    return _as_asked(request, jax.tree.map(lambda leaf: leaf.reshape(len(indices), *leaf.shape[2:]), waves))
-
-
-def _solve_driven(request: Request, job: Job) -> Any:
-    """From Python, which gets a turn between stretches of generations."""
-    placement = place(request.devices, request.count)
-    indices = placement.own_runs(request.count)
-    checkpoint = (
-        None if request.checkpoint is None else Checkpoint(request.checkpoint, request.checkpoint_every)
-    )
+        given = {"progress": progress, "callback": callback, "checkpoint": path, "devices": devices}
+        for what, value in (given | {"a host function": hosted}).items():
+            if value not in (None, False):
+                raise ValueError(
+                    f"{what} needs Python between generations; leave it out inside jit, vmap or scan"
+                )
+        return as_asked(embedded.solve(objective.attach(job, *functions)))
 
     def present(result: Any) -> Any:
-        return jax.device_put(_as_asked(request, result))
+        return jax.device_put(as_asked(result))
 
-    budget = int(job.budget)
-    with bar(request.progress, type(job.optimizer).__name__, total=len(indices) * budget) as report:
-        wave: Wave
-        if request.hosted:
-            job, wave = _hosted_wave(request, job, len(indices), checkpoint)
+    plan, budget = place(devices, job.count), int(job.budget)
+    checkpoint = None if path is None else Checkpoint(path, every)
+    wave: Any
+    with bar(progress, type(job.optimizer).__name__, total=1) as report:
+        if hosted:
+            programs, wave = _hosted(job, functions, plan, checkpoint)
         else:
-            wave = CompiledWave(job, placement, len(indices))
+            programs = _compiled(objective.attach(job, *functions), plan, functions[1], devices is not None)
+            wave = CompiledWave(programs)
+        plan, indices = programs.plan, programs.plan.own_runs(job.count)
         if checkpoint is not None:
-            checkpoint.claim(job, request.args, indices)
-        driver = Driver(wave, indices, budget, checkpoint, request.callback, report, present)
-        if isinstance(wave, HostedWave):
-            wave.meanwhile = driver.attend
+            checkpoint.claim(programs.job, functions[2], indices, [] if hosted else programs.first_answers())
+        in_step = plan.mesh is not None and plan.mesh.is_multi_process
+        driver = Driver(wave, indices, budget, checkpoint, callback, report, present, in_step)
+        wave.meanwhile = driver.attend
         result = driver.run()
-    return present(placement.gather(result))
+    if plan.processes > 1:
+        from evojax_suite.runner.processes import gather
+
+        result = gather(result)
+    return present(result)
 
 
-def _hosted_wave(
-    request: Request, job: Job, runs: int, checkpoint: Checkpoint | None
-) -> tuple[Job, HostedWave]:
-    """Only a call tells how many values a host function returns, and no call may be wasted."""
-    wave = HostedWave(job, request.fun, request.constraint_function, request.args, runs)
-    if request.objectives is None:
-        saved = checkpoint.objectives if checkpoint else None
-        job = wave.job = _with_objectives(job, max(saved, 2) if saved else wave.count_objectives())
-    return job, wave
+def _compiled(job: Job, plan: Plan, constraints: Any, devices_given: bool) -> Programs:
+    """Trace the objective, and choose from it where and how the job runs."""
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        raise ValueError(
+            "jax.disable_jit is on, but runs are compiled; to debug fun, pass evojax_suite.host(fun)"
+        )
+    traced, jaxpr, mesh = _traced(job, devices_given)
+    if mesh is not None:
+        plan = Plan(devices=tuple(mesh.local_devices[:1]), mesh=mesh)
+    if not is_small(job, jaxpr) or (devices_given and len(plan.devices) > 1):
+        plan = dataclasses.replace(plan, fused=True)
+    else:
+        plan = dataclasses.replace(plan, devices=plan.devices[:1])
+    return Programs.within_memory(traced, plan, constraints is not None)
 
 
-def _with_objectives(job: Job, count: int) -> Job:
-    if count < 2:
-        raise ValueError("fun must return two or more values for minimize_pareto, got one; use minimize")
-    return dataclasses.replace(job, objectives=count)
+def _traced(job: Job, devices_given: bool) -> tuple[Job, Any, Any]:
+    """The traced job, its jaxpr, and the caller's mesh if the objective needs it."""
+    ambient = None if jax.sharding.get_mesh().empty else jax.sharding.get_mesh()
+    meshes = [] if devices_given else [a.sharding.mesh for a in job.operands if _is_spread(a)]
+    if not meshes:
+        # Under a mesh, an objective that fails without it may be naming its axes.
+        with tracing(None), contextlib.suppress(*([Exception] if ambient else [])):
+            traced, jaxpr = objective.trace(job, leading_shapes(job), plain_shape)
+            consts = traced.operands[: len(traced.operands) - len(job.operands)]
+            meshes = [a.sharding.mesh for a in consts if hasattr(getattr(a, "sharding", None), "mesh")]
+            if not meshes or (devices_given and not ambient):
+                return traced, jaxpr, None
+    mesh = ambient or meshes[0]
+    with tracing(mesh):
+
+        def type_of(array: Any) -> Any:
+            return (
+                array
+                if getattr(getattr(array, "sharding", None), "mesh", None) == mesh
+                else plain_shape(array)
+            )
+
+        return *objective.trace(job, leading_shapes(job), type_of), mesh
 
 
-def _as_asked(request: Request, result: Any) -> Any:
-    """Without the runs that were only padding, and without the axis of runs if `runs` was left out."""
-    return take(result, 0 if request.runs is None else slice(request.runs))
+def _is_spread(array: Any) -> bool:
+    return hasattr(getattr(array, "sharding", None), "mesh") and not array.is_fully_replicated
 
 
-def _inside_a_trace() -> bool:
-    current = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current != jax.extend.core.get_opaque_trace_state()
+def _hosted(
+    job: Job, functions: Any, plan: Plan, checkpoint: Checkpoint | None
+) -> tuple[Programs, HostedWave]:
+    plan, constrained, first = (
+        dataclasses.replace(plan, devices=plan.devices[:1]),
+        functions[1] is not None,
+        None,
+    )
+    if job.objectives is None:
+        job = dataclasses.replace(job, objectives=max(2, (checkpoint and checkpoint.objectives) or 0))
+        if not (checkpoint and checkpoint.objectives):
+            with tracing(None):
+                trial = HostedWave(Programs(job, plan, shapes_of(job), constrained), *functions)
+            job = dataclasses.replace(job, objectives=objective.counted(trial.count_objectives()))
+            first = trial.first_answer
+    programs = Programs.within_memory(job, plan, constrained)
+    wave = HostedWave(programs, *functions)
+    wave.first_answer = first
+    return programs, wave

@@ -1,58 +1,77 @@
-"""Sizing a job before it runs: what the objective returns, and how many runs go together."""
+"""How a job's runs are spread over processes, devices, threads and time."""
 
 import dataclasses
-import functools
 import math
 import os
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Self
 
 import jax
 import jax.extend.core
 import numpy as np
+from jax.sharding import Mesh
 
-from evojax_suite.core import memory
-from evojax_suite.core.trees import size_in_bytes
-from evojax_suite.runner.job import Job, share_of
+from evojax_suite.core import checks, memory
+from evojax_suite.runner.job import Job
 
 _MEMORY_SHARE = 0.5
 # A CPU chunk whose state is about this large stays in a core's cache.
 _CACHE_BYTES = 2**20
+# Within these, two calls a generation on one thread take about as long as compiling the fused loop, or less.
+_SMALL_BUDGET, _SMALL_EVALUATIONS, _SMALL_WORK = 50_000, 200_000, 2 * 10**9
+# Array elements that an algorithm touches for each variable of a row, and turns of a loop of unknown length.
+_SEARCH_WORK, _TURNS = 50, 100
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Plan:
     """Runs go through in waves that fit memory; a wave is made of chunks, each one compiled call."""
 
-    chunk: int
-    chunks: int
+    devices: tuple[Any, ...]
+    """This process's. They share the runs or, if there is only one, its rows."""
+    processes: int = 1
+    mesh: Mesh | None = None
+    """The caller's, if the objective's data lies on it. Every device then holds every run."""
+    fused: bool = False
+    """Whether the objective and the search are one compiled loop, rather than two programs."""
+    chunk: int = 1
+    chunks: int = 1
     """Chunks in a wave."""
-    threads: int
+    threads: int = 1
 
     @property
     def wave(self) -> int:
         """Runs in a wave."""
         return self.chunk * self.chunks
 
+    def own_runs(self, runs: int) -> np.ndarray:
+        """This process's run indices; negative ones pad the shares to one length."""
+        share = -(-runs // self.processes)
+        indices = np.arange(share) + (share * jax.process_index() if self.processes > 1 else 0)
+        return np.where(indices < runs, indices, -1).astype(np.int32)
 
-@dataclasses.dataclass(frozen=True)
-class Signature:
-    """All that compiled code depends on: a job without its numbers."""
+    def divided(self, runs: int, kept: int, most: int) -> Self:
+        """With equal chunks, as few as a core's cache and the number of threads allow.
 
-    structure: Any
-    leaves: tuple[jax.ShapeDtypeStruct, ...]
-    x64: bool
+        Args:
+            runs: this process's.
+            kept: the bytes of a run's state.
+            most: how many runs a device has memory for.
+        """
+        device, shares = self.devices[0], len(self.devices) if runs > 1 else 1
+        wave = math.ceil(runs / math.ceil(runs / (max(1, most) * shares)))
+        if shares > 1:
+            return dataclasses.replace(self, chunk=math.ceil(wave / shares) * shares)
+        threads = min(cores(), wave) if self.fused and device.platform == "cpu" and not self.mesh else 1
+        chunks = threads * math.ceil(wave * kept / (_CACHE_BYTES * threads)) if threads > 1 else 1
+        chunk = math.ceil(wave / chunks)
+        return dataclasses.replace(self, chunk=chunk, chunks=math.ceil(wave / chunk), threads=threads)
 
-    @classmethod
-    def of(cls, job: Job) -> "Signature":
-        """The job's signature."""
-        leaves, structure = jax.tree.flatten(job)
-        types = (jax.typeof(leaf) for leaf in leaves)
-        shapes = tuple(jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
-        return cls(structure, shapes, bool(jax.config.read("jax_enable_x64")))
-
-    def job(self) -> Job:
-        """A job of abstract arrays."""
-        return self.structure.unflatten(self.leaves)
+    @property
+    def room(self) -> int:
+        """Bytes that the runs may take on a device."""
+        sharing = len(self.devices) if self.devices[0].platform == "cpu" else 1
+        return int(_MEMORY_SHARE * memory.capacity(self.devices[0])) // sharing
 
 
 def cores() -> int:
@@ -60,65 +79,45 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@functools.lru_cache(maxsize=64)
-def count_objectives(signature: Signature) -> int:
-    """How many values the objective returns for a point."""
-
-    def probe(job: Job) -> Any:
-        job = share_of(dataclasses.replace(job, row_mesh=None), 0)
-        return job.answer(*job.question(job.begin(np.int32(0)).state))[0]  # type: ignore[arg-type]
-
-    return math.prod(jax.eval_shape(probe, signature.job()).shape[1:])
-
-
-@functools.lru_cache(maxsize=64)
-def footprint(signature: Signature) -> tuple[int, int]:
-    """Bytes that one run keeps, and bytes that it needs while it steps. Checks the objective's shape."""
-    job = dataclasses.replace(signature.job(), row_mesh=None)
-    carry = jax.eval_shape(lambda job: share_of(job, 0).begin(np.int32(0)), job)
-
-    def step(job: Job, carry: Any) -> Any:
-        job = share_of(job, 0)
-        values, violation = job.answer(*job.question(carry.state))
-        check_shape(values.shape[1:], job.objectives)
-        return values, violation
-
-    kept = size_in_bytes(carry)
-    # Algorithms may compare all pairs of their rows and of as many stored ones.
-    pairs = 8 * min(len(carry.state.x), 10**5 if job.optimizer.multi else 256) ** 2
-    scratch = 0 if job.call is None else 2 * _largest_array(jax.make_jaxpr(step)(job, carry).jaxpr)
-    return kept, memory.WORKING_COPIES * kept + max(scratch, pairs)
+def place(devices: Any, runs: int) -> Plan:
+    """Check the `devices` keyword: None for all, a count of local devices, or a list of devices."""
+    local = jax.local_devices()
+    if devices is None:
+        if jax.config.jax_default_device is not None:  # type: ignore[attr-defined]
+            return Plan(devices=(memory.default_device(),))
+        return Plan(devices=tuple(local[:runs]), processes=jax.process_count() if runs > 1 else 1)
+    if isinstance(devices, jax.Device):
+        devices = [devices]
+    if not isinstance(devices, Sequence):
+        count = checks.whole_number("devices", devices)
+        if count > len(local):
+            raise ValueError(f"devices is {count}, but JAX sees {len(local)}; ask for at most that many")
+        devices = local[:count]
+    if not devices or not all(isinstance(d, jax.Device) for d in devices) or len(set(devices)) < len(devices):
+        raise TypeError(f"devices must be a count or distinct devices from jax.devices(), got {devices!r}")
+    own = tuple(device for device in devices if device.process_index == jax.process_index())
+    processes = len({device.process_index for device in devices})
+    if not own or processes not in (1, jax.process_count()):
+        raise ValueError(f"devices must be this process's own or cover every process, got {devices!r}")
+    return Plan(devices=own) if runs == 1 else Plan(devices=own[:runs], processes=processes)
 
 
-def check_shape(shape: tuple[int, ...], objectives: int) -> None:
-    """Refuse an objective that returns the wrong number of values."""
-    if objectives == 1 and shape != ():
-        raise ValueError(
-            f"fun must return one number for a point, got shape {shape}; sum it, or use minimize_pareto"
-        )
-    if objectives > 1 and shape != (objectives,):
-        raise ValueError(f"fun must return a vector of {objectives} values for a point, got shape {shape}")
+def is_small(job: Job, jaxpr: Any) -> bool:
+    """Whether compiling the fused loop would take longer than it saves. This depends on the job alone."""
+    evaluations = job.count * int(job.budget)
+    if job.budget > _SMALL_BUDGET or evaluations > _SMALL_EVALUATIONS:
+        return False
+    # Only the fused loop gives each core its own runs.
+    return job.count == 1 or evaluations * (elements(jaxpr) + _SEARCH_WORK * job.space.dim) <= _SMALL_WORK
 
 
-def plan(signature: Signature, runs: int, devices: int, threads: int) -> Plan:
-    """Equal chunks, as few as memory, the cache and the number of threads allow."""
-    kept, working = footprint(signature)
-    memory.require(working, "one run", "use a smaller population or record, or an objective that needs less")
-    fit = max(1, int(_MEMORY_SHARE * memory.capacity()) // working)
-    if jax.default_backend() != "cpu":  # CPU devices share one memory
-        fit *= devices
-    waves = math.ceil(runs / fit)
-    wave = math.ceil(runs / waves)
-    if devices > 1:
-        return Plan(chunk=math.ceil(wave / devices) * devices, chunks=1, threads=1)
-    threads = min(threads, wave)
-    chunks = threads * math.ceil(wave * kept / (_CACHE_BYTES * threads)) if threads > 1 else 1
-    chunk = math.ceil(wave / chunks)
-    return Plan(chunk=chunk, chunks=math.ceil(wave / chunk), threads=threads)
-
-
-def _largest_array(jaxpr: Any) -> int:
-    """Bytes of the largest array that a program makes."""
-    made = [var.aval for equation in jaxpr.eqns for var in equation.outvars if hasattr(var.aval, "dtype")]
-    inner = map(_largest_array, jax.extend.core.subjaxprs(jaxpr))
-    return max([0, *map(size_in_bytes, made), *inner])
+def elements(jaxpr: Any, each_turn: bool = True) -> int:
+    """How many array elements a program reads and writes: at every turn of its loops, or once."""
+    total = 0
+    for equation in jaxpr.eqns:
+        inner = [elements(part, each_turn) for part in jax.extend.core.jaxprs_in_params(equation.params)]
+        name, atoms = equation.primitive.name, [*(equation.invars if each_turn else ()), *equation.outvars]
+        turns = equation.params["length"] if name == "scan" else _TURNS if name == "while" else 1
+        own = sum(math.prod(getattr(atom.aval, "shape", ())) for atom in atoms)
+        total += own + (turns if each_turn else 1) * (max(inner) if name == "cond" else sum(inner))
+    return total

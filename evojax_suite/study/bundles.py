@@ -14,9 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from evojax_suite.core.trees import is_numeric
 from evojax_suite.problems.problem import Problem
-from evojax_suite.runner.frozen import is_numeric
-from evojax_suite.runner.host import Host
 from evojax_suite.runner.job import per_run
 from evojax_suite.study.tasks import Task
 
@@ -40,14 +39,14 @@ def calls(tasks: list[Task]) -> dict[Task, list[Call]]:
     """For each task, one call for all its instances, or else one call for each."""
     planned, alike = {}, dict[Any, list[Task]]()
     for task in tasks:
-        first, problems, evaluate = task.first, list(task.instances.values()), _fresh(_instance)
+        first, problems = task.first, list(task.instances.values())
         if task.calls is not None:
             pairs = zip(task.calls, problems, strict=True)
-            planned[task] = [Call(_fresh(fun), p, task.runs, _fresh(limits)) for (fun, limits), p in pairs]
+            planned[task] = [Call(fun, p, task.runs, limits) for (fun, limits), p in pairs]
         elif not all(_stackable(first, problem) for problem in problems[1:]):
-            planned[task] = [_stacked(evaluate, [problem], task.runs) for problem in problems]
+            planned[task] = [_stacked([problem], task.runs) for problem in problems]
         else:
-            planned[task] = [call := _stacked(evaluate, problems, task.runs)]
+            planned[task] = [call := _stacked(problems, task.runs)]
             if task.case.name and first.limits is None and _bytes(call.args) <= _MOST_BYTES:
                 shape = jax.tree.structure((first.space, first.changes, first.optimum))
                 alike.setdefault((shape, call.runs, first.noisy, first.objectives), []).append(task)
@@ -61,14 +60,14 @@ def calls(tasks: list[Task]) -> dict[Task, list[Call]]:
     return planned
 
 
-def _stacked(evaluate: Callable[..., Any], problems: list[Problem], runs: int) -> Call:
+def _stacked(problems: list[Problem], runs: int) -> Call:
     # The rest would only be more arrays to hand over.
     bare = [dataclasses.replace(problem, optimum=None, optimum_x=None, changes=None) for problem in problems]
     stack = bare[0]
     if len(bare) > 1:
         stack = per_run(jax.tree.map(lambda *leaves: np.repeat(np.stack(leaves), runs, 0), *bare))
     paired = True if problems[0].limits is not None else None
-    return Call(evaluate, problems[0], runs * len(problems), paired, (stack,))
+    return Call(_instance, problems[0], runs * len(problems), paired, (stack,))
 
 
 def _stackable(a: Problem, b: Problem) -> bool:
@@ -84,11 +83,6 @@ def _stackable(a: Problem, b: Problem) -> bool:
 
 def _bytes(tree: Any) -> int:
     return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(tree))
-
-
-def _fresh(function: Any) -> Any:
-    """A new object, so that nothing compiled before the user's data changed is taken for it."""
-    return functools.partial(function) if callable(function) and not isinstance(function, Host) else function
 
 
 def _instance(x: Any, *args: Any, **noise: Any) -> Any:

@@ -10,8 +10,9 @@ import jax
 import numpy as np
 
 from evojax_suite.core.optimizer import Optimizer
+from evojax_suite.core.trees import join
 from evojax_suite.design.trials import uninterrupted
-from evojax_suite.runner.compiled import join
+from evojax_suite.runner.compiler import COMPILE_EVENT
 from evojax_suite.runner.history import Record
 from evojax_suite.runner.host import Host
 from evojax_suite.runner.job import per_run
@@ -105,7 +106,7 @@ def _compile_spans() -> Iterator[list[tuple[float, float]]]:
     spans = [(now, now)]
 
     def note(event: str, start_time: float, end_time: float, **_: Any) -> None:
-        if event.startswith("/jax/core/compile"):
+        if event.startswith(("/jax/core/compile", COMPILE_EVENT)):
             spans.append((start_time, end_time))
 
     jax.monitoring.register_event_time_span_listener(note)

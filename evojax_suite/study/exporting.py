@@ -6,6 +6,7 @@ first reached; there the value written is the target, which the true one is at l
 
 import collections
 import json
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -61,8 +62,8 @@ def _replace(folder: Path, files: dict[str, str]) -> None:
             if not any((folder / parent).iterdir()):
                 (folder / parent).rmdir()
     for name, text in ({_LISTING: "\n".join(["evojax_suite export 1", *files])} | files).items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_bytes(text.encode())
+        with storage.atomic(folder / name, durable=False) as file:
+            file.write(text.encode())
 
 
 def _coco(label: str, cells: dict[Case, Cell], cases: list[Case]) -> Files:
@@ -109,11 +110,11 @@ def _ioh(label: str, cells: dict[Case, Cell], cases: list[Case]) -> Files:
             path = f"data_f{number}_{slug(problem)}/IOHprofiler_f{number}_DIM{case.dim}.dat"
             lines, runs = [], []
             for run, instance in enumerate(cell["instance"].tolist()):
-                if steps := _improvements(cell, run):
-                    lines += ["evaluations raw_y\n", *(f"{at} {value!r}\n" for at, value in steps)]
-                    found_at, value = next(step for step in steps if step[1] == steps[-1][1])
-                    best = {"evals": found_at, "y": value, "x": cell["x"][run].tolist()}
-                    runs.append({"instance": instance, "evals": steps[-1][0], "best": best})
+                steps = _from_the_first(_improvements(cell, run), int(cell["evaluations"][run]), maximization)
+                lines += ["evaluations raw_y\n", *(f"{at} {value!r}\n" for at, value in steps)]
+                found_at, value = next(step for step in steps if step[1] == steps[-1][1])
+                best = {"evals": found_at, "y": value, "x": cell["x"][run].tolist()}
+                runs.append({"instance": instance, "evals": steps[-1][0], "best": best})
             scenarios.append({"dimension": case.dim, "path": path, "runs": runs})
             yield path, "".join(lines)
         index = {
@@ -127,6 +128,13 @@ def _ioh(label: str, cells: dict[Case, Cell], cases: list[Case]) -> Files:
             "scenarios": scenarios,
         }
         yield f"IOHprofiler_f{number}_{slug(problem)}.json", json.dumps(index, indent=1)
+
+
+def _from_the_first(steps: list[tuple[int, float]], last: int, maximize: bool) -> list[tuple[int, float]]:
+    """iohinspector knows a run by its row for evaluation 1. Until a value is known, it is the worst."""
+    worst = -sys.float_info.max if maximize else sys.float_info.max
+    steps = steps or [(max(last, 1), worst)]
+    return steps if steps[0][0] == 1 else [(1, worst), *steps]
 
 
 def _bbob_number(case: Case) -> int | None:

@@ -29,7 +29,10 @@ from evojax_suite.core.loading import is_users
 
 _PACKAGE = Path(__file__).parents[1]
 _RUNNING_CODE = (
-    *(f"{part}/**/*.py" for part in ("kernels", "core", "operators", "algorithms", "problems", "runner")),
+    *(
+        f"{part}/**/*.py"
+        for part in ("kernels", "core", "operators", "algorithms", "problems", "runner", "storage")
+    ),
     *(f"study/{name}.py" for name in ("tasks", "bundles", "cells")),
 )
 _PLAIN = (type(None), bool, int, float, complex, str, type(...))

@@ -79,6 +79,7 @@ def test_lshade_solves_a_shifted_rastrigin():
     assert np.median(result.fun) < 1e-4
 
 
+@pytest.mark.usefixtures("usual_promotion")
 def test_exponential_crossover_takes_one_block_of_geometric_length():
     rates = np.repeat(np.float32([0, 0.5, 1]), 3_000)
     taken = np.asarray(jax.jit(imode._exponential)(KEY, np.zeros((9_000, 6)), np.ones((9_000, 6)), rates))

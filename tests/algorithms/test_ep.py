@@ -10,6 +10,8 @@ from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run
 from evojax_suite.kernels import random
 
+pytestmark = pytest.mark.usefixtures("usual_promotion")
+
 ROWS, DIM = 4000, 4
 
 

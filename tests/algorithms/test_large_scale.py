@@ -18,7 +18,7 @@ OUTPUTS = RNG.normal(size=(1, 100)).astype(np.float32)
 
 
 def loss(layer):
-    return jnp.mean((INPUTS @ layer["w"] + layer["b"] - OUTPUTS) ** 2)
+    return jnp.mean((INPUTS @ layer["w"] + layer["b"][None] - OUTPUTS) ** 2)
 
 
 def largest_array(optimizer, space, fun):
@@ -65,6 +65,7 @@ def test_learns_the_shape_that_it_can_represent(name, rotated):
     assert np.median(result.fun) < 1e-4
 
 
+@pytest.mark.usefixtures("usual_promotion")
 def test_openes_hands_its_optimizer_the_gradient_as_a_pytree():
     slope = np.array([3.0, -4.0], np.float32)
     only_w = optax.multi_transform(

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -11,6 +12,8 @@ from evojax_suite.algorithms.pareto import sdr
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run
 from evojax_suite.kernels import random, simplex
+
+pytestmark = pytest.mark.usefixtures("usual_promotion")
 
 seeds = st.integers(0, 2**31)
 KEY, SPACE, LINES = random.as_key(3), ejs.Space.box(-9.0, 9.0, dim=2), simplex.lattice(3, 10)

@@ -53,7 +53,7 @@ def test_a_host_function_pays_for_mutants_only_when_they_occur_and_resumes(tmp_p
 
     whole = call()
     assert len(calls) == whole.evaluations == 803
-    assert 803 / 20 < whole.history["iteration"][-1] < 803 / 10 - 10
+    assert 803 / 20 < int(whole.history["iteration"][-1]) < 803 / 10 - 10
     assert whole.valid.all() and np.sqrt(whole.fun).sum(1).mean() < 1.05 * np.sqrt(2)  # near the segment
 
     calls.clear()

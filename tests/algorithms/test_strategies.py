@@ -104,6 +104,7 @@ def test_cmaes_makes_progress_in_a_thousand_variables_with_half_the_optimum_on_t
     assert result.fun < 0.15 * result.history["fun"][0]
 
 
+@pytest.mark.usefixtures("usual_promotion")
 def test_a_generation_told_in_blocks_equals_one_told_whole(x64):
     space, key = ejs.Space.around(np.arange(4.0), 1.0), np.array([1, 2], np.uint32)
 

@@ -11,6 +11,7 @@ SIZE = 8
 
 def drifting(x, time):
     """It rises with time, so that any stale value would look better than the true ones."""
+    time = time.astype(x.dtype) if hasattr(time, "astype") else time
     return ((x - np.array([1.0, -2.0]) - 0.05 * time) ** 2).sum(-1) + 10 * time
 
 

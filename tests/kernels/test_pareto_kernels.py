@@ -14,6 +14,8 @@ from evojax_suite.core.score import Population, Score
 from evojax_suite.kernels import crowding, fronts, minima, random, simplex
 from evojax_suite.operators import grid, pareto
 
+pytestmark = pytest.mark.usefixtures("usual_promotion")
+
 ROWS = 37  # more than one word
 seeds = st.integers(0, 2**31)
 sort = jax.jit(fronts.sort, static_argnames=("enough", "distinct"))

@@ -31,7 +31,7 @@ def test_it_agrees_with_a_stable_sort(rows, dtype, values, seed):
     in_order = sorted(pairs)
     assert ahead.tolist() == [bisect.bisect_left(in_order, pair) for pair in pairs]
     finite = np.nan_to_num([major, minor])
-    assert everything(*finite)[2] == np.lexsort(finite[::-1])[0]
+    assert int(everything(*finite)[2]) == np.lexsort(finite[::-1])[0]
 
 
 def test_keys_may_be_flags_or_integers_of_either_sign():

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -7,6 +8,8 @@ from scipy import stats
 from evojax_suite import Space
 from evojax_suite.kernels import random
 from evojax_suite.operators import repair
+
+pytestmark = pytest.mark.usefixtures("usual_promotion")
 
 LOW, HIGH = np.float32([-3, 10, 0]), np.float32([5, 11, 1e-3])
 SPACE, KEY = Space.box(LOW, HIGH), random.as_key(0)

@@ -7,6 +7,8 @@ import evojax_suite as ejs
 from evojax_suite.kernels import random
 from evojax_suite.operators.variation import polynomial_mutation, sbx
 
+pytestmark = pytest.mark.usefixtures("usual_promotion")
+
 KEY, ROWS = random.as_key(1), 20_000
 LOW, HIGH = np.array([1.0, -3.0, 0.0]), np.array([2.0, 5.0, 9.0])
 A, B = (np.tile(np.float32(row), (ROWS, 1)) for row in ([1.02, 4.0, 3.0], [1.5, -1.0, 8.9]))

@@ -81,3 +81,9 @@ def test_defaults():
 def test_refusals_name_the_option(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be a whole number"):
         problems.make("bbob/f1", **options)
+
+
+def test_no_function_reads_the_bits_of_a_float64_which_tpus_cannot(x64):
+    suite = [problems.make(f"bbob/f{number}", dim=3) for number in NUMBERS]
+    everything = jax.jit(lambda x: [problem(x) for problem in suite])
+    assert "bitcast" not in jax.export.export(everything, platforms=["tpu"])(np.zeros(3)).mlir_module()

@@ -35,7 +35,7 @@ def two_bowls(x, centre):
 
 
 def drifting(x, time, centre):
-    return bowl(x, centre - 0.25 * time)
+    return bowl(x, centre - 0.25 * time.astype(np.float32))
 
 
 def shaken(x, centre, key):

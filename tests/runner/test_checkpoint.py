@@ -4,6 +4,7 @@ import sys
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -43,7 +44,7 @@ def assert_refused(path, message, **keywords):
     assert path.read_bytes() == before
 
 
-def test_resuming_repeats_no_work_and_gives_the_same_bits(path):
+def test_resuming_repeats_no_work_and_gives_the_same_bits(either_loop, path):
     seen = []
     chex.assert_trees_all_equal(solve(path, callback=seen.append), solve(None))
     assert seen[0].evaluations.tolist() == [110, 110]
@@ -87,6 +88,35 @@ def test_a_schedule_is_known_by_its_values(tmp_path):
     assert_refused(tmp_path / "job.npz", "different algorithm", **scheduled(0.1))
 
 
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.adam(0.1, mu_dtype=jnp.bfloat16),
+        optax.noisy_sgd(0.1, key=0),
+        optax.MultiSteps(optax.chain(optax.adam(0.1), optax.contrib.reduce_on_plateau(patience=1)), 2),
+    ],
+    ids=["bfloat16", "typed key", "needs the value"],
+)
+@pytest.mark.parametrize("loop", ["fused", "host"])
+def test_any_optax_optimizers_state_survives(optimizer, loop, tmp_path):
+    def bowl(x, centre):
+        return ((x - centre) ** 2).sum()
+
+    job = {"algorithm": ejs.algorithms.OpenES(optimizer=optimizer, population=10)}
+    job |= {"fun": ejs.host(bowl)} if loop == "host" else {"fun": bowl, "budget": 60_000, "target": 0.5}
+    cut = solve(tmp_path / "c", callback=lambda so_far: so_far.evaluations >= 30, **job)
+    whole = solve(None, **job)
+    chex.assert_trees_all_equal(solve(tmp_path / "c", **job), whole)
+    assert np.all(cut.evaluations == 30) and whole.fun.sum() < cut.fun.sum()
+
+
+def test_variables_whose_paths_are_spelt_alike_are_kept_apart(tmp_path):
+    job = {"space": ejs.Space.box({"a.b": 0.0, "a": {"b": 2.0}}, 3.0), "record": "x", "args": ()}
+    job["fun"] = lambda x: x["a.b"] + x["a"]["b"]
+    solve(tmp_path / "c", callback=stop_at_100, **job)
+    chex.assert_trees_all_equal(solve(tmp_path / "c", **job), solve(None, **job))
+
+
 def test_options_left_at_their_defaults_are_not_part_of_the_job(path):
     assert list(storage.read(path, "checkpoint", 1)[0]["job"]["algorithm"][1]) == ["population"]
 
@@ -126,7 +156,7 @@ moments = random.Random(0)
 for kill in range(20):
     listen, speak = os.pipe()
     if (child := os.fork()) == 0:
-        minimize(rugged, ejs.Space.box(-5, 5, dim=3), DE(population=10), budget=50_000, runs=2, args=(1.5,),
+        minimize(rugged, ejs.Space.box(-5, 5, dim=3), DE(population=10), budget=60_000, runs=2, args=(1.5,),
                  record=5, checkpoint="job.npz", checkpoint_every=0, callback=lambda _: os.write(speak, b"."))
         os._exit(0)
     os.close(speak)
@@ -140,10 +170,9 @@ for kill in range(20):
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
 def test_sigkill_at_20_random_moments_resumes_to_the_same_bits(tmp_path):
-    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    subprocess.run([sys.executable, "-c", KILLER], cwd=tmp_path, env=os.environ | cache, check=True)
-    unbroken, resumed_at = solve(None, budget=50_000), []
+    subprocess.run([sys.executable, "-c", KILLER], cwd=tmp_path, check=True)
+    unbroken, resumed_at = solve(None, budget=60_000), []
     for left in (tmp_path / f"left-{kill}.npz" for kill in range(20)):
         resumed_at.append(storage.read(left, "checkpoint", 1)[1]["states.state.run.evaluations"][0])
-        chex.assert_trees_all_equal(solve(left, budget=50_000), unbroken)
-    assert resumed_at == sorted(set(resumed_at)) and resumed_at[-1] < 50_000
+        chex.assert_trees_all_equal(solve(left, budget=60_000), unbroken)
+    assert resumed_at == sorted(set(resumed_at)) and resumed_at[-1] < 60_000

@@ -12,7 +12,7 @@ import pytest
 from evojax_suite import Result
 
 JOB = """
-import sys
+import os, sys, time
 import jax, numpy as np
 
 settings = dict(jax.config.values)
@@ -27,15 +27,13 @@ def solve(name, runs=5, **keywords):
                  args=(centres,), noisy=True, record=ejs.Record(("batch",), 3), **keywords).save(name)
 """
 FOUR_DEVICES = """
-from evojax_suite.core import objective
-
 solve("one", devices=1)
-solve("four", checkpoint="moved", callback=lambda so_far: so_far.evaluations >= 50)
+solve("four", devices=4, checkpoint="moved", callback=lambda so_far: so_far.evaluations >= 50)
 solve("moved on", checkpoint="moved", devices=1)
-solve("four")
+solve("four", devices=4)
 
-evaluate, rows = objective.evaluate, set()
-objective.evaluate = lambda *given: rows.add(len(given[2])) or evaluate(*given)
+rows, shard_map = set(), jax.shard_map
+jax.shard_map = lambda f, **how: shard_map(lambda x, *rest: rows.add(len(x[0])) or f(x, *rest), **how)
 solve("rows", runs=1, devices=4)
 assert 3 in rows, rows  # ten rows, padded to twelve
 assert jax.device_count() == 4 and dict(jax.config.values) == settings
@@ -45,8 +43,21 @@ address, process = sys.argv[1], int(sys.argv[2])
 jax.distributed.initialize(address, 2, process, coordinator_bind_address=address,
                            cluster_detection_method="deactivate")
 assert jax.process_count() == 2
-solve(f"cut {process}", checkpoint="shared", callback=lambda so_far: so_far.evaluations[0] >= 50)
+def cut(so_far):
+    if stop := bool(so_far.evaluations[0] >= 50):
+        time.sleep(35 * process * ("CI" in os.environ))  # a first collective waits for 30 s
+    return stop
+
+solve(f"cut {process}", checkpoint="shared", callback=cut)
 solve(f"process {process}", checkpoint="shared")
+
+mesh = jax.make_mesh((2,), ("hosts",))
+with jax.set_mesh(mesh):
+    spread, line = jax.NamedSharding(mesh, jax.P("hosts")), ejs.Space.box(-5, 5, dim=1)
+    data = jax.make_array_from_process_local_data(spread, np.float32([process]))
+    for budget in (1_000, 60_000):
+        found = ejs.minimize(lambda x: ((x - data) ** 2).sum(), line, "de", budget=budget)
+        assert abs(np.asarray(found.x) - 0.5) < 0.05
 """
 
 
@@ -91,6 +102,7 @@ def test_four_devices_share_one_runs_rows(folder):
 
 
 def test_two_processes_share_the_runs_resume_and_both_get_all(folder):
+    """In CI, one of them is also much later than the other."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"

@@ -25,7 +25,7 @@ def solve(fun=bowl, space=SPACE, algorithm=DE, **keywords):
     return jax.device_get(ejs.minimize(fun, space, algorithm, **keywords))
 
 
-def test_runs_differ_find_the_optimum_and_repeat_bit_for_bit():
+def test_runs_differ_find_the_optimum_and_repeat_bit_for_bit(either_loop):
     result = solve()
     assert result.x.shape == (4, 3) and len(set(solve(budget=40).fun)) == 4
     assert np.median(result.fun) < 1e-8
@@ -34,7 +34,7 @@ def test_runs_differ_find_the_optimum_and_repeat_bit_for_bit():
     chex.assert_trees_all_equal(result, solve())
 
 
-def test_run_i_is_the_same_whatever_the_number_of_runs_or_the_chunks(monkeypatch):
+def test_run_i_is_the_same_whatever_the_number_of_runs_or_the_chunks(either_loop, monkeypatch):
     four = solve(budget=200)
     monkeypatch.setattr(plan, "cores", lambda: 1)
     chex.assert_trees_all_close(solve(budget=200, runs=None), four.run(0), rtol=1e-4)
@@ -55,7 +55,7 @@ def test_maximize_reports_raw_values_and_reads_the_target_upwards():
     assert result.best().fun == result.fun.max()
 
 
-def test_per_run_gives_each_run_its_own_arguments_options_and_target():
+def test_per_run_gives_each_run_its_own_arguments_options_and_target(either_loop):
     centres = np.float32([[1, 1, 1], [-2, 0, 4], [3, 3, 3], [np.nan] * 3])
     algorithm = ejs.algorithms.DE(population=20, f=ejs.per_run([0.7, 0.7, 0.0, 0.7]))
     result = solve(
@@ -66,7 +66,7 @@ def test_per_run_gives_each_run_its_own_arguments_options_and_target():
     np.testing.assert_allclose(result.x[1], centres[1], atol=1e-3)
 
 
-def test_a_callback_sees_every_generation_and_changes_nothing():
+def test_a_callback_sees_every_generation_and_changes_nothing(either_loop):
     seen = []
     result = solve(budget=90, callback=lambda so_far: seen.append(int(so_far.evaluations[0])) or 17)
     assert seen == [20, 40, 60, 80, 90]

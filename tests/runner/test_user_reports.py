@@ -110,12 +110,12 @@ def test_bounds_are_a_pytree_of_very_different_scales_and_the_start_is_tried_fir
 
 def test_integers_are_whole_do_not_freeze_or_pile_on_the_bounds_and_the_search_ends():
     space = ejs.Space.box([1, 1, 1, 0, 1], [1000, 1000, 1000, 15, 2], integer=True)
-    best = np.array([137, 802, 555, 6, 2])
+    best = np.float32([137, 802, 555, 6, 2])
     record = ejs.Record(("batch",), at=[20, 40, 60, 80])
     result = ejs.minimize(
         lambda x: jnp.sum((x - best) ** 2), space, "cmaes", budget=10**6, runs=10, record=record
     )
-    assert np.all(result.x == best) and np.all(result.status == Status.CONVERGED)
+    assert np.all(result.x == best[None]) and np.all(result.status == Status.CONVERGED)
     assert result.evaluations.max() < 50_000
     early = np.asarray(result.history["batch"])
     assert np.all(early % 1 == 0) and np.isin(early[..., 3], [0, 15]).mean() < 0.35

@@ -9,7 +9,6 @@ import pytest
 
 import evojax_suite as ejs
 from evojax_suite import Status
-from evojax_suite.core import memory
 from evojax_suite.runner import plan
 from evojax_suite.runner.compiled import CompiledWave
 
@@ -27,13 +26,15 @@ def solve(fun=bowl, **keywords):
 
 @pytest.fixture(autouse=True)
 def room_for(monkeypatch):
-    """Sets the memory to hold so many runs; three to begin with. Every chunk is one run."""
-    footprint, working = plan.footprint, 10**5
-    monkeypatch.setattr(plan, "footprint", lambda signature: (footprint(signature)[0], working))
+    """Sets the memory to hold so many runs; three to begin with. Every chunk of a JAX function is one run."""
+    divided = plan.Plan.divided
     monkeypatch.setattr(plan, "cores", lambda: 7)
+    monkeypatch.setattr(plan, "_SMALL_BUDGET", 0)
 
     def room_for(runs):
-        monkeypatch.setattr(memory, "capacity", lambda: 2 * runs * working)
+        monkeypatch.setattr(
+            plan.Plan, "divided", lambda self, count, kept, _: divided(self, count, kept, runs)
+        )
 
     room_for(3)
     return room_for

@@ -60,8 +60,12 @@ def test_each_run_is_on_its_own_instance_in_float64(bbob):
             np.testing.assert_allclose([value, optimum], [oracle(x), oracle.optimum.y], rtol=1e-11)
 
 
-def test_a_suite_compiles_once_and_runs_stop_at_the_target(bbob):
-    assert [cell.compile_seconds > 0 for cell in bbob.cells.values()] == [True, False, False, False]
+def test_a_suite_compiles_once(either_loop, lowered):
+    results = compare(algorithms=[DE], problems=["bbob/f2-f5"], dims=3, budget=50, runs=1, progress=False)
+    assert len(results.cells) == 4 >= len(lowered) > 0  # the stages of one job
+
+
+def test_runs_stop_at_the_target(bbob):
     rows = [row for row in bbob.rows() if row["status"] == "TARGET"]
     assert rows and all(row["error"] == 0 and row["evaluations"] <= 700 for row in rows)
     assert all(row["error"] > 1e-8 for row in bbob.rows() if row["status"] == "BUDGET")
@@ -132,22 +136,21 @@ def test_users_functions_with_constraints_maximising_and_a_failure(tmp_path):
     assert [row["error"] for row in lower.rows()] == pytest.approx([2, 2], abs=0.01)
 
 
-def test_instances_with_their_own_boxes_share_one_program():
-    traced = []
-
+def test_instances_with_their_own_boxes_share_one_program(lowered):
     def bowl(x, centre):
-        traced.append(centre)
         return jnp.sum((x - centre) ** 2)
 
     def family(dim, instance):
         space = ejs.Space.box(instance - 0.5, instance + 2, dim=dim)
-        return ejs.problems.Problem(name="family", function=bowl, space=space, data=instance, optimum=0.0)
+        return ejs.problems.Problem(
+            name="family", function=bowl, space=space, data=float(instance), optimum=0.0
+        )
 
     problem = {"name": family, "instances": 8}
     results = compare(algorithms=[DE], problems=problem, dims=2, budget=1000, runs=1, progress=False)
     (cell,) = results.cells.values()
     np.testing.assert_array_equal(np.rint(cell["x"]).T, [cell["instance"]] * 2)
-    assert cell["instance"].tolist() == [*range(1, 9)] and len(traced) < 8
+    assert cell["instance"].tolist() == [*range(1, 9)] and len(lowered) <= 4  # the stages of one job
 
 
 def test_dynamic_measures_equal_those_of_the_logged_values():
@@ -236,6 +239,32 @@ def test_the_ioh_export_has_the_layout_of_iohs_own_logger(bbob, tmp_path):
         assert (np.diff(at) > 0).all() and (np.diff(errors) <= 0).all() and at[-1] == cell["evaluations"][run]
         assert errors[-1] == cell["fun"][run] - cell["optimum"][run]
         assert at[errors <= 1e-2][0] == measures.hits(cell, 1e-2)[run]
+
+
+def test_iohinspector_reads_every_run_of_every_problem(tmp_path):
+    iohinspector = pytest.importorskip("iohinspector")
+
+    def half_nan(x):
+        return jnp.where(x[0] > 4.5, jnp.sum(x**2), jnp.nan)  # some runs never see a number
+
+    box = {"lower": -5, "upper": 5, "dims": 2}
+    problems = [
+        "bbob/f1",
+        "welded-beam",
+        {"name": half_nan, **box},
+        {"name": jnp.sum, "maximize": True, **box},
+    ]
+    results = compare(algorithms={"de": DE}, problems=problems, runs=6, budget=25, progress=False)
+    manager = iohinspector.DataManager()
+    manager.add_folder(str(export(results, "ioh", tmp_path)[0]))
+    read = {data.function.name: data.scenarios[0].load() for data in manager.data_sets}
+    assert len(read) == 4 and np.isnan(results.cells["de", results.cases[2]]["fun"]).any()
+    for (_, case), cell in results.cells.items():
+        ends = read[case.label].group_by("run_id").last().sort("run_id")
+        assert ends["evaluations"].to_list() == cell["evaluations"].tolist()
+        found = np.isfinite(cell["fun"]) & (cell["violation"] == 0)
+        expected = cell["fun"] - cell.runs.get("optimum", 0)
+        np.testing.assert_allclose(ends["raw_y"].to_numpy(), np.where(found, expected, sys.float_info.max))
 
 
 def test_an_export_replaces_the_one_before_but_not_other_files(copy):

@@ -112,9 +112,13 @@ class IMODE(Optimizer[Pool]):
 
 
 def _ascending(rates: Array) -> Array:
-    """Sorted by their bits, which are in order for numbers from 0 up: XLA sorts plain integers fastest."""
-    bits = lax.bitcast_convert_type(rates, np.dtype(f"i{rates.dtype.itemsize}"))
-    return lax.bitcast_convert_type(lax.sort(bits, is_stable=False), rates.dtype)
+    """On a CPU by their bits, which are in order for numbers from 0 up: XLA sorts plain integers fastest."""
+
+    def by_bits(rates: Array) -> Array:
+        bits = lax.bitcast_convert_type(rates, np.dtype(f"i{rates.dtype.itemsize}"))
+        return lax.bitcast_convert_type(lax.sort(bits, is_stable=False), rates.dtype)
+
+    return lax.platform_dependent(rates, cpu=by_bits, default=lax.sort)
 
 
 def _remember(history: Memory, outcome: Outcome) -> Memory:

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import static, tunable
-from evojax_suite.core.score import Population
+from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import FIRST_STEP
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
@@ -46,7 +46,7 @@ class OpenES(Optimizer[Search]):
     """The default Adam's first step, as a share of each variable's range; by default 0.05."""
     decay: ArrayLike = tunable(0.01, 0, 1, positive=True)
     """Both fall geometrically to this share of themselves over the budget; 1 keeps them constant."""
-    optimizer: optax.GradientTransformation | None = static(None)
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = static(None)
     """Replaces Adam. It sees pytrees shaped like a point, and its steps are taken as they are."""
 
     def __post_init__(self) -> None:
@@ -55,7 +55,7 @@ class OpenES(Optimizer[Search]):
             raise ValueError(
                 f"OpenES's population must be even, to form mirrored pairs, got {self.population}"
             )
-        if not isinstance(self.optimizer, optax.GradientTransformation | None):
+        if not isinstance(self.optimizer, optax.GradientTransformation | optax.MultiSteps | None):
             raise TypeError(
                 f"OpenES's optimizer must be from optax, like optax.adam(0.01), got {self.optimizer!r}"
             )
@@ -81,7 +81,9 @@ class OpenES(Optimizer[Search]):
         gradient = matmul(rise.astype(space.dtype) / (len(told) - 1) / len(told), state.z) * (space.width > 0)
 
         shaped_gradient, shaped_mean = map(space.layout.unflatten, (gradient, state.mean))
-        steps, optimizer_state = self._optimizer().update(shaped_gradient, state.optimizer_state, shaped_mean)
+        steps, optimizer_state = self._optimizer().update(
+            shaped_gradient, state.optimizer_state, shaped_mean, value=_typical_value(told.score)
+        )
         step = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(steps)]).astype(space.dtype)
         if self.optimizer is None:
             rate = _LEARNING_RATE if self.learning_rate is None else self.learning_rate
@@ -93,9 +95,18 @@ class OpenES(Optimizer[Search]):
         mean = run.space.clip(repair.fold(state.mean, run.space))
         return {"mean": run.space.decode(mean), "sigma": self._deviation(state, run)}
 
-    def _optimizer(self) -> optax.GradientTransformation:
-        return self.optimizer or optax.adam(1.0)
+    def _optimizer(self) -> optax.GradientTransformationExtraArgs:
+        if isinstance(self.optimizer, optax.MultiSteps):
+            return optax.GradientTransformationExtraArgs(self.optimizer.init, self.optimizer.update)
+        return optax.with_extra_args_support(self.optimizer or optax.adam(1.0))
 
     def _deviation(self, state: Search, run: Run) -> Array:
         deviation = self.sigma * self.decay**run.progress * run.space.width
         return gaussian.limit_steps(deviation, state.mean, run.space)
+
+
+def _typical_value(score: Score) -> Array:
+    """For transforms such as `reduce_on_plateau`: the mean of the usable values, to be minimised."""
+    count = score.usable.sum(dtype=score.value.dtype)
+    mean = jnp.where(score.usable, score.value / jnp.maximum(count, 1), 0).sum()
+    return jnp.where(count > 0, mean, jnp.finfo(mean.dtype).max)

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike, DTypeLike
 from evojax_suite import problems
 from evojax_suite.core import checks
 from evojax_suite.core.changes import Changes
+from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.options import Options, tunable
 from evojax_suite.core.space import Space
 from evojax_suite.kernels import ranking
@@ -27,6 +28,7 @@ class Rotation(Options):
 
     rho: ArrayLike = tunable(0.3, 0, 1)
 
+    @standard_promotion()
     def moved(self, key: Array, x: Array, space: Space) -> Array:
         """Eq. 4. With an odd number of free variables, one sits out."""
         free = space.width > 0

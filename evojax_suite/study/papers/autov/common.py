@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_suite import algorithms
+from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.space import Space
 from evojax_suite.design.trials import Task, uninterrupted
@@ -76,8 +77,11 @@ def task(name: str, half_width: float | None = None, shift: Any = 0, matrix: Any
     return jax.tree_util.Partial(_yao, number, *(array.astype(space.dtype) for array in data)), space
 
 
+@standard_promotion()
 def _yao(number: Array, shift: Array, matrix: Array, x: Array, key: Array) -> Array:
-    noise = random.uniform(random.as_key(key), (), x.dtype) * (number == list(YAO).index("quartic"))
+    noise = jnp.where(
+        number == list(YAO).index("quartic"), random.uniform(random.as_key(key), (), x.dtype), 0
+    )
     return noise + lax.switch(number, [formula for formula, _ in YAO.values()], matmul(x - shift, matrix))
 
 

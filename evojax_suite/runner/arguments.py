@@ -1,0 +1,120 @@
+"""From the arguments of `minimize` and `minimize_pareto` to a job. Every refusal names its argument."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from evojax_suite import algorithms
+from evojax_suite.core import checks, registry
+from evojax_suite.core.guest import standard_promotion
+from evojax_suite.core.optimizer import Optimizer, checked_target
+from evojax_suite.core.space import Space
+from evojax_suite.core.state import as_count
+from evojax_suite.core.trees import is_traced
+from evojax_suite.kernels import random
+from evojax_suite.problems.problem import Problem
+from evojax_suite.runner.history import recorder
+from evojax_suite.runner.host import Host
+from evojax_suite.runner.job import Job, is_per_run
+
+
+def make_job(
+    fun: Any,
+    space: Any,
+    algorithm: Any,
+    *,
+    budget: Any,
+    runs: Any,
+    key: Any,
+    args: Any,
+    objectives: int | None,
+    maximize: Any,
+    constraints: Any,
+    noisy: Any,
+    record: Any,
+    target: Any = None,
+    changes: Any = None,
+) -> tuple[Job, tuple[Any, Any, tuple[Any, ...]]]:
+    """The job, as yet without an objective, and `(fun, constraints, args)`.
+
+    `objectives` is None for several, if only `fun` can tell how many.
+    """
+    _check_functions(fun, constraints, args)
+    noisy = checks.flag("noisy", noisy)
+    if isinstance(problem := fun.fun if isinstance(fun, Host) else fun, Problem):
+        if (problem.objectives == 1) != (objectives == 1):
+            entry = "minimize" if problem.objectives == 1 else "minimize_pareto"
+            raise ValueError(f"{problem.name} has {problem.objectives} objective(s); use {entry}")
+        space = problem.space if space is None else space
+        constraints = problem.constraints if constraints is None else constraints
+        changes = problem.changes if changes is None else changes
+        objectives, noisy = objectives or problem.objectives, noisy or problem.noisy
+    if not isinstance(space, Space):
+        raise TypeError(f"space must come from Space.box or Space.around, got {space!r}")
+    if target is not None and not is_per_run(target):
+        target = _as_array(checked_target(target), space.dtype)
+    if not is_traced(maximize) and (maximize := np.asarray(maximize)).dtype != bool:
+        raise TypeError(f"maximize must be True or False, got {maximize.tolist()!r}")
+    budget, multi = as_count("budget", budget), objectives != 1
+
+    optimizer = _optimizer(algorithm, multi, space.dtype, changes)
+    constrained = constraints is not None
+    job = Job(
+        optimizer=optimizer,
+        pruned=optimizer if is_traced(budget) else optimizer.pruned(space, int(budget), constrained),
+        space=space,
+        key=_key(key),
+        budget=budget,
+        target=target,
+        maximize=maximize,
+        recorder=recorder(record, budget, multi),
+        noisy=noisy,
+        objectives=objectives,
+        runs=None if runs is None else checks.whole_number("runs", runs),
+    )
+    for leaf in jax.tree.leaves(list(filter(is_per_run, jax.tree.leaves((job, fun, args), is_per_run)))):
+        if np.shape(leaf)[:1] != (job.count,):
+            raise ValueError(
+                f"per_run needs a leading axis of length runs={job.count}, got shape {np.shape(leaf)}"
+            )
+    return job, (fun, constraints, tuple(args))
+
+
+def _check_functions(fun: Any, constraints: Any, args: Any) -> None:
+    if not callable(fun):
+        advice = "; make it with problems.make" if isinstance(fun, str) else ""
+        raise TypeError(f"fun must be a function or a problem, got {fun!r}{advice}")
+    if not (constraints is None or constraints is True or callable(constraints)):
+        raise TypeError(f"constraints must be one function of x that returns them all, got {constraints!r}")
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple, got {type(args).__name__}; for one argument write args=(value,)"
+        )
+
+
+def _optimizer(algorithm: Any, multi: bool, dtype: Any, changes: Any) -> Optimizer[Any]:
+    if isinstance(algorithm, str):
+        by_default = multi and registry.plain(algorithm) == "auto"
+        algorithm = algorithms.make(algorithms.PARETO_DEFAULT if by_default else algorithm)
+    if not isinstance(algorithm, Optimizer):
+        raise TypeError(
+            f"algorithm must be a name or an optimizer such as algorithms.DE(), got {algorithm!r}"
+        )
+    if changes is not None and not hasattr(changes, "wrap"):
+        raise TypeError(f"changes must be a Changes, such as Changes(every=5000), got {changes!r}")
+    # One type for every number, so that f=1 and f=0.5 share a compiled program.
+    algorithm = jax.tree.map(lambda number: _as_array(number, dtype), algorithm)
+    return algorithm if changes is None else changes.wrap(algorithm)
+
+
+def _key(key: Any) -> Any:
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        return random.seed_words(key)
+    with standard_promotion(), jax.transfer_guard("allow"):  # a few constants of `as_key`'s
+        return random.as_key(key)
+
+
+def _as_array(number: Any, dtype: Any) -> Any:
+    """In NumPy where it can be, which needs no compiling."""
+    return number.astype(dtype) if is_traced(number) else np.asarray(jax.device_get(number), dtype)

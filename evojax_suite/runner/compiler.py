@@ -1,0 +1,136 @@
+"""Compiling functions, or loading what was compiled for them before."""
+
+import contextlib
+import functools
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+from jax.experimental import serialize_executable
+
+from evojax_suite.core.guest import nans_allowed
+from evojax_suite.core.trees import flattened
+from evojax_suite.storage import cache
+from evojax_suite.storage.digest import Digest, digest, signature
+
+COMPILE_EVENT = "/evojax_suite/compile"
+"""What `jax.monitoring` calls the time that goes on compiling or loading programs."""
+
+# With this, XLA's CPU back end runs a program's kernels one after another.
+_IN_ORDER = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+# A batched LAPACK call blocks one of XLA's threads while the others do its work, so as many such calls at
+# once as there are threads wait for ever. A program that makes any runs in order, and takes turns.
+_lapack_turn = threading.RLock()
+
+
+class Program(NamedTuple):
+    """A compiled function from arrays to a list of arrays. It refers to nothing of the caller's."""
+
+    call: Callable[..., list[jax.Array]]
+    working_bytes: int
+    """Its temporaries and outputs on each device, as XLA reports them."""
+    calls_lapack: bool = False
+    calls_out: bool = False
+    """Whether it calls LAPACK, Python or other code that may not expect threads."""
+
+
+@contextlib.contextmanager
+def tracing(mesh: Any) -> Iterator[None]:
+    """Under this mesh or none, whatever the caller's. `jit` is on, since a caller may be debugging."""
+    with jax.set_mesh(mesh), jax.disable_jit(False), nans_allowed():
+        yield
+
+
+def compile_all(
+    functions: dict[str, tuple[Callable[..., Any], tuple[Any, ...], Digest]], sharding: Any
+) -> dict[str, Program]:
+    """A program for each name.
+
+    Args:
+        functions: for each name, a function of pytrees, their shapes with shardings, and a digest of
+            what it does. The slowest to compile should come first.
+        sharding: of every output.
+    """
+    keys = {name: _key(name, args, code, sharding) for name, (_, args, code) in functions.items()}
+    programs = {name: cache.recall(key) for name, key in keys.items()}
+    paths = {name: cache.entry(keys[name]) for name in functions if programs[name] is None}
+    if not paths:
+        return programs
+    began = time.time()
+    devices = list(sharding.mesh.devices.flat) if hasattr(sharding, "mesh") else list(sharding.device_set)
+    # XLA works outside the interpreter's lock, so one function compiles or loads while the next is traced.
+    with ThreadPoolExecutor(2) as pool, _hits_in_jaxs_cache() as hits:
+        load = functools.partial(cache.load, rebuild=functools.partial(_loaded, devices))
+        loading = {name: pool.submit(load, path) for name, path in paths.items() if path and path.exists()}
+        compiling = {}
+        for name in sorted(paths, key=lambda name: name in loading):
+            programs[name] = loading[name].result() if name in loading else None
+            if programs[name] is None:
+                lowered = _lowered(*functions[name][:2], sharding, paths[name])
+                on_cpu, in_order = devices[0].platform == "cpu", name == "tell"
+                compiling[name] = pool.submit(_compiled, lowered, on_cpu, in_order, paths[name], hits)
+        programs |= {name: future.result() for name, future in compiling.items()}
+    for name in paths:
+        cache.remember(keys[name], programs[name])
+    jax.monitoring.record_event_time_span(COMPILE_EVENT, began, time.time())
+    return programs
+
+
+def _key(name: str, args: Any, code: Digest, sharding: Any) -> Digest:
+    leaves, device = jax.tree.leaves(args), min(sharding.device_set, key=lambda device: device.id)
+    hardware = device.platform, device.device_kind, device.client.platform_version
+    places = sharding.mesh.device_ids.tolist() if hasattr(sharding, "mesh") else device.id
+    specs = [getattr(leaf.sharding, "spec", None) for leaf in leaves]
+    return digest(name, code, hardware, places, sharding, specs, signature(leaves)[1])
+
+
+def _lowered(function: Callable[..., Any], args: Any, sharding: Any, path: Path | None) -> Any:
+    flat, leaves = flattened(lambda *args: jax.tree.leaves(function(*args)), *args)
+    # A name of its own keeps JAX's cache on disk from answering with a program that cannot be stored.
+    flat.__name__ = f"evojax_suite_{path.stem if path else ''}"
+    return jax.jit(flat, out_shardings=sharding).lower(*leaves)
+
+
+def _compiled(lowered: Any, on_cpu: bool, in_order: bool, path: Path | None, hits: list[str]) -> Program:
+    text = lowered.as_text()
+    calls_lapack = on_cpu and ("@lapack_" in text or "@blas_" in text)
+    calls_out = calls_lapack or "callback" in text or "_ffi" in text
+    compiled = lowered.compile(_IN_ORDER if on_cpu and (in_order or calls_lapack) else None)
+    report = compiled.memory_analysis()
+    working_bytes = report.temp_size_in_bytes + report.output_size_in_bytes if report else 0
+    # LAPACK is set up while a program is lowered, so one that was only loaded would crash.
+    if not (on_cpu and calls_out) and not hits:
+        cache.store(path, lambda: (serialize_executable.serialize(compiled), working_bytes))
+    call = functools.partial(_in_turn, compiled) if calls_lapack else compiled
+    return Program(call, working_bytes, calls_lapack, calls_out)
+
+
+def _loaded(devices: list[Any], stored: Any) -> Program:
+    (code, inputs, outputs), working_bytes = stored
+    compiled = serialize_executable.deserialize_and_load(code, inputs, outputs, devices[0].client, devices)
+    return Program(compiled, working_bytes)
+
+
+def _in_turn(compiled: Any, *arrays: Any) -> list[jax.Array]:
+    with _lapack_turn:
+        return jax.block_until_ready(compiled(*arrays))
+
+
+@contextlib.contextmanager
+def _hits_in_jaxs_cache() -> Iterator[list[str]]:
+    """A CPU program that JAX's own cache has loaded serialises without its kernels."""
+    hits: list[str] = []
+
+    def note(event: str, **_: Any) -> None:
+        if event.endswith("compilation_cache/cache_hits"):
+            hits.append(event)
+
+    jax.monitoring.register_event_listener(note)
+    try:
+        yield hits
+    finally:
+        jax.monitoring.unregister_event_listener(note)

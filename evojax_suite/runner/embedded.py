@@ -1,0 +1,106 @@
+"""A job as part of the caller's own program, under its `jit`, `vmap`, `scan` or `shard_map`."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from evojax_suite.core import memory
+from evojax_suite.core.guest import as_uniform, as_varying, varying_axes
+from evojax_suite.core.trees import flattened, size_in_bytes
+from evojax_suite.runner import job as jobs
+from evojax_suite.runner import objective, plan
+from evojax_suite.runner.job import Job, share_of
+from evojax_suite.runner.plan import Plan
+from evojax_suite.runner.shapes import leading_shapes, plain_shape, shapes_of
+
+_LAPACK = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "qr",
+           "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}  # fmt: skip
+
+
+def solve(job: Job) -> Any:
+    """Every run's result, with an axis of runs that may end in padding."""
+    job = jax.tree.map(jnp.asarray, job)  # traced indices cannot pick from NumPy's arrays
+    job, axes = _across_shards(job)
+    traced, jaxpr = objective.trace(job, leading_shapes(job), lambda array: array)
+    job = dataclasses.replace(job, objectives=traced.objectives)
+    size = _wave(traced, jaxpr)
+    if jax.__version_info__ < (0, 12) and _calls_lapack(jaxpr):
+        job = dataclasses.replace(traced, objective=_point_by_point_on_cpus(traced.objective))
+    indices = np.pad(np.arange(job.count, dtype=np.int32), (0, -job.count % size), constant_values=-1)
+
+    def wave(job: Job, indices: Any) -> Any:
+        return jobs.finish(job, indices, jobs.advance(job, indices, jobs.start(job, indices), job.budget))
+
+    def waves(job: Job) -> Any:
+        if len(indices) == size:
+            return wave(job, jnp.asarray(indices))
+        results = lax.map(functools.partial(wave, job), indices.reshape(-1, size))
+        return jax.tree.map(lambda leaf: leaf.reshape(len(indices), *leaf.shape[2:]), results)
+
+    if not axes:
+        return waves(job)
+    return jax.jit(lambda: as_varying(waves(_uniform(job)), axes))()
+
+
+def _across_shards(job: Job) -> tuple[Job, frozenset[Any]]:
+    """Inside a `shard_map`, the axes over which the searches differ, and an objective that knows it."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return job, frozenset()
+    given, axes = job.objective, varying_axes(job.search)
+    assert given is not None
+    found = set(axes)
+
+    def evaluate(operands: Any, *point: Any) -> Any:
+        answer = given(operands, *as_varying(point, axes))
+        found.update(varying_axes(answer))
+        return as_uniform(answer)
+
+    job = dataclasses.replace(job, objective=evaluate)
+    objective.trace(job, leading_shapes(job), lambda array: array)
+    axes = frozenset(found)  # values that differ make the next points differ
+    return job, axes
+
+
+def _uniform(job: Job) -> Job:
+    """The objective's operands keep their marks, since it is the caller's code."""
+    return dataclasses.replace(as_uniform(dataclasses.replace(job, operands=())), operands=job.operands)
+
+
+def _wave(job: Job, jaxpr: Any) -> int:
+    """How many runs fit in memory together. XLA is asked only if they might not all do."""
+    shapes, placed = shapes_of(job), Plan(devices=(memory.default_device(),))
+    kept, rows = size_in_bytes(shapes.carry), len(shapes.carry.state.x)
+    memory.require(memory.WORKING_COPIES * kept)
+    # At worst all of the objective's arrays exist at once, and all pairs of rows are compared.
+    most = memory.WORKING_COPIES * kept + 8 * rows * plan.elements(jaxpr, each_turn=False)
+    most += 32 * (rows if job.optimizer.multi else min(rows, 512)) ** 2
+    if job.count > 1 and job.count * most > placed.room:
+        most = int(min(most, kept + _reported(job, shapes)))
+    return placed.divided(job.count, kept, placed.room // most).wave
+
+
+def _reported(job: Job, shapes: Any) -> float:
+    """The bytes that XLA allocates for a generation of one run."""
+    step, leaves = flattened(lambda job, carry: share_of(job, 0).step(carry), job, shapes.carry)
+    try:
+        report = jax.jit(step).lower(*map(plain_shape, leaves)).compile().memory_analysis()
+    except (NameError, ValueError, TypeError):  # an objective that names the caller's axes cannot run alone
+        return np.inf
+    return report.temp_size_in_bytes + report.output_size_in_bytes if report else np.inf
+
+
+def _calls_lapack(jaxpr: Any) -> bool:
+    here = any(equation.primitive.name in _LAPACK for equation in jaxpr.eqns)
+    return here or any(map(_calls_lapack, jax.extend.core.subjaxprs(jaxpr)))
+
+
+def _point_by_point_on_cpus(evaluate: Any) -> Any:
+    """In older JAX two batched LAPACK calls at once can deadlock, and the caller's program sets the order."""
+    unbatched = jax.custom_batching.sequential_vmap(lambda *inputs: evaluate(*inputs))
+    return lambda *inputs: lax.platform_dependent(*inputs, cpu=unbatched, default=evaluate)
