@@ -22,7 +22,7 @@ from common import cold_and_warm, machine, print_table
 import evojax_suite as ejs
 from evojax_suite.runner.plan import cores
 
-jax.config.update("jax_enable_compilation_cache", False)  # compile times are measured too
+jax.config.update("jax_enable_compilation_cache", False)  # and ours with it: compile times are measured too
 
 # Algorithm, variables, population, generations: few enough that no run has converged and stopped.
 ROWS = [

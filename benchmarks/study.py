@@ -33,7 +33,7 @@ def main():
     with tempfile.TemporaryDirectory() as scratch:
         study, out = Path(scratch, "bbob.toml"), options.keep or Path(scratch, "results")
         study.write_text(SMALL if options.small else FULL)
-        cold = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(scratch, "empty-cache"))}
+        cold = os.environ | {"EVOJAX_SUITE_CACHE": str(Path(scratch, "empty-cache"))}
         began = time.perf_counter()
         subprocess.run(
             [sys.executable, "-c", COMMAND, "compare", study, "--out", out, "--quiet"], env=cold, check=True

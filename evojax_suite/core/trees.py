@@ -1,6 +1,7 @@
 """Pytree helpers."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
@@ -16,7 +17,7 @@ T = TypeVar("T")
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass of arrays; change it with `dataclasses.replace`."""
     made: Any = dataclasses.dataclass(frozen=True)(cls)
-    made.replace = dataclasses.replace
+    made.replace = lambda self, **kwargs: dataclasses.replace(self, **kwargs)
     made.to_tuple = lambda self: tuple(getattr(self, field.name) for field in dataclasses.fields(self))
     made.from_tuple = lambda args: made(*args)
     # In alphabetical order, which stored states rely on.
@@ -81,4 +82,4 @@ def is_numeric(leaf: Any) -> bool:
 
 def size_in_bytes(tree: Any) -> int:
     """Total size of the arrays, or of the arrays that `jax.eval_shape` describes."""
-    return sum(int(np.prod(leaf.shape, dtype=float)) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))

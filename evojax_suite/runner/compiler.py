@@ -56,12 +56,14 @@ def compile_all(
         sharding: of every output.
     """
     keys = {name: _key(name, args, code, sharding) for name, (_, args, code) in functions.items()}
-    programs = {name: cache.recall(key) for name, key in keys.items()}
+    devices = list(sharding.mesh.devices.flat) if hasattr(sharding, "mesh") else list(sharding.device_set)
+    # A file serves any client, but a loaded program only its own.
+    loaded = {name: key._replace(text=f"{key.text} {id(devices[0].client)}") for name, key in keys.items()}
+    programs = {name: cache.recall(key) for name, key in loaded.items()}
     paths = {name: cache.entry(keys[name]) for name in functions if programs[name] is None}
     if not paths:
         return programs
     began = time.time()
-    devices = list(sharding.mesh.devices.flat) if hasattr(sharding, "mesh") else list(sharding.device_set)
     # XLA works outside the interpreter's lock, so one function compiles or loads while the next is traced.
     with ThreadPoolExecutor(2) as pool, _hits_in_jaxs_cache() as hits:
         load = functools.partial(cache.load, rebuild=functools.partial(_loaded, devices))
@@ -75,7 +77,7 @@ def compile_all(
                 compiling[name] = pool.submit(_compiled, lowered, on_cpu, in_order, paths[name], hits)
         programs |= {name: future.result() for name, future in compiling.items()}
     for name in paths:
-        cache.remember(keys[name], programs[name])
+        cache.remember(loaded[name], programs[name])
     jax.monitoring.record_event_time_span(COMPILE_EVENT, began, time.time())
     return programs
 

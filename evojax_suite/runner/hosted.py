@@ -1,6 +1,5 @@
 """Runs whose objective is called from Python, with one compiled call between two generations."""
 
-import contextlib
 import dataclasses
 import itertools
 import time
@@ -19,7 +18,6 @@ from evojax_suite.runner.programs import Programs
 
 _PAUSE_SECONDS = 0.2
 _FLOATS = {float, np.float64, np.float32}
-_VALUE, _VIOLATION = 0, 1
 
 
 class HostedWave:
@@ -44,14 +42,15 @@ class HostedWave:
             )
         self._paired = constraints is True
         self._fun = fun if isinstance(fun, Host) else Host(fun)
-        self._functions = [(_VALUE, self._fun)]
-        if callable(constraints):
-            limits = constraints if isinstance(constraints, Host) else Host(constraints)
-            self._functions.insert(0, (_VIOLATION, limits))
+        # A copy, so that it can be told from `fun` even if it is the same function.
+        self._limits = dataclasses.replace(constraints) if isinstance(constraints, Host) else None
+        if callable(constraints) and self._limits is None:
+            self._limits = Host(constraints)
         state, (x, leading, _) = programs.shapes.carry.state, programs.shapes.question
         self._rows, self._value_shape, self._dtype = len(state.x), state.sign.shape, state.x.dtype
         self._layout: Any = jax.tree.structure(x)
-        self._question: Any = jax.tree.structure(programs.shapes.question)
+        self._leading: Any = jax.tree.structure(leading)
+        self._variables = self._layout.num_leaves
         # `jax.random` takes bare words only in the number that its default generator has.
         self._key_repeats = 2 if "rbg" in jax.config.values["jax_default_prng_impl"] else 1
         self._personal |= bool(leading)
@@ -70,30 +69,27 @@ class HostedWave:
 
     def start(self, indices: np.ndarray) -> None:
         self._own_indices, self._indices = indices, self._programs.put(indices)
-        self._begin_generation(self._programs.start(self._indices))
+        # The runs, and the values and violations that have come, by place. It is replaced as a whole.
+        self._generation: Any = self._programs.start(self._indices), {}, {}
 
     def advance(self, generations: int) -> None:
         for _ in range(generations):
-            now, _, _, known = self._generation
-            live = self._programs.live(now).ravel()
-            if not live.any() and Status.RUNNING.value not in self._programs.status(now):
+            now, values, violations = self._generation
+            places = self._programs.live(now).ravel().nonzero()[0].tolist()
+            if not places and Status.RUNNING.value not in self._programs.status(now):
                 return
-            for column, function in self._functions:
-                self._collect(function, column, (live > known[column]).nonzero()[0].tolist())
-            self._begin_generation(self._programs.tell(self._indices, now, *self._answers()))
+            if self._limits is not None:
+                self._collect(self._limits, [place for place in places if place not in violations])
+            self._collect(self._fun, [place for place in places if place not in values] if values else places)
+            self._generation = self._programs.tell(self._indices, now, *self._answers()), {}, {}
 
     def spent(self) -> tuple[np.ndarray, np.ndarray]:
         now = self._generation[0]
-        return self._programs.evaluations(now) + self._answered().sum(1), self._programs.status(now)
+        return self._programs.evaluations(now) + self._known().all(2).sum(1), self._programs.status(now)
 
     def result(self) -> Any:
-        programs, indices, now, answered = (
-            self._programs,
-            self._indices,
-            self._generation[0],
-            self._answered(),
-        )
-        before = programs.result(indices, now)
+        programs, indices, now = self._programs, self._indices, self._generation[0]
+        before, answered = programs.result(indices, now), self._known().all(2)
         if not answered.any():
             return before
         # As if the rows that have their answers were all that had been asked for.
@@ -105,109 +101,116 @@ class HostedWave:
         )
 
     def export(self) -> Any:
-        (now, _, _, known), (values, violation) = self._generation, self._answers()
-        known = known.T.reshape(self.size, self._rows, 2)
-        return {"carry": self._programs.export(now), "known": known, "values": values, "violation": violation}
+        now, values, violations = self._generation
+        saved = {"carry": self._programs.export(now), "known": self._known()}
+        return saved | {
+            "values": self._table(values, self._value_shape),
+            "violation": self._table(violations),
+        }
 
     def restore(self, saved: Any) -> None:
+        values, violations = saved["values"].reshape(-1, *self._value_shape), saved["violation"].ravel()
         self._generation = (
             self._programs.restore(self._indices, saved["carry"]),
-            saved["values"].reshape(-1, *self._value_shape).astype(float),
-            saved["violation"].ravel().astype(float),
-            saved["known"].reshape(-1, 2).T.copy(),
+            {place: values[place] for place in np.flatnonzero(saved["known"][..., 0]).tolist()},
+            {place: violations[place] for place in np.flatnonzero(saved["known"][..., 1]).tolist()},
         )
 
     def close(self) -> None:
         """The executor is the user's to close."""
 
-    def _begin_generation(self, now: list[Any]) -> None:
-        """The runs, each place's value and violation, and whether each has come: replaced as a whole."""
-        places = self.size * self._rows
-        known = np.zeros((2, places), bool)
-        if len(self._functions) == 1:
-            known[_VIOLATION] = True
-        self._generation = now, np.zeros((places, *self._value_shape)), np.zeros(places), known
+    def _known(self) -> Any:
+        """With axes (run, row, 2): whether the value, and whether the violation, has come."""
+        _, values, violations = self._generation
+        known = np.zeros((self.size * self._rows, 2), bool)
+        known[[*values], 0] = True
+        known[slice(None) if self._limits is None else [*violations], 1] = True
+        return known.reshape(self.size, self._rows, 2)
 
-    def _answered(self) -> Any:
-        return self._generation[3].all(0).reshape(self.size, self._rows)
+    def _answers(self) -> list[np.ndarray]:
+        _, values, violations = self._generation
+        if self._paired or self._limits is not None:
+            return [self._table(values, self._value_shape), self._table(violations)]
+        return [self._table(values, self._value_shape)]
 
     @np.errstate(over="ignore")
-    def _answers(self) -> tuple[np.ndarray, np.ndarray]:
-        _, values, violation, _ = self._generation
-        return (
-            values.astype(self._dtype).reshape(self.size, self._rows, *self._value_shape),
-            violation.astype(self._dtype).reshape(self.size, self._rows),
+    def _table(self, answers: dict[int, Any], shape: tuple[int, ...] = ()) -> np.ndarray:
+        rows = map(
+            answers.get, range(self.size * self._rows), itertools.repeat(np.zeros(shape) if shape else 0)
         )
+        return np.array([*rows], self._dtype).reshape(self.size, self._rows, *shape)
 
     def _calls(self, function: Host, places: list[int]) -> tuple[list[Any], list[Call]]:
         """The calls that cover these places, after the place or the list of places that each answers."""
         leaves = self._programs.question(self._generation[0])
-        x, (_, leading, keys) = leaves[: self._layout.num_leaves], self._question.unflatten(leaves)
-        keys = keys if keys is None else np.tile(keys, self._key_repeats)
-        groups: list[Any] = [places]
-        if self._personal:
-            groups = [list(group) for _, group in itertools.groupby(places, lambda p: p // self._rows)]
-        answered: list[Any] = []
-        calls: list[Call] = []
-        for group in filter(None, groups):
-            run, args = group[0] // self._rows, self._args
-            if function is not self._fun:
-                args, keys = (), None
-            elif self._personal:
-                args = (*take(leading, run), *share_of(args, self._own_indices[run]))
-            # Copies, which the function may keep or change.
-            arrays: list[Any] = [
-                a.reshape(-1, *a.shape[2:]).take(group, 0) for a in (x if keys is None else [*x, keys])
-            ]
-            if function.batched:
-                size = len(group) if function.batched is True else function.batched
-                group, *arrays = ([a[i : i + size] for i in range(0, len(a), size)] for a in (group, *arrays))
-            answered += group
-            points = map(self._layout.unflatten, zip(*arrays[: len(x)], strict=True))
-            if keys is None:
-                calls += [((point, *args), {}) for point in points]
-            else:
-                calls += [
-                    ((point, *args), {"key": key}) for point, key in zip(points, arrays[-1], strict=True)
-                ]
+        if function is not self._fun:
+            return self._calls_of(function, places, leaves[: self._variables], (), None)
+        keys = np.tile(leaves.pop(), self._key_repeats) if self._programs.job.noisy else None
+        x, leading = leaves[: self._variables], leaves[self._variables :]
+        if not self._personal:
+            return self._calls_of(function, places, x, self._args, keys)
+        answered, calls = [], []
+        for run, group in itertools.groupby(places, lambda place: place // self._rows):
+            args = *self._leading.unflatten(take(leading, run)), *share_of(self._args, self._own_indices[run])
+            more = self._calls_of(function, [*group], x, args, keys)
+            answered += more[0]
+            calls += more[1]
         return answered, calls
 
-    def _collect(self, function: Host, column: int, places: list[int]) -> None:
-        if column == _VALUE and self.first_answer is not None:
+    def _calls_of(self, function: Host, places: list[Any], x: Any, args: Any, keys: Any) -> Any:
+        # Copies, which the function may keep or change.
+        arrays = [a.reshape(-1, *a.shape[2:]).take(places, 0) for a in (x if keys is None else [*x, keys])]
+        if function.batched:
+            size = max(len(places), 1) if function.batched is True else function.batched
+            places, *arrays = ([a[i : i + size] for i in range(0, len(a), size)] for a in (places, *arrays))
+        points = arrays[0]
+        if self._layout.num_nodes > 1:
+            points = map(self._layout.unflatten, zip(*arrays[: self._variables], strict=True))
+        if keys is None:
+            return places, [((point, *args), {}) for point in points]
+        return places, [((point, *args), {"key": key}) for point, key in zip(points, arrays[-1], strict=True)]
+
+    def _collect(self, function: Host, places: list[int]) -> None:
+        if self.first_answer is not None and function is self._fun:
             (point, answer), self.first_answer = self.first_answer, None
             (first,), (call,) = self._calls(function, places[:1])
             if jax.tree.all(jax.tree.map(np.array_equal, point, call[0][0])):
-                self._store(function, column, first, answer)
+                self._store(function, first, answer)
                 places = places[1:]
         (answered, calls), pause = self._calls(function, places), time.monotonic() + _PAUSE_SECONDS
-        values, known = self._generation[1], self._generation[3][column]
-        is_plain = column == _VALUE and not (self._paired or function.batched or self._value_shape)
-        with contextlib.closing(function.answers(calls)) as answers:
+        is_plain = function is self._fun and not (self._paired or function.batched or self._value_shape)
+        values, answers = self._generation[1], function.answers(calls)
+        try:
             for index, answer in answers:
                 if is_plain and type(answer) in _FLOATS:  # the usual case, which needs no checks
-                    values[answered[index]], known[answered[index]] = answer, True
+                    values[answered[index]] = answer
                 else:
-                    self._store(function, column, answered[index], answer)
-                if self.meanwhile is not None and time.monotonic() > pause:
+                    self._store(function, answered[index], answer)
+                if time.monotonic() > pause and self.meanwhile is not None:
                     self.meanwhile()
                     pause = time.monotonic() + _PAUSE_SECONDS
+        finally:
+            answers.close()
 
-    def _store(self, function: Host, column: int, places: int | list[int], answer: Any) -> None:
-        _, values, violation, known = self._generation
+    def _store(self, function: Host, places: int | list[int], answer: Any) -> None:
+        _, values, violations = self._generation
         places = [places] if isinstance(places, int) else places
-        if answer is None:
-            (violation if column == _VIOLATION else values)[places] = np.nan
+        if answer is None and function is self._fun:
+            values.update(dict.fromkeys(places, np.full(self._value_shape, np.nan)))
+        elif answer is None:
+            violations.update(dict.fromkeys(places, np.nan))
         else:
             value, limits = objective.split_pair(answer) if self._paired else (answer, answer)
-            if column == _VALUE:
-                rows = [objective.as_values("fun", row, np) for row in _rows(function, value, len(places))]
-                objective.check_shape(rows[0].shape, self._programs.job.objectives)
-                values[places] = rows
-            if column == _VIOLATION or self._paired:
+            if self._paired or function is not self._fun:
                 rows = [objective.constraint_values(row, np) for row in _rows(function, limits, len(places))]
                 with np.errstate(over="ignore"):
-                    violation[places] = [np.maximum(row, 0).sum(dtype=float) for row in rows]
-        known[column, places] = True
+                    violations.update(
+                        zip(places, (np.maximum(r, 0).sum(dtype=float) for r in rows), strict=True)
+                    )
+            if function is self._fun:
+                rows = [objective.as_values("fun", row, np) for row in _rows(function, value, len(places))]
+                objective.check_shape(rows[0].shape, self._programs.job.objectives)
+                values.update(zip(places, np.array(rows, float), strict=True))  # fun may use its array again
 
 
 def _rows(function: Host, answer: Any, count: int) -> Any:

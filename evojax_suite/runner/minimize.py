@@ -23,7 +23,7 @@ from evojax_suite.runner.drive import Driver
 from evojax_suite.runner.host import Host
 from evojax_suite.runner.hosted import HostedWave
 from evojax_suite.runner.job import Job
-from evojax_suite.runner.plan import Plan, is_small, place
+from evojax_suite.runner.plan import Plan, is_small, place, without_hand_over
 from evojax_suite.runner.programs import Programs
 from evojax_suite.runner.progress import bar
 from evojax_suite.runner.shapes import leading_shapes, plain_shape, shapes_of
@@ -220,7 +220,7 @@ def _hosted(
     job: Job, functions: Any, plan: Plan, checkpoint: Checkpoint | None
 ) -> tuple[Programs, HostedWave]:
     plan, constrained, first = (
-        dataclasses.replace(plan, devices=plan.devices[:1]),
+        dataclasses.replace(plan, devices=(without_hand_over(plan.devices[0]),)),
         functions[1] is not None,
         None,
     )

@@ -133,8 +133,8 @@ def _narrowed(value: Any) -> Any:
     narrow = value.astype(jax.dtypes.canonicalize_dtype(value.dtype), copy=False)
     if value.dtype.kind in "iu" and narrow.dtype != value.dtype and (narrow != value).any():
         raise ValueError(
-            f"fun is given integers beyond {narrow.dtype}, up to {np.abs(value).max()}; give floats, or turn on "
-            "JAX's 64-bit mode: jax.config.update('jax_enable_x64', True)"
+            f"fun is given integers beyond {narrow.dtype}, up to {np.abs(value).max()}; give floats, or "
+            "turn on JAX's 64-bit mode: jax.config.update('jax_enable_x64', True)"
         )
     return narrow
 

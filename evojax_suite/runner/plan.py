@@ -1,6 +1,7 @@
 """How a job's runs are spread over processes, devices, threads and time."""
 
 import dataclasses
+import functools
 import math
 import os
 from collections.abc import Sequence
@@ -100,6 +101,23 @@ def place(devices: Any, runs: int) -> Plan:
     if not own or processes not in (1, jax.process_count()):
         raise ValueError(f"devices must be this process's own or cover every process, got {devices!r}")
     return Plan(devices=own) if runs == 1 else Plan(devices=own[:runs], processes=processes)
+
+
+@functools.cache
+def without_hand_over(device: Any) -> Any:
+    """For a CPU device, one that runs a program in the calling thread.
+
+    JAX's own hand it to another thread and back, which takes longer than a small generation does. That can
+    be turned off only for the whole process, so this device belongs to a client of its own.
+    """
+    if device.platform != "cpu":
+        return device
+    try:
+        from jaxlib import xla_client
+
+        return xla_client.make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+    except (ImportError, AttributeError, TypeError):  # it is no public part of JAX
+        return device
 
 
 def is_small(job: Job, jaxpr: Any) -> bool:

@@ -47,7 +47,9 @@ class Programs:
         self._packing = Packing(shapes.carry, plan.chunk, tight=not plan.fused)
         self._state = slice(len(self._packing.buffers))
         """The part of `now` that is not the question."""
-        self._search = jax.device_put(jax.tree.leaves(job.search), self._shared)
+        self._search = jax.device_put(
+            jax.tree.leaves(job.search if job.objective else jax.device_get(job.search)), self._shared
+        )
         self._operands = jax.tree.leaves([jax.device_put(o, self._home(o)) for o in job.operands])
         self._x64 = jax.config.read("jax_enable_x64")
         # Unless the caller is checking or debugging, a generation can skip a few costly precautions.
@@ -110,9 +112,8 @@ class Programs:
                     break
             return now
 
-    def tell(self, indices: Any, now: list[Any], values: np.ndarray, violation: np.ndarray) -> list[Any]:
-        """One generation, from answers that were found on the host."""
-        answers = (values, violation) if self._constrained else (values,)
+    def tell(self, indices: Any, now: list[Any], *answers: np.ndarray) -> list[Any]:
+        """One generation, from values and any violations that were found on the host."""
         tell = self._programs["tell"].call
         if not self._careful:
             return tell(*self._search, indices, *now[self._state], *answers)

@@ -16,7 +16,9 @@ def test_a_rotation_turns_every_normalised_point_by_the_angle_and_spares_fixed_v
     space = ejs.Space.box(np.array([0, -9, 3, 2, -1.0]), np.array([1, 30, 3, 8, 0.0]))
     x = space.sample(random.as_key(seed), 6)
     y = moved(Rotation(rho=rho), random.as_key(seed), x, space)
-    before, after = (np.delete(rows - space.centre, 2, 1) / np.delete(space.width, 2) for rows in (x, y))
+    before, after = (
+        np.delete(rows - space.centre[None], 2, 1) / np.delete(space.width, 2) for rows in (x, y)
+    )
     np.testing.assert_array_equal(y[:, 2], 3)
     np.testing.assert_allclose(after @ after.T, before @ before.T, atol=1e-5)
     np.testing.assert_allclose((after * before).sum(1), np.cos(np.pi * rho) * (before**2).sum(1), atol=1e-5)

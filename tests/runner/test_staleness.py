@@ -108,7 +108,8 @@ def test_another_function_of_a_small_job_compiles_only_itself(lowered):
     np.testing.assert_allclose(solve(lambda x: jnp.cosh(x - 0.123).sum()).x, 0.123, atol=1e-2)
     assert len(lowered) == 1
     solve(ejs.host(lambda x: 0.0), budget=5)
-    assert len(lowered) == 1
+    lowered.clear()
+    assert solve(ejs.host(lambda x: 1.0), budget=5).fun == 1 and not lowered
 
 
 def test_jaxs_settings_are_part_of_the_program(either_loop):
