@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -14,17 +13,15 @@ from jax.experimental import serialize_executable
 
 from evojax_suite.core.guest import nans_allowed
 from evojax_suite.core.trees import flattened
+from evojax_suite.runner import lapack
 from evojax_suite.storage import cache
 from evojax_suite.storage.digest import Digest, digest, signature
 
 COMPILE_EVENT = "/evojax_suite/compile"
 """What `jax.monitoring` calls the time that goes on compiling or loading programs."""
 
-# With this, XLA's CPU back end runs a program's kernels one after another.
-_IN_ORDER = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
-# A batched LAPACK call blocks one of XLA's threads while the others do its work, so as many such calls at
-# once as there are threads wait for ever. A program that makes any runs in order, and takes turns.
-_lapack_turn = threading.RLock()
+# Kernels that share buffers must wait for each other, so XLA hands fewer of them to other threads.
+_FEW_BUFFERS = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 
 
 class Program(NamedTuple):
@@ -73,8 +70,8 @@ def compile_all(
             programs[name] = loading[name].result() if name in loading else None
             if programs[name] is None:
                 lowered = _lowered(*functions[name][:2], sharding, paths[name])
-                on_cpu, in_order = devices[0].platform == "cpu", name == "tell"
-                compiling[name] = pool.submit(_compiled, lowered, on_cpu, in_order, paths[name], hits)
+                on_cpu, is_brief = devices[0].platform == "cpu", name == "tell"
+                compiling[name] = pool.submit(_compiled, lowered, on_cpu, is_brief, paths[name], hits)
         programs |= {name: future.result() for name, future in compiling.items()}
     for name in paths:
         cache.remember(loaded[name], programs[name])
@@ -97,17 +94,17 @@ def _lowered(function: Callable[..., Any], args: Any, sharding: Any, path: Path 
     return jax.jit(flat, out_shardings=sharding).lower(*leaves)
 
 
-def _compiled(lowered: Any, on_cpu: bool, in_order: bool, path: Path | None, hits: list[str]) -> Program:
+def _compiled(lowered: Any, on_cpu: bool, is_brief: bool, path: Path | None, hits: list[str]) -> Program:
     text = lowered.as_text()
     calls_lapack = on_cpu and ("@lapack_" in text or "@blas_" in text)
     calls_out = calls_lapack or "callback" in text or "_ffi" in text
-    compiled = lowered.compile(_IN_ORDER if on_cpu and (in_order or calls_lapack) else None)
+    compiled = lowered.compile(_FEW_BUFFERS if on_cpu and (is_brief or calls_lapack) else None)
     report = compiled.memory_analysis()
     working_bytes = report.temp_size_in_bytes + report.output_size_in_bytes if report else 0
     # LAPACK is set up while a program is lowered, so one that was only loaded would crash.
     if not (on_cpu and calls_out) and not hits:
         cache.store(path, lambda: (serialize_executable.serialize(compiled), working_bytes))
-    call = functools.partial(_in_turn, compiled) if calls_lapack else compiled
+    call = functools.partial(lapack.in_turn, compiled) if calls_lapack else compiled
     return Program(call, working_bytes, calls_lapack, calls_out)
 
 
@@ -115,11 +112,6 @@ def _loaded(devices: list[Any], stored: Any) -> Program:
     (code, inputs, outputs), working_bytes = stored
     compiled = serialize_executable.deserialize_and_load(code, inputs, outputs, devices[0].client, devices)
     return Program(compiled, working_bytes)
-
-
-def _in_turn(compiled: Any, *arrays: Any) -> list[jax.Array]:
-    with _lapack_turn:
-        return jax.block_until_ready(compiled(*arrays))
 
 
 @contextlib.contextmanager

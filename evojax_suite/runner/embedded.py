@@ -5,7 +5,6 @@ import functools
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,13 +13,10 @@ from evojax_suite.core import memory
 from evojax_suite.core.guest import as_uniform, as_varying, varying_axes
 from evojax_suite.core.trees import flattened, size_in_bytes
 from evojax_suite.runner import job as jobs
-from evojax_suite.runner import objective, plan
+from evojax_suite.runner import lapack, objective, plan
 from evojax_suite.runner.job import Job, share_of
 from evojax_suite.runner.plan import Plan
 from evojax_suite.runner.shapes import leading_shapes, plain_shape, shapes_of
-
-_LAPACK = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "qr",
-           "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}  # fmt: skip
 
 
 def solve(job: Job) -> Any:
@@ -30,8 +26,8 @@ def solve(job: Job) -> Any:
     traced, jaxpr = objective.trace(job, leading_shapes(job), lambda array: array)
     job = dataclasses.replace(job, objectives=traced.objectives)
     size = _wave(traced, jaxpr)
-    if jax.__version_info__ < (0, 12) and _calls_lapack(jaxpr):
-        job = dataclasses.replace(traced, objective=_point_by_point_on_cpus(traced.objective))
+    if (guarded := lapack.guarded(traced.objective, jaxpr, alone=False)) is not traced.objective:
+        job = dataclasses.replace(traced, objective=guarded)
     indices = np.pad(np.arange(job.count, dtype=np.int32), (0, -job.count % size), constant_values=-1)
 
     def wave(job: Job, indices: Any) -> Any:
@@ -93,14 +89,3 @@ def _reported(job: Job, shapes: Any) -> float:
     except (NameError, ValueError, TypeError):  # an objective that names the caller's axes cannot run alone
         return np.inf
     return report.temp_size_in_bytes + report.output_size_in_bytes if report else np.inf
-
-
-def _calls_lapack(jaxpr: Any) -> bool:
-    here = any(equation.primitive.name in _LAPACK for equation in jaxpr.eqns)
-    return here or any(map(_calls_lapack, jax.extend.core.subjaxprs(jaxpr)))
-
-
-def _point_by_point_on_cpus(evaluate: Any) -> Any:
-    """In older JAX two batched LAPACK calls at once can deadlock, and the caller's program sets the order."""
-    unbatched = jax.custom_batching.sequential_vmap(lambda *inputs: evaluate(*inputs))
-    return lambda *inputs: lax.platform_dependent(*inputs, cpu=unbatched, default=evaluate)

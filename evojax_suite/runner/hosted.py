@@ -50,7 +50,7 @@ class HostedWave:
         self._rows, self._value_shape, self._dtype = len(state.x), state.sign.shape, state.x.dtype
         self._layout: Any = jax.tree.structure(x)
         self._leading: Any = jax.tree.structure(leading)
-        self._variables = self._layout.num_leaves
+        self._variables = len(jax.tree.leaves(x))
         # `jax.random` takes bare words only in the number that its default generator has.
         self._key_repeats = 2 if "rbg" in jax.config.values["jax_default_prng_impl"] else 1
         self._personal |= bool(leading)

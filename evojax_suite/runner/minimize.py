@@ -14,7 +14,7 @@ from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import take
-from evojax_suite.runner import objective
+from evojax_suite.runner import lapack, objective
 from evojax_suite.runner.arguments import make_job
 from evojax_suite.runner.checkpoint import Checkpoint
 from evojax_suite.runner.compiled import CompiledWave
@@ -178,12 +178,14 @@ def _compiled(job: Job, plan: Plan, constraints: Any, devices_given: bool) -> Pr
             "jax.disable_jit is on, but runs are compiled; to debug fun, pass evojax_suite.host(fun)"
         )
     traced, jaxpr, mesh = _traced(job, devices_given)
+    traced = dataclasses.replace(traced, objective=lapack.guarded(traced.objective, jaxpr, alone=True))
     if mesh is not None:
         plan = Plan(devices=tuple(mesh.local_devices[:1]), mesh=mesh)
     if not is_small(job, jaxpr) or (devices_given and len(plan.devices) > 1):
         plan = dataclasses.replace(plan, fused=True)
     else:
-        plan = dataclasses.replace(plan, devices=plan.devices[:1])
+        device = plan.devices[0] if mesh or jaxpr.effects else without_hand_over(plan.devices[0])
+        plan = dataclasses.replace(plan, devices=(device,))
     return Programs.within_memory(traced, plan, constraints is not None)
 
 

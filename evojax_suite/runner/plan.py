@@ -115,7 +115,8 @@ def without_hand_over(device: Any) -> Any:
     try:
         from jaxlib import xla_client
 
-        return xla_client.make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+        return client.devices()[0]
     except (ImportError, AttributeError, TypeError):  # it is no public part of JAX
         return device
 

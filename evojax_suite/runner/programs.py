@@ -47,10 +47,13 @@ class Programs:
         self._packing = Packing(shapes.carry, plan.chunk, tight=not plan.fused)
         self._state = slice(len(self._packing.buffers))
         """The part of `now` that is not the question."""
-        self._search = jax.device_put(
-            jax.tree.leaves(job.search if job.objective else jax.device_get(job.search)), self._shared
-        )
-        self._operands = jax.tree.leaves([jax.device_put(o, self._home(o)) for o in job.operands])
+        search, operands = jax.tree.leaves(job.search), job.operands
+        if plan.devices[0] not in jax.local_devices(backend=plan.devices[0].platform):
+            search, operands = jax.device_get(
+                (search, operands)
+            )  # see `without_hand_over`; this copies nothing
+        self._search = jax.device_put(search, self._shared)
+        self._operands = jax.tree.leaves([jax.device_put(o, self._home(o)) for o in operands])
         self._x64 = jax.config.read("jax_enable_x64")
         # Unless the caller is checking or debugging, a generation can skip a few costly precautions.
         checks = [value for name, value in jax.config.values.items() if name.startswith(_CHECKS)]

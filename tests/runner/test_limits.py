@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import evojax_suite as ejs
 from evojax_suite.core import memory
 from evojax_suite.kernels import random
-from evojax_suite.runner import history
+from evojax_suite.runner import history, lapack
 
 DE, LINE, MOST = ejs.algorithms.DE(population=20), ejs.Space.box(-5.0, 5.0, dim=1), 2**31 - 1
 
@@ -116,6 +116,11 @@ def two_solves(x):
     diagonal = jnp.diag(jnp.arange(1.0, 41.0))
     return sum(jnp.linalg.solve(k * jnp.outer(x, x) + diagonal, x).sum() for k in (1, 2))
 
+def many_calls(x):
+    matrices = [jnp.eye(n) * (3 + x[0] ** 2) + jnp.outer(*[jnp.sin(x[1] * jnp.arange(n))] * 2)
+                for n in range(40, 54)]
+    return sum(jnp.linalg.eigvalsh(a)[0] if len(a) % 2 else jnp.linalg.solve(a, a[0])[0] for a in matrices)
+
 def solve(**keywords):
     return ejs.minimize(two_solves, ejs.Space.box(-1.0, 1.0, dim=40), "de", budget=2_000, **keywords)
 
@@ -124,7 +129,23 @@ with ThreadPoolExecutor(2) as pool:
     results += pool.map(lambda key: solve(key=key), range(4))
 for result in map(ejs.Result.best, results):
     assert abs(result.fun - two_solves(result.x)) < 1e-3 and result.evaluations == 2_000
+assert ejs.minimize(many_calls, ejs.Space.box(-1.0, 1.0, dim=2), "de", budget=300, runs=4).fun.max() < 29
 """
+
+
+@pytest.mark.parametrize(
+    ("fun", "overlaps"),
+    [
+        (lambda a: a.sum(), False),
+        (lambda a: jnp.linalg.solve(a, a[0]), False),
+        (lambda a: jnp.linalg.eigvalsh(jnp.linalg.cholesky(a)), False),
+        (lambda a: jnp.linalg.cholesky(a) + jnp.linalg.cholesky(2 * a), True),
+        (lambda a: jnp.linalg.cholesky(jax.jit(lambda a: (jnp.linalg.cholesky(a), 2 * a))(a)[1]), True),
+        (lambda a: jax.lax.fori_loop(0, 2, lambda _, a: jnp.linalg.inv(a) + jnp.linalg.inv(a.T), a), True),
+    ],
+)
+def test_only_lapack_calls_that_can_start_together_lose_their_batching(fun, overlaps):
+    assert lapack._overlaps(jax.make_jaxpr(fun)(jnp.eye(3)).jaxpr) == overlaps
 
 
 def test_an_objective_that_calls_lapack_never_deadlocks():
