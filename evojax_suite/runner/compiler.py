@@ -15,7 +15,7 @@ from evojax_suite.core.guest import nans_allowed
 from evojax_suite.core.trees import flattened
 from evojax_suite.runner import lapack
 from evojax_suite.storage import cache
-from evojax_suite.storage.digest import Digest, digest, signature
+from evojax_suite.storage.digest import Digest, digest
 
 COMPILE_EVENT = "/evojax_suite/compile"
 """What `jax.monitoring` calls the time that goes on compiling or loading programs."""
@@ -83,8 +83,8 @@ def _key(name: str, args: Any, code: Digest, sharding: Any) -> Digest:
     leaves, device = jax.tree.leaves(args), min(sharding.device_set, key=lambda device: device.id)
     hardware = device.platform, device.device_kind, device.client.platform_version
     places = sharding.mesh.device_ids.tolist() if hasattr(sharding, "mesh") else device.id
-    specs = [getattr(leaf.sharding, "spec", None) for leaf in leaves]
-    return digest(name, code, hardware, places, sharding, specs, signature(leaves)[1])
+    types = [(a.shape, a.dtype, a.weak_type, getattr(a.sharding, "spec", None)) for a in leaves]
+    return digest(name, code, hardware, places, sharding, repr(types))
 
 
 def _lowered(function: Callable[..., Any], args: Any, sharding: Any, path: Path | None) -> Any:

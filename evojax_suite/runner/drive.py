@@ -136,7 +136,7 @@ class Driver:
         growth = _STRETCH_SECONDS / max(time.monotonic() - began, 1e-6)
         # A stretch that the runs' end cut short says little about the pace.
         if growth < 1 or (self.wave.spent()[1] == Status.RUNNING).any():
-            self._stride = max(1, min(int(self._stride * min(growth, 16)), self.budget))
+            self._stride = max(1, min(int(self._stride * growth), self.budget))
 
     def _close_wave(self) -> None:
         self._ledger = _Ledger(self._results_so_far(), _after(self._ledger.states, self._count))

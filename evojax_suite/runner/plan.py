@@ -19,7 +19,7 @@ _MEMORY_SHARE = 0.5
 # A CPU chunk whose state is about this large stays in a core's cache.
 _CACHE_BYTES = 2**20
 # Within these, two calls a generation on one thread take about as long as compiling the fused loop, or less.
-_SMALL_BUDGET, _SMALL_EVALUATIONS, _SMALL_WORK = 50_000, 200_000, 2 * 10**9
+_SMALL_BUDGET, _SMALL_EVALUATIONS, _SMALL_WORK = 50_000, 200_000, 2 * 10**8
 # Array elements that an algorithm touches for each variable of a row, and turns of a loop of unknown length.
 _SEARCH_WORK, _TURNS = 50, 100
 
