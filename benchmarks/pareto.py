@@ -16,7 +16,7 @@ from pymoo.optimize import minimize
 from pymoo.problems import get_problem
 
 import evojax_suite as ejs
-from evojax_suite.study.indicators import igd
+from evojax_suite.study.metrics.indicators import igd
 
 SMALL = "--small" in sys.argv
 RUNS, PEER_RUNS, GENERATIONS, REPEATS = (30, 1, 50, 1) if SMALL else (30, 5, 250, 3)

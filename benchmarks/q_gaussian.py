@@ -12,7 +12,7 @@ from common import machine, print_table, seconds
 import evojax_suite as ejs
 from evojax_suite.cli.reproduce import command
 from evojax_suite.core.trees import stack
-from evojax_suite.study.dynamic import measure
+from evojax_suite.study.metrics.dynamic import measure
 
 
 def moving_peaks(runs, environments):

@@ -13,7 +13,7 @@ import numpy as np
 from common import print_table
 
 import evojax_suite as ejs
-from evojax_suite.study import statistics
+from evojax_suite.study.metrics import statistics
 
 TARGETS = np.logspace(2, -8, 51)
 PARTS = ("model", "scan", "pause")

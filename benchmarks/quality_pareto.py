@@ -19,7 +19,7 @@ from pymoo.problems import get_problem
 
 import evojax_suite as ejs
 from evojax_suite.kernels.simplex import lattice
-from evojax_suite.study.indicators import igd
+from evojax_suite.study.metrics.indicators import igd
 
 BUDGET = 25_000
 SHIFTED = [f"zdt{number}-shifted" for number in (1, 2, 3, 4, 6)]

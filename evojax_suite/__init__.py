@@ -3,8 +3,7 @@
 from typing import TYPE_CHECKING
 
 from evojax_suite.core import lazy as _lazy
-
-__version__ = "0.1.0"
+from evojax_suite.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from evojax_suite import algorithms as algorithms
@@ -12,12 +11,12 @@ if TYPE_CHECKING:
     from evojax_suite import extend as extend
     from evojax_suite import problems as problems
     from evojax_suite import study as study
-    from evojax_suite.core.changes import Changes as Changes
     from evojax_suite.core.optimizer import Optimizer as Optimizer
     from evojax_suite.core.result import ParetoResult as ParetoResult
     from evojax_suite.core.result import Result as Result
     from evojax_suite.core.space import Space as Space
     from evojax_suite.core.status import Status as Status
+    from evojax_suite.dynamic.changes import Changes as Changes
     from evojax_suite.runner.history import Record as Record
     from evojax_suite.runner.host import ObjectiveError as ObjectiveError
     from evojax_suite.runner.host import host as host
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
 
 _MODULES = ("algorithms", "design", "extend", "problems", "study")
 _HOMES = {
-    "Changes": "core.changes",
+    "Changes": "dynamic.changes",
     "ObjectiveError": "runner.host",
     "Optimizer": "core.optimizer",
     "ParetoResult": "core.result",

@@ -21,6 +21,11 @@ def names(multi: bool = False) -> list[str]:
     return [entry.name for entry in registry.entries(__name__) if entry.multi == multi]
 
 
+def resolve(name: str, multi: bool) -> str:
+    """The algorithm that a name stands for: "auto" depends on whether there are several objectives."""
+    return PARETO_DEFAULT if multi and registry.plain(name) == "auto" else name
+
+
 def make(name: str, **options: Any) -> "Optimizer[Any]":
     """The named algorithm. Names ignore case, `-` and `_`."""
     entry = registry.find(__name__, "algorithm", name)

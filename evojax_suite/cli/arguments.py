@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import evojax_suite as ejs
-from evojax_suite.core import checks, loading
+from evojax_suite.core import loading, validation
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -58,7 +58,7 @@ def count(ctx: click.Context, option: click.Parameter, text: str | None) -> int 
         number = float(text)
     except ValueError:
         raise click.BadParameter(f"give a whole number such as 200 or 2e4, got {text!r}") from None
-    return checks.whole_number(f"--{option.name}", int(number) if number.is_integer() else number)
+    return validation.whole_number(f"--{option.name}", int(number) if number.is_integer() else number)
 
 
 def box_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -140,3 +140,16 @@ def _mask(name: str, chosen: list[int] | str | None, own: "ejs.Space | None", di
     if max(chosen) >= dim:
         raise ValueError(f"--{name} names variable {max(chosen)}, but they are counted from 0 to {dim - 1}")
     return [index in chosen for index in range(dim)]
+
+
+def objectives(request: Any, fun: Any, space: "ejs.Space") -> int | None:
+    """How many values a point has. None for a host function, which is not called just to find out."""
+    from evojax_suite.core import objective
+
+    found = fun.objectives if isinstance(fun, ejs.problems.Problem) else None
+    if found is None and not request.host:
+        found = objective.count_values(fun, space)
+    stated = request.objectives or (request.directions and len(request.directions)) or None
+    if found and stated and found != stated:
+        raise ValueError(f"{request.function} returns {found} value(s), but the options are for {stated}")
+    return found or stated

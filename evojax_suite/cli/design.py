@@ -99,7 +99,7 @@ def _print(design: "Design", names: tuple[str, ...], seconds: float) -> None:
     import numpy as np
 
     from evojax_suite.cli.findings import show
-    from evojax_suite.study.findings import Table
+    from evojax_suite.study.output.findings import Table
 
     columns = (design.history[-1], np.median(design.fun, 1), np.median(design.default_fun, 1))
     rows = [[name, *map(float, medians)] for name, *medians in zip(names, *columns, strict=True)]

@@ -3,7 +3,7 @@
 import traceback
 from pathlib import Path
 
-from evojax_suite.core.loading import is_users
+from evojax_suite.storage.code import is_users
 
 # Advice that is meant for Python callers, in the command line's terms.
 _REWORDED = {

@@ -6,9 +6,9 @@ from rich import box, table
 from rich.console import Console, JustifyMethod
 from rich.text import Text
 
-from evojax_suite.study.findings import Claim, Finding, Table
-from evojax_suite.study.formats import text
-from evojax_suite.study.formats.folder import can_draw
+from evojax_suite.study.output import text
+from evojax_suite.study.output.findings import Claim, Finding, Table
+from evojax_suite.study.output.folder import can_draw
 
 _COLOURS = {True: "green", False: "red", None: "yellow"}
 _WIDEST_CELL = 60

@@ -5,8 +5,8 @@ from importlib import import_module
 
 import click
 
-from evojax_suite import __version__
-from evojax_suite.core import checks
+from evojax_suite.core import validation
+from evojax_suite.version import __version__
 
 _COMMANDS = ("run", "list", "compare", "report", "reproduce", "design")
 
@@ -17,7 +17,7 @@ class _Commands(click.Group):
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
         if cmd_name not in _COMMANDS:
-            raise click.UsageError(checks.unknown("command", cmd_name, _COMMANDS))
+            raise click.UsageError(validation.unknown("command", cmd_name, _COMMANDS))
         return import_module(f"{__package__}.{cmd_name}").command
 
 

@@ -1,11 +1,15 @@
 """What `evojax-suite run` prints and writes."""
 
 import collections
+import contextlib
 import csv
 import dataclasses
 import io
 import json
 import math
+import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +17,11 @@ import click
 import jax
 import numpy as np
 
-from evojax_suite.core import storage
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.status import Status
 from evojax_suite.problems.problem import Problem
+from evojax_suite.storage import files
 
-_VERSION = 1
 _MEANINGS = {
     Status.BUDGET: "spent the budget",
     Status.TARGET: "reached the target",
@@ -45,7 +48,7 @@ def print_json(result: Result | ParetoResult, setting: Setting) -> None:
     """Strict JSON: NaN and the infinities become null."""
     result = jax.device_get(result)
     runs = [_run(result.run(index)) for index in range(len(result.status))]
-    report: dict[str, Any] = {"format": "evojax_suite run", "version": _VERSION, "device": _device(result)}
+    report: dict[str, Any] = files.heading("run") | {"device": _device(result)}
     report |= {name: value for name, value in vars(setting).items() if name != "problem"}
     if isinstance(result, ParetoResult):
         report["best"] = _points(result, _joint_front(result))
@@ -62,7 +65,9 @@ def print_text(result: Result | ParetoResult, setting: Setting) -> None:
         "function": setting.function,
         "algorithm": setting.algorithm,
         "device": f"{_device(result)}, {result.fun.dtype}",
-        "runs": ", ".join(f"{count} {_MEANINGS[status]}" for status, count in endings.most_common()),
+        "runs": ", ".join(
+            f"{count} {_MEANINGS.get(status, status.name)}" for status, count in endings.most_common()
+        ),
         "evaluations": f"{result.evaluations.sum(dtype=np.int64):,} in {setting.seconds:.1f} s",
     }
     if isinstance(result, ParetoResult):
@@ -78,7 +83,7 @@ def write_csv(result: Result | ParetoResult, path: Path) -> None:
     rows, text = result.rows(), io.StringIO()
     if rows:
         csv.writer(text).writerows([list(rows[0]), *(row.values() for row in rows)])
-    with storage.atomic(path) as file:
+    with files.atomic(path) as file:
         file.write(text.getvalue().encode())
 
 
@@ -86,11 +91,11 @@ def write_plot(result: ParetoResult, problem: Problem | None, path: Path) -> Non
     """The front that the runs found together."""
     from matplotlib.figure import Figure
 
-    from evojax_suite.study.front_plots import draw_front
+    from evojax_suite.study.output.front_plots import draw_front
 
     result, figure = jax.device_get(result), Figure(layout="constrained")
     draw_front(figure, result.fun[_joint_front(result)], problem.front if problem else None)
-    with storage.atomic(path) as file:
+    with files.atomic(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
 
 
@@ -161,3 +166,18 @@ def _vector(tree: Any) -> str:
 def _device(result: Result | ParetoResult) -> str:
     devices = jax.local_devices()[: len(result.status)]
     return devices[0].device_kind + (f" x {len(devices)}" if len(devices) > 1 else "")
+
+
+@contextlib.contextmanager
+def output_to_stderr() -> Iterator[None]:
+    """Keep what the user's code prints, even in other processes, out of the JSON."""
+    stdout, saved = sys.stdout, os.dup(1)
+    stdout.flush()
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        stdout.flush()
+        os.dup2(saved, 1)
+        os.close(saved)

@@ -7,10 +7,11 @@ from pathlib import Path
 
 import click
 
+from evojax_suite import papers
 from evojax_suite.cli.arguments import FOLDER
-from evojax_suite.core import checks, registry
-from evojax_suite.study import papers
-from evojax_suite.study.findings import Claim, Settings
+from evojax_suite.core import registry, validation
+from evojax_suite.papers._settings import Settings
+from evojax_suite.study.output.findings import Claim
 
 _PAPERS = [m.name.replace("_", "-") for m in pkgutil.iter_modules(papers.__path__) if m.name[0] != "_"]
 
@@ -28,8 +29,8 @@ def command(
 ) -> None:
     """Run a paper's experiments, and judge its claims by them."""
     from evojax_suite.cli.findings import show
-    from evojax_suite.study.formats import text
-    from evojax_suite.study.formats.folder import Document
+    from evojax_suite.study.output import text
+    from evojax_suite.study.output.folder import Document
 
     paper = _named("paper", paper, _PAPERS)
     module = import_module(f"{papers.__name__}.{paper.replace('-', '_')}")
@@ -55,4 +56,4 @@ def _named(kind: str, name: str, known: list[str]) -> str:
     for candidate in known:
         if registry.plain(candidate) == registry.plain(name):
             return candidate
-    raise ValueError(checks.unknown(kind, name, known))
+    raise ValueError(validation.unknown(kind, name, known))

@@ -2,12 +2,7 @@
 
 import contextlib
 import dataclasses
-import multiprocessing
-import os
-import sys
 import time
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from importlib import util
 from pathlib import Path
 from typing import Any
@@ -70,7 +65,7 @@ def command(**given: Any) -> None:
     from evojax_suite.cli import outcome
 
     with jax.enable_x64(True) if request.float64 else contextlib.nullcontext():
-        with _output_to_stderr() if request.as_json else contextlib.nullcontext():
+        with outcome.output_to_stderr() if request.as_json else contextlib.nullcontext():
             fun = arguments.function(request)
             began = time.perf_counter()
             result, algorithm = _solve(request, fun)
@@ -146,28 +141,14 @@ def _optimizer(request: _Request, multi: bool) -> tuple["ejs.Optimizer[Any]", st
         if not (isinstance(kind, type) and issubclass(kind, ejs.Optimizer)):
             raise TypeError(f"--algorithm {name} must be a subclass of Optimizer, got {kind!r}")
         return kind(**request.options), name
-    if multi and registry.plain(name) == "auto":
-        name = ejs.algorithms.PARETO_DEFAULT
+    name = ejs.algorithms.resolve(name, multi)
     return ejs.algorithms.make(name, **request.options), name
-
-
-def _objectives(request: _Request, fun: Any, space: "ejs.Space") -> int | None:
-    """How many values a point has. None for a host function, which is not called just to find out."""
-    from evojax_suite.core import objective
-
-    found = fun.objectives if isinstance(fun, ejs.problems.Problem) else None
-    if found is None and not request.host:
-        found = objective.count_values(fun, space)
-    stated = request.objectives or (request.directions and len(request.directions)) or None
-    if found and stated and found != stated:
-        raise ValueError(f"{request.function} returns {found} value(s), but the options are for {stated}")
-    return found or stated
 
 
 def _solve(request: _Request, fun: Any) -> tuple[Any, str]:
     """The result, and the algorithm's name."""
     space = arguments.space(request, fun)
-    objectives = _objectives(request, fun, space)
+    objectives = arguments.objectives(request, fun, space)
     multi = objectives > 1 if objectives else request.plot is not None
     optimizer, name = _optimizer(request, multi)
     if objectives and optimizer.multi != multi:
@@ -183,7 +164,11 @@ def _solve(request: _Request, fun: Any) -> tuple[Any, str]:
     with contextlib.ExitStack() as stack:
         constraints = arguments.users_function(request.constraints) if request.constraints else None
         if request.host:
-            pool = stack.enter_context(_pool(request)) if request.workers else None
+            pool = (
+                stack.enter_context(worker.pool(request.workers, request.float64))
+                if request.workers
+                else None
+            )
             # Workers load the user's file themselves, so what it defines need not be picklable.
             by_name = pool is not None and not isinstance(fun, ejs.problems.Problem)
             fun = ejs.host(worker.Named(request.function) if by_name else fun, executor=pool)
@@ -200,23 +185,3 @@ def _solve(request: _Request, fun: Any) -> tuple[Any, str]:
         if optimizer.multi:
             return ejs.minimize_pareto(fun, space, optimizer, objectives=objectives, **keywords), name
         return ejs.minimize(fun, space, optimizer, target=request.target, **keywords), name
-
-
-def _pool(request: _Request) -> ProcessPoolExecutor:
-    spawn = multiprocessing.get_context("spawn")  # a fork would copy JAX's threads mid-step
-    return ProcessPoolExecutor(request.workers, spawn, worker.prepare, (request.float64,))
-
-
-@contextlib.contextmanager
-def _output_to_stderr() -> Iterator[None]:
-    """Keep what the user's code prints, even in other processes, out of the JSON."""
-    stdout, saved = sys.stdout, os.dup(1)
-    stdout.flush()
-    os.dup2(2, 1)
-    try:
-        with contextlib.redirect_stdout(sys.stderr):
-            yield
-    finally:
-        stdout.flush()
-        os.dup2(saved, 1)
-        os.close(saved)

@@ -1,12 +1,8 @@
 """Public names that load on first use, so that the command line answers `--help` without importing JAX."""
 
-import time
 from collections.abc import Callable
 from importlib import import_module
 from typing import Any
-
-IMPORTED_AT = time.time()
-"""No module of the package was read before this."""
 
 
 def exports(
@@ -19,7 +15,9 @@ def exports(
         if name in modules:
             return import_module(f"{package}.{name}")
         if name in homes:
-            return getattr(import_module(f"evojax_suite.{homes[name]}"), name)
+            found = getattr(import_module(f"evojax_suite.{homes[name]}"), name)
+            setattr(import_module(package), name, found)
+            return found
         raise AttributeError(f"module {package!r} has no attribute {name!r}")
 
     return names, find, lambda: names

@@ -1,14 +1,12 @@
 """Finding a user's function or class from text such as `mine.py:loss`. Imports no JAX."""
 
-import functools
 import sys
-import sysconfig
 from importlib import import_module, util
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from evojax_suite.core import checks
+from evojax_suite.core import validation
 
 
 def load(reference: str, folder: Path | None = None) -> Any:
@@ -26,17 +24,8 @@ def load(reference: str, folder: Path | None = None) -> Any:
         module = import_module(source)
     if not hasattr(module, name):
         defined = (n for n, value in vars(module).items() if callable(value) and not n.startswith("_"))
-        raise ValueError(f"{source}: {checks.unknown('name', name, defined)}")
+        raise ValueError(f"{source}: {validation.unknown('name', name, defined)}")
     return getattr(module, name)
-
-
-@functools.cache
-def is_users(filename: str) -> bool:
-    """Whether code from this file is the user's own, rather than a library's or Python's."""
-    path = Path(filename)
-    ours, pythons = Path(__file__).parents[1], Path(sysconfig.get_path("stdlib"))
-    installed = {"site-packages", "dist-packages"} & set(path.parts) or filename.startswith("<frozen")
-    return not (installed or path.is_relative_to(ours) or path.is_relative_to(pythons))
 
 
 def _put_on_path(folder: Path) -> None:
@@ -47,7 +36,7 @@ def _put_on_path(folder: Path) -> None:
 def _run_file(path: Path) -> ModuleType:
     if not path.is_file():
         neighbours = sorted(file.name for file in path.parent.glob("*.py"))
-        raise ValueError(f"{path.parent}: {checks.unknown('file', path.name, neighbours)}")
+        raise ValueError(f"{path.parent}: {validation.unknown('file', path.name, neighbours)}")
     path = path.resolve()
     # The file's neighbours become importable, and so does the file itself in worker processes.
     _put_on_path(path.parent)

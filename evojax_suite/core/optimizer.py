@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.core import checks, memory, slips
+from evojax_suite.core import memory, validation
 from evojax_suite.core.guest import isolated, nans_allowed, standard_promotion
 from evojax_suite.core.objective import Constrained, Function, evaluate
 from evojax_suite.core.options import Options, holds_foreign_code
@@ -96,7 +96,7 @@ class Optimizer(Options, Generic[S]):
         """Begin a run of at most `budget` evaluations. `maximize` may hold a flag for each objective."""
         if not isinstance(space, Space):
             raise TypeError(f"space must come from Space.box or Space.around, got {space!r}")
-        objectives = checks.whole_number("objectives", objectives)
+        objectives = validation.whole_number("objectives", objectives)
         if self.multi != (objectives > 1):
             serves = "several objectives (minimize_pareto)" if self.multi else "one objective (minimize)"
             raise ValueError(f"{type(self).__name__} is for {serves}, but there are {objectives}")
@@ -163,7 +163,7 @@ class Optimizer(Options, Generic[S]):
         )
         algorithm = self.at(run.generation, run.space.dtype)
         search = algorithm.update(update_key, state.search, told, run)
-        slips.require_like_start(f"{type(self).__name__}.update", "state", search, state.search)
+        validation.require_like_start(f"{type(self).__name__}.update", "state", search, state.search)
         status = jnp.where(algorithm.converged(search, run), Status.CONVERGED.value, Status.RUNNING.value)
 
         run = replace(run, generation=run.generation + ~state.done)
@@ -177,10 +177,12 @@ class Optimizer(Options, Generic[S]):
 
         algorithm = self.at(run.generation, run.space.dtype)
         method = f"{type(self).__name__}.propose"
-        search, x = slips.state_and_rows(method, algorithm.propose(propose_key, search, run), run.space.dim)
+        search, x = validation.state_and_rows(
+            method, algorithm.propose(propose_key, search, run), run.space.dim
+        )
         x = run.space.clip(x)
-        slips.require_like_start(method, "state", search, state.search)
-        slips.require_like_start(method, "rows", x, state.x)
+        validation.require_like_start(method, "state", search, state.search)
+        validation.require_like_start(method, "rows", x, state.x)
         if self.multi:  # the result is read from the algorithm's state
             search = select(state.done, state.search, search)
         live = affordable(algorithm.wanted(search, run), len(x), run) & (status == Status.RUNNING.value)
@@ -221,7 +223,7 @@ def _first_state(
     run = Run(space=space, budget=budget, evaluations=zero, generation=zero, best=nowhere)
     algorithm = optimizer.at(zero, space.dtype)
     started = algorithm.start(random.fold_in(key, 0), run)
-    search, x = slips.state_and_rows(f"{type(optimizer).__name__}.start", started, space.dim)
+    search, x = validation.state_and_rows(f"{type(optimizer).__name__}.start", started, space.dim)
     return State(
         key=key,
         run=run,

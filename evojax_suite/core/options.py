@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 
-from evojax_suite.core import checks
+from evojax_suite.core import validation
 from evojax_suite.core.trees import is_traced
 
 _PLAIN = (str, int, float, np.generic)
@@ -20,7 +20,7 @@ def static(
     default: Any,
     *,
     minimum: int | None = None,
-    maximum: int = checks.MAX_COUNT,
+    maximum: int = validation.MAX_COUNT,
     choices: tuple[Any, ...] | None = None,
 ) -> Any:
     """An option that shapes the compiled program: a size (give `minimum`), a switch or a choice."""
@@ -33,9 +33,9 @@ def static(
                 f"{name} shapes the compiled program and cannot be traced; loop over it in Python"
             )
         if minimum is not None:
-            return checks.whole_number(name, value, minimum, maximum)
+            return validation.whole_number(name, value, minimum, maximum)
         if isinstance(default, bool):
-            return checks.flag(name, value)
+            return validation.flag(name, value)
         if choices is not None and value not in choices:
             raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
         return value
@@ -149,7 +149,7 @@ def _naming_unknown_options(init: Callable[..., None]) -> Callable[..., None]:
         known = [field.name for field in self._fields()]
         for name in options:
             if name not in known:
-                raise TypeError(checks.unknown(f"{type(self).__name__} option", name, known))
+                raise TypeError(validation.unknown(f"{type(self).__name__} option", name, known))
         init(self, *positional, **options)
 
     setattr(checked, "__wrapped__", init)  # noqa: B010

@@ -7,7 +7,7 @@ import re
 from importlib import import_module
 from typing import Any
 
-from evojax_suite.core.checks import unknown
+from evojax_suite.core.validation import unknown
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,12 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.core import storage
 from evojax_suite.core.layout import Layout
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import is_traced, take
-
-_VERSION = 1
+from evojax_suite.storage import files, results
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -73,33 +71,19 @@ class _Outcome:
             )
         return rows
 
-    def save(self, path: storage.PathLike) -> None:
+    def save(self, path: files.PathLike) -> None:
         """Write versioned plain arrays, atomically."""
-        arrays: dict[str, Any] = {}
-        fields = {
-            field.name: _describe(getattr(self, field.name), arrays) for field in dataclasses.fields(self)
-        }
-        storage.write(path, "result", _VERSION, {"class": type(self).__name__, "fields": fields}, arrays)
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        results.write(path, type(self).__name__, fields)
 
     @classmethod
-    def load(cls, path: storage.PathLike, like: Any = None) -> Self:
+    def load(cls, path: files.PathLike, like: Any = None) -> Self:
         """Read what `save` wrote, as NumPy arrays in their stored width.
 
         Dicts, lists and tuples in `x` come back as they were. Other pytree classes come back as
         dicts, unless `like` gives a point with the structure wanted.
         """
-        header, arrays = storage.read(path, "result", _VERSION)
-        if header["class"] != cls.__name__:
-            raise ValueError(f"{path} holds a {header['class']}; read it with {header['class']}.load")
-        fields = {name: _rebuild(node, arrays) for name, node in header["fields"].items()}
-        if like is not None:
-            numbers = _rebuild(header["fields"]["x"], {name: int(name[1:]) for name in arrays})
-            leaves = [arrays[f"a{number}"] for number in sorted(jax.tree.leaves(numbers))]
-            structure: Any = jax.tree.structure(like)
-            if structure.num_leaves != len(leaves):
-                raise ValueError(f"like has {structure.num_leaves} arrays, but x in {path} has {len(leaves)}")
-            fields["x"] = structure.unflatten(leaves)
-        return cls(**fields)
+        return cls(**results.read(path, cls.__name__, like))
 
 
 @jax.tree_util.register_dataclass
@@ -126,33 +110,3 @@ class ParetoResult(_Outcome):
 
     valid: Array
     """Which slots hold the front. They come first; the others repeat the first point."""
-
-
-def _describe(tree: Any, arrays: dict[str, Any]) -> Any:
-    """A JSON description of a pytree, whose leaves are added to `arrays` in JAX's order."""
-    if tree is None:
-        return None
-    if jax.tree_util.all_leaves([tree]):
-        name = f"a{len(arrays)}"
-        arrays[name] = np.asarray(tree)
-        return name
-    children = jax.tree.leaves_with_path(tree, lambda node: node is not tree)
-    if type(tree) in (list, tuple):
-        return {type(tree).__name__: [_describe(child, arrays) for _, child in children]}
-    keys = [getattr(path[0], "key", None) for path, _ in children]
-    names = [
-        k if isinstance(k, str | int) else str(p[0]).strip(".[]")
-        for k, (p, _) in zip(keys, children, strict=True)
-    ]
-    return {
-        "dict": [[name, _describe(child, arrays)] for name, (_, child) in zip(names, children, strict=True)]
-    }
-
-
-def _rebuild(node: Any, arrays: dict[str, Any]) -> Any:
-    if node is None or isinstance(node, str):
-        return node and arrays[node]
-    if "dict" in node:
-        return {name: _rebuild(child, arrays) for name, child in node["dict"]}
-    ((kind, children),) = node.items()
-    return {"list": list, "tuple": tuple}[kind](_rebuild(child, arrays) for child in children)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from evojax_suite.core import checks
+from evojax_suite.core import validation
 from evojax_suite.core.guest import inside_a_trace, standard_promotion
 from evojax_suite.core.layout import Layout, as_arrays
 from evojax_suite.core.trees import is_traced, static_field
@@ -235,7 +235,7 @@ def _read(
     trees = {name: as_arrays(name, tree) for name, tree in given.items()}
     layout = Layout.common(trees)
     if dim is not None:
-        dim = checks.whole_number("dim", dim)
+        dim = validation.whole_number("dim", dim)
         if layout.size == 1 and layout.structure.num_nodes == 1:
             layout = Layout(layout.structure, ((dim,),))
         if layout.size != dim:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.core import checks
+from evojax_suite.core import validation
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.status import Status
@@ -65,6 +65,8 @@ class State:
     sign: Array
     """-1 for an objective that is maximised, else 1."""
     target: Array | None
+    history: dict[str, Any] | None = None
+    """What `record` has kept so far. Only the runner uses it."""
 
     @property
     def done(self) -> Array:
@@ -75,9 +77,9 @@ class State:
 def as_count(name: str, count: Any) -> Any:
     """A whole number as an int32. One that is traced cannot be refused, so it stops at the largest."""
     if not is_traced(count):
-        return np.int32(checks.whole_number(name, count))
-    if jnp.issubdtype(count.dtype, jnp.integer) and jnp.iinfo(count.dtype).max > checks.MAX_COUNT:
-        count = jnp.clip(count, 0, checks.MAX_COUNT)
+        return np.int32(validation.whole_number(name, count))
+    if jnp.issubdtype(count.dtype, jnp.integer) and jnp.iinfo(count.dtype).max > validation.MAX_COUNT:
+        count = jnp.clip(count, 0, validation.MAX_COUNT)
     return count.astype(np.int32)  # from floats, XLA saturates by itself
 
 

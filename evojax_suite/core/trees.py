@@ -20,9 +20,16 @@ def pytree(cls: type[T]) -> type[T]:
     made.replace = lambda self, **kwargs: dataclasses.replace(self, **kwargs)
     made.to_tuple = lambda self: tuple(getattr(self, field.name) for field in dataclasses.fields(self))
     made.from_tuple = lambda args: made(*args)
-    # In alphabetical order, which stored states rely on.
-    names = sorted(field.name for field in dataclasses.fields(made) if field.init)
-    return jax.tree_util.register_dataclass(made, data_fields=names, meta_fields=[])
+    # In the alphabetical order of their stored names, which the digests in checkpoints rely on.
+    stored = {f.name: f.metadata.get("stored_as", f.name) for f in dataclasses.fields(made) if f.init}
+    return jax.tree_util.register_dataclass(
+        made, data_fields=sorted(stored, key=stored.__getitem__), meta_fields=[]
+    )
+
+
+def stored_as(name: str) -> Any:
+    """A field that checkpoints know by another name. Give a renamed field its old one."""
+    return dataclasses.field(metadata={"stored_as": name})
 
 
 def static_field(**options: Any) -> Any:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from scipy import stats
 
 from evojax_suite import algorithms
-from evojax_suite.core import checks
+from evojax_suite.core import validation
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.space import Space
@@ -37,7 +37,7 @@ def check_algorithm(algorithm: str | Optimizer[Any], *, dim: int = 6, key: Any =
     optimizer = algorithms.make(algorithm) if isinstance(algorithm, str) else algorithm
     if not isinstance(optimizer, Optimizer) or optimizer.multi:
         raise TypeError(f"algorithm must be a name or an optimizer for one objective, got {algorithm!r}")
-    dim, keys = checks.whole_number("dim", dim, 2), random.split(random.as_key(key), _RUNS)
+    dim, keys = validation.whole_number("dim", dim, 2), random.split(random.as_key(key), _RUNS)
     generator = np.random.RandomState(np.asarray(keys[0]))
     plain, changes = invariance.frames(generator, dim)
     anywhere = CENTRE + WIDTH * generator.uniform(-0.4, 0.4, (_RUNS, dim))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
-from evojax_suite.core import checks
+from evojax_suite.core import validation
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.space import Space
 from evojax_suite.design.invariance import CENTRE, HIGH, LOW, WIDTH, Frame, Invariances, alignment, frames
@@ -38,7 +38,7 @@ def check_operator(
     vary = jax.jit(operator.vary) if isinstance(operator, Operator) else operator
     if not callable(vary):
         raise TypeError(f"operator must be an Operator or a function (key, parents, space), got {operator!r}")
-    count, dim = checks.whole_number("parents", parents), checks.whole_number("dim", dim, 2)
+    count, dim = validation.whole_number("parents", parents), validation.whole_number("dim", dim, 2)
     key = random.as_key(key)
     generator = np.random.RandomState(np.asarray(key))
     plain, changes = frames(generator, dim)

@@ -5,8 +5,6 @@ and rotation invariant variation operators for metaheuristics".
 """
 
 import dataclasses
-import os
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from evojax_suite.algorithms.genetic.autov import AutoV
-from evojax_suite.core import checks, storage
+from evojax_suite.core import validation
 from evojax_suite.core.score import Score
 from evojax_suite.core.space import Space
 from evojax_suite.design.trials import Trials, as_tasks
@@ -23,9 +21,10 @@ from evojax_suite.kernels import random
 from evojax_suite.operators.autov import FORMS, Operator, parameter_ranges
 from evojax_suite.operators.selection import tournament
 from evojax_suite.runner.progress import bar
+from evojax_suite.storage import files
+from evojax_suite.storage.designs import DesignCheckpoint
 
 _FRESH_RUNS = 30
-_CHECKPOINT = ("design checkpoint", 1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,7 +64,7 @@ def design_operator(
     constraints: Any = None,
     noisy: bool = False,
     progress: bool | None = None,
-    checkpoint: storage.PathLike | None = None,
+    checkpoint: files.PathLike | None = None,
     devices: Any = None,
 ) -> Design:
     """Search for the operator with which `autov` does best. Ctrl-C returns the best so far.
@@ -88,16 +87,16 @@ def design_operator(
     """
     if form not in tuple(FORMS):
         raise ValueError(f"form must be one of {', '.join(FORMS)}, got {form!r}")
-    sets, runs = checks.whole_number("sets", sets), checks.whole_number("runs", runs)
-    candidates = checks.whole_number("candidates", candidates, 2)
-    generations = checks.whole_number("generations", generations, 0)
-    population = checks.whole_number("population", population, 2)
+    sets, runs = validation.whole_number("sets", sets), validation.whole_number("runs", runs)
+    candidates = validation.whole_number("candidates", candidates, 2)
+    generations = validation.whole_number("generations", generations, 0)
+    population = validation.whole_number("population", population, 2)
     # Within one population's worth of evaluations, the operator is never used.
-    budget = checks.whole_number("budget", budget, population + 1)
-    progress = None if progress is None else checks.flag("progress", progress)
+    budget = validation.whole_number("budget", budget, population + 1)
+    progress = None if progress is None else validation.flag("progress", progress)
     keywords = {"maximize": maximize, "constraints": constraints, "noisy": noisy, "devices": devices}
     trials = Trials(as_tasks(problems, space), population, budget, keywords)
-    sign = -1 if checks.flag("maximize", maximize) else 1
+    sign = -1 if validation.flag("maximize", maximize) else 1
 
     lowest, highest = parameter_ranges(form, sets)
     box, like = Space.box(lowest, highest, dtype=np.float32), Operator(matrix=highest, form=form, draws=draws)
@@ -109,8 +108,9 @@ def design_operator(
         settings |= {"population": population, "budget": budget, "maximize": sign < 0}
         settings["key"] = start_key.tolist()
         probe = dataclasses.replace(trials, budget=1).run(start_key, like, first, runs)
-        file = _Checkpoint(checkpoint, settings, probe)
-        pool = file.read()
+        file = DesignCheckpoint(checkpoint, settings, probe)
+        if saved := file.read():
+            pool = _Pool(saved["matrices"], saved["medians"], saved["history"])
 
     try:
         with bar(progress, "Design", total=generations + 1) as report:
@@ -124,7 +124,7 @@ def design_operator(
                     raise ValueError("problems gave no finite value at first; check them and their spaces")
                 pool = _survivors(pool, matrices, medians, sign)
                 if file is not None:
-                    file.write(pool)
+                    file.write({"matrices": pool.matrices, "medians": pool.medians, "history": pool.history})
                 report(generation + 1)
     except KeyboardInterrupt:
         if pool is None:
@@ -181,31 +181,3 @@ def _defeats(outcomes: np.ndarray, sign: int) -> Array:
     value, violation = jnp.reshape(outcomes, (2, -1))
     score = jax.tree.map(lambda leaf: leaf.reshape(outcomes.shape[1:]), Score.of(sign * value, violation))
     return score[..., None, :].beats(score[..., None]).sum(-1)
-
-
-class _Checkpoint:
-    """A design's file. `probe` holds the problems' values at random points, and so tells them apart."""
-
-    def __init__(self, path: Any, settings: dict[str, Any], probe: np.ndarray) -> None:
-        if not isinstance(path, str | os.PathLike) or Path(path).is_dir():
-            raise ValueError(f"checkpoint must be a file's path, got {path!r}")
-        self.path, self.settings, self.probe = path, settings, probe
-
-    def read(self) -> _Pool | None:
-        if not Path(self.path).exists():
-            return None
-        header, arrays = storage.read(self.path, *_CHECKPOINT)
-        differing = [name for name, value in self.settings.items() if header.get(name) != value]
-        probe = arrays.pop("probe")
-        alike = probe.shape == self.probe.shape and np.allclose(probe, self.probe, 1e-3, 0, equal_nan=True)
-        if not differing and not alike:
-            differing = ["problems"]
-        if differing:
-            raise ValueError(
-                f"{self.path} is another design's checkpoint (different {', '.join(differing)}); "
-                "repeat that design's settings, or give another path"
-            )
-        return _Pool(**arrays)
-
-    def write(self, pool: _Pool) -> None:
-        storage.write(self.path, *_CHECKPOINT, self.settings, {"probe": self.probe, **vars(pool)})

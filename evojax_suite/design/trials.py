@@ -2,25 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
 from evojax_suite.algorithms.genetic.autov import AutoV
-from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.space import Space
-from evojax_suite.core.status import Status
 from evojax_suite.kernels import random
 from evojax_suite.operators.autov import Operator
 from evojax_suite.problems.problem import Problem
+from evojax_suite.runner.drive import uninterrupted
 from evojax_suite.runner.host import Host
 from evojax_suite.runner.job import per_run
 from evojax_suite.runner.minimize import minimize
 
 Task = tuple[Callable[..., Any], Space | None]
-_Outcome = TypeVar("_Outcome", Result, ParetoResult)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,13 +49,6 @@ class Trials:
     def alone(self, key: Array, operator: Operator, runs: int) -> np.ndarray:
         """The same for one operator, shaped (2, problems, runs)."""
         return self.run(key, operator, operator.matrix[None], runs)[:, 0]
-
-
-def uninterrupted(result: _Outcome) -> _Outcome:
-    """Pass on the Ctrl-C that `minimize` caught, so that a larger job never uses runs cut short."""
-    if (np.asarray(result.status) == Status.INTERRUPTED).any():
-        raise KeyboardInterrupt
-    return result
 
 
 def as_tasks(problems: Any, space: Space | None) -> list[Task]:

@@ -22,13 +22,13 @@ def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array
     return batch_max(value.max(0) if batched[0] else value), False
 
 
-def rarely(needed: Array, work: Callable[[], T], otherwise: T) -> T:
+def cond_any(needed: Array, work: Callable[[], T], otherwise: T) -> T:
     """`work()` where needed, else `otherwise`. The work is skipped when no run of the batch needs it."""
     return lax.cond(batch_max(needed), lambda: _where(needed, work(), otherwise), lambda: otherwise)
 
 
 def update_if(needed: Array, update: Callable[[T], T], state: T) -> T:
-    """`rarely` for large states: a loop of no or one turn works in place, where a `cond` would copy.
+    """`cond_any` for large states: a loop of no or one turn works in place, where a `cond` would copy.
 
     Work that does not depend on `state` is never skipped: XLA moves it out of the loop.
     """

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from evojax_suite.kernels import minima, ranking
 from evojax_suite.kernels.batching import batch_max
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
 
 T = TypeVar("T")
 
@@ -31,7 +31,7 @@ def distance(values: Array, front: Array) -> Array:
     return jax.vmap(along)(values.T).mean(0)
 
 
-def thin_by_crowding(values: Array, members: Array, capacity: ArrayLike) -> Array:
+def truncate_by_crowding(values: Array, members: Array, capacity: ArrayLike) -> Array:
     """The members left after dropping the most crowded, and measuring again, until `capacity` remain."""
 
     def chain(column: Array) -> tuple[Array, Array]:
@@ -44,7 +44,7 @@ def thin_by_crowding(values: Array, members: Array, capacity: ArrayLike) -> Arra
         neighbours, gaps = links
         # Capped, so that even the end of a front goes before a row that is no member.
         crowding = jnp.minimum(sum(below + above for below, above in gaps), 4 * len(gaps))
-        row = minima.located(jnp.where(members, crowding, jnp.inf))[1]
+        row = minima.min_and_argmin(jnp.where(members, crowding, jnp.inf))[1]
         beside = neighbours == row
         neighbours = jnp.where(beside, neighbours[..., row, None], neighbours)
         return row, (neighbours, jnp.where(beside, gaps + gaps[..., row, None], gaps))
@@ -52,14 +52,14 @@ def thin_by_crowding(values: Array, members: Array, capacity: ArrayLike) -> Arra
     return _until_few(choose, members, jax.vmap(chain)(values.T), capacity, len(members))
 
 
-def thin_by_nearest(values: Array, members: Array, capacity: ArrayLike, lead: ArrayLike = 1.0) -> Array:
+def truncate_by_nearest(values: Array, members: Array, capacity: ArrayLike, lead: ArrayLike = 1.0) -> Array:
     """SPEA2's truncation: of the closest pair, drop the row whose second neighbour is nearer, and repeat.
 
     Where a neighbour is better than a row, the difference counts `lead` times. Below 1, rows that lag
     behind their neighbours go first; 0 is the shifted density of Li, Yang and Liu (2014).
     """
     index, far = lax.iota(np.int32, len(members)), jnp.finfo(values.dtype).max
-    columns = in_memory(values.T)
+    columns = fusion_barrier(values.T)
 
     def squares(own: Array, theirs: Array) -> Array:
         gaps = [b - a for a, b in zip(own, theirs, strict=True)]
@@ -70,12 +70,12 @@ def thin_by_nearest(values: Array, members: Array, capacity: ArrayLike, lead: Ar
 
     def choose(members: Array, nearest: Array) -> tuple[Array, Array]:
         # Removals only lengthen distances, so `nearest` holds lower bounds, refreshed when they matter.
-        bound, row = minima.located(jnp.where(members, nearest, jnp.inf))
+        bound, row = minima.min_and_argmin(jnp.where(members, nearest, jnp.inf))
         own = around(row, members)
-        closest, other = minima.located(own)
+        closest, other = minima.min_and_argmin(own)
         theirs = around(other, members)
-        second = minima.least(jnp.where(index == other, far, own))
-        their_second = minima.least(jnp.where(index == row, far, theirs))
+        second = minima.minimum(jnp.where(index == other, far, own))
+        their_second = minima.minimum(jnp.where(index == row, far, theirs))
         keeps = ranking.precedes((theirs[row], their_second), (closest, second))
         fresh = closest <= bound * (1 + 4 * jnp.finfo(values.dtype).eps)
         nearest = jnp.where(index == row, jnp.where(fresh, second, closest), nearest)
@@ -83,7 +83,7 @@ def thin_by_nearest(values: Array, members: Array, capacity: ArrayLike, lead: Ar
         return jnp.where(fresh, jnp.where(keeps, other, row), _NOBODY), nearest
 
     pairs = squares(columns[:, None], columns[:, :, None])
-    nearest = minima.least(jnp.where(members[:, None] & (index[:, None] != index), pairs, far))
+    nearest = minima.minimum(jnp.where(members[:, None] & (index[:, None] != index), pairs, far))
     return _until_few(choose, members, nearest, capacity, len(members) ** 2)
 
 

@@ -7,12 +7,14 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_suite.kernels import dominance
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
 
 _BITS = np.uint32(1) << np.arange(32, dtype=np.uint32)
 
 
-def sort(values: Array, penalty: Array, enough: int | None = None, *, distinct: bool = False) -> Array:
+def non_dominated_sort(
+    values: Array, penalty: Array, enough: int | None = None, *, distinct: bool = False
+) -> Array:
     """Each row's front under constrained dominance, from 0.
 
     Sorting stops once `enough` rows are placed, and the others get `len(values)`. With `distinct`, a row
@@ -32,7 +34,7 @@ def peel(beats: Callable[[Array, Array, Array], Array], columns: Array, enough: 
     `beats(a, b, earlier)` gets two sets of columns that broadcast, and whether `a` has the lower index.
     """
     count = columns.shape[1]
-    columns = in_memory(jnp.pad(columns, ((0, 0), (0, -count % 32))))  # or XLA makes them for every pair
+    columns = fusion_barrier(jnp.pad(columns, ((0, 0), (0, -count % 32))))  # or XLA makes them for every pair
     earlier = jnp.arange(columns.shape[1]).reshape(-1, 32, 1) < jnp.arange(count)
     won = beats(columns.reshape(len(columns), -1, 32, 1), columns[:, :count], earlier)
     winners = jnp.where(won, _BITS[:, None], np.uint32(0)).sum(1, dtype=np.uint32)

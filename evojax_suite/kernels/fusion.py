@@ -8,7 +8,7 @@ from jax import lax
 T = TypeVar("T")
 
 
-def in_memory(arrays: T) -> T:
+def fusion_barrier(arrays: T) -> T:
     """The same arrays, but written out whole before anything reads them.
 
     On a CPU, XLA drops `optimization_barrier` before it fuses, and a loop that takes in a gather or has

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
 
 # On a CPU, small matrices go through plain loops: a call into LAPACK keeps a program to one thread of
 # ours, and its own threads fight XLA's.
@@ -20,7 +20,7 @@ def matmul(a: Array, b: Array) -> Array:
 
 def sum_of_outer(a: Array, b: Array) -> Array:
     """`a.T @ b`. On a CPU, a batch of small products runs twice as fast if the transpose is written out."""
-    return matmul(in_memory(a.T) if a.size <= _SMALL_PRODUCT else a.T, b)
+    return matmul(fusion_barrier(a.T) if a.size <= _SMALL_PRODUCT else a.T, b)
 
 
 def cholesky_or_identity(matrix: Array) -> Array:
@@ -84,7 +84,7 @@ def _eliminate_in_order(matrix: Array, right: Array) -> Array:
     """Gauss-Jordan."""
 
     def eliminate(j: Array, table: Array) -> Array:
-        return _cleared(table, j, *in_memory((table[j] / table[j, j], table[:, j])))
+        return _cleared(table, j, *fusion_barrier((table[j] / table[j, j], table[:, j])))
 
     return lax.fori_loop(0, len(matrix), eliminate, jnp.hstack([matrix, right]))[:, len(matrix) :]
 

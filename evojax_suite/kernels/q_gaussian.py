@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from evojax_suite.kernels import random, sine
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.polynomial import horner
 from evojax_suite.kernels.random import Shape
 
@@ -28,13 +28,13 @@ def q_gaussian(key: Array, q: ArrayLike, shape: Shape = (), dtype: DTypeLike = n
     radius_key, angle_key = random.split(key)
     size = (math.prod(shape),)
     q = jnp.asarray(q, dtype)
-    k = in_memory(jnp.broadcast_to(2 * (1 - q) / (3 - q), shape)).reshape(size)
-    log_u = in_memory(jnp.log(random.uniform(radius_key, size, dtype)))
+    k = fusion_barrier(jnp.broadcast_to(2 * (1 - q) / (3 - q), shape)).reshape(size)
+    log_u = fusion_barrier(jnp.log(random.uniform(radius_key, size, dtype)))
     # The deformed logarithm (u^k - 1) / k, written so that nothing cancels near q = 1.
     deformed = log_u * _relative_growth(jnp.minimum(k * log_u, _LARGEST_EXPONENT))
     # The sine over half a turn has the same law as the cosine over a whole one.
     z = jnp.sqrt(-2 * deformed) * sine.rough_sine(random.uniform(angle_key, size, dtype) - 0.5)
-    return in_memory(z).reshape(shape)
+    return fusion_barrier(z).reshape(shape)
 
 
 @jax.jit(static_argnums=(1, 2))
@@ -46,10 +46,10 @@ def gaussian(key: Array, shape: Shape = (), dtype: DTypeLike = np.float32) -> Ar
     radius_key, angle_key = random.split(key)
     size = math.prod(shape)
     pairs = ((size + 1) // 2,)
-    radius = in_memory(jnp.sqrt(-2 * jnp.log(random.uniform(radius_key, pairs, dtype))))
+    radius = fusion_barrier(jnp.sqrt(-2 * jnp.log(random.uniform(radius_key, pairs, dtype))))
     half_turns = 2 * random.uniform(angle_key, pairs, dtype)[None] - np.array([[1.0], [0.5]], dtype)
     cosine = sine.rough_sine(abs(1 - abs(half_turns)) - 0.5)
-    return in_memory(radius[None] * cosine).ravel()[:size].reshape(shape)
+    return fusion_barrier(radius[None] * cosine).ravel()[:size].reshape(shape)
 
 
 def _relative_growth(t: Array) -> Array:

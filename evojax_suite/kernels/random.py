@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.polynomial import horner
 from evojax_suite.kernels.sine import rough_tangent
 
@@ -41,7 +41,7 @@ def _hash(key: Array, counter: Array) -> Array:
 
 def _derive(key: Array, counter: Array) -> Array:
     # A third pass keeps the children of similar keys (seeds 0, 1, 2, ...) unrelated.
-    return in_memory(_mix(_hash(key, counter) + key[0] * _GOLDEN + _GOLDEN))
+    return fusion_barrier(_mix(_hash(key, counter) + key[0] * _GOLDEN + _GOLDEN))
 
 
 def seed_words(seed: Any) -> np.ndarray:
@@ -85,7 +85,7 @@ def _draw(key: Array, shape: Shape, convert: Callable[[Array], Array]) -> Array:
     """
     if math.prod(shape) > 2**32:  # the counter would start again
         raise ValueError(f"cannot draw over 2**32 random numbers at once, got shape {shape}; use fewer rows")
-    return in_memory(convert(_hash(key, lax.iota(np.uint32, math.prod(shape))))).reshape(shape)
+    return fusion_barrier(convert(_hash(key, lax.iota(np.uint32, math.prod(shape))))).reshape(shape)
 
 
 @jax.jit(static_argnums=1)
@@ -123,7 +123,7 @@ def _erf_inv(x: Array) -> Array:
 @jax.jit(static_argnums=(1, 2))
 def cauchy(key: Array, shape: Shape = (), dtype: DTypeLike = np.float32) -> Array:
     """Standard Cauchy."""
-    return in_memory(rough_tangent(uniform(key, (math.prod(shape),), dtype) - 0.5)).reshape(shape)
+    return fusion_barrier(rough_tangent(uniform(key, (math.prod(shape),), dtype) - 0.5)).reshape(shape)
 
 
 def integers(key: Array, shape: Shape, limit: ArrayLike) -> Array:

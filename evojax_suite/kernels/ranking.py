@@ -5,7 +5,8 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_suite.kernels import random
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
+from evojax_suite.kernels.ordinals import to_ordinal
 
 # Up to this many rows, comparing all pairs is faster than XLA's sort.
 _ALL_PAIRS = 512
@@ -70,7 +71,9 @@ def permutation(key: Array, count: int) -> Array:
 
 
 def _ranks_within(keys: tuple[Array, ...], index: Array) -> Array:
-    keys = in_memory(keys)  # worked out once for each side, a key could round differently and precede itself
+    keys = fusion_barrier(
+        keys
+    )  # worked out once for each side, a key could round differently and precede itself
     return ranks_among(keys, keys, index)
 
 
@@ -87,22 +90,13 @@ def _count_in_blocks(own: tuple[Array, ...], everyone: tuple[Array, ...], index:
         padded = jnp.pad(key, (0, -len(key) % _BLOCK), constant_values=np.iinfo(key.dtype).max)
         return padded.reshape(-1, _BLOCK, 1)
 
-    keys, blocks = in_memory(([_ordinal(k) for k in own], [in_blocks(_ordinal(k)) for k in everyone]))
+    keys, blocks = fusion_barrier(
+        ([to_ordinal(k) for k in own], [in_blocks(to_ordinal(k)) for k in everyone])
+    )
     before = lax.iota(np.int32, blocks[0].size).reshape(blocks[0].shape) < index[None, None]
     for key, block in zip(keys[::-1], blocks[::-1], strict=True):
         before = block < key[None, None] + before.astype(key.dtype)
-    return in_memory(before.sum(1, dtype=np.int32)).sum(0, dtype=np.int32)
-
-
-def _ordinal(key: Array) -> Array:
-    """Signed integers in the keys' order, with room to add 1."""
-    if key.dtype == bool:
-        return key.astype(np.int32)
-    signed = np.iinfo(f"i{key.dtype.itemsize}")
-    bits = lax.bitcast_convert_type(key, signed.dtype)
-    if jnp.issubdtype(key.dtype, jnp.floating):
-        return jnp.where(bits < 0, -(bits & signed.max), bits)  # -0.0 equals 0.0
-    return jnp.minimum(bits if key.dtype == signed.dtype else bits ^ signed.min, signed.max - 1)
+    return fusion_barrier(before.sum(1, dtype=np.int32)).sum(0, dtype=np.int32)
 
 
 def _invert(places: Array) -> Array:

@@ -8,23 +8,20 @@ variation operators for metaheuristics". Eq. 69 is written round the first paren
 so its weights sum to 1. As in the authors' code, the bounds enter only through their difference.
 """
 
-import json
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.core import checks, storage
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.options import Options, static
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import is_traced
 from evojax_suite.kernels import random
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
+from evojax_suite.storage import files, operators
 
 FORMS = {
     "h1": ("mu2", "sigma2", "p"),
@@ -37,7 +34,6 @@ FORMS = {
 DRAWS = ("variable", "offspring")
 
 _RANGES = {"span": (0, 1), "mu2": (-1, 1), "sigma2": (0, 1), "mu3": (-1, 1), "sigma3": (0, 1), "p": (1e-6, 1)}
-_FORMAT, _VERSION = "evojax_suite operator", 1
 
 
 class Operator(Options):
@@ -75,14 +71,14 @@ class Operator(Options):
 
         # Every variable is treated alike, so one flat loop does them all, at three times the speed.
         width = jnp.tile(space.width, rows)
-        width, *flat = in_memory([width, *(parents[i].ravel() for i in range(self.parents))])
+        width, *flat = fusion_barrier([width, *(parents[i].ravel() for i in range(self.parents))])
         terms = self._terms(set_key, width.shape, flat, width)
         mean = flat[0] + sum(mu * d for mu, _, d in terms)
         # Independent normal terms add up to one, which saves draws. A width as the unit keeps squares finite.
         unit = jnp.where(width > 0, width, 1)
         deviation = unit * jnp.sqrt(sum((sigma * d * (1 / unit)) ** 2 for _, sigma, d in terms))
         offspring = mean + deviation * random.normal(weight_key, width.shape, space.dtype)
-        return in_memory(offspring).reshape(rows, dim)
+        return fusion_barrier(offspring).reshape(rows, dim)
 
     def _terms(
         self, key: Array, shape: tuple[int, ...], parents: Array | Sequence[Array], width: Array
@@ -106,30 +102,14 @@ class Operator(Options):
                 chosen[column] = jnp.where(u > edges[row - 1], matrix[row, place], chosen[column])
         return chosen
 
-    def save(self, path: storage.PathLike, origin: Any = None) -> None:
+    def save(self, path: files.PathLike, origin: Any = None) -> None:
         """Write a JSON file. `origin` is a note for the reader on how the operator was made."""
-        # str gives the shortest digits that read back as the same number in its own width.
-        rows = [[float(str(number)) for number in row] for row in np.asarray(self.matrix)]
-        sets = ",\n".join(f"    {json.dumps(dict(zip(FORMS[self.form], row, strict=True)))}" for row in rows)
-        head = {"format": _FORMAT, "version": _VERSION, "form": self.form, "draws": self.draws}
-        head |= {} if origin is None else {"origin": origin}
-        lines = "".join(f'  "{name}": {json.dumps(value)},\n' for name, value in head.items())
-        with storage.atomic(path) as file:
-            file.write(f'{{\n{lines}  "sets": [\n{sets}\n  ]\n}}\n'.encode())
+        operators.write(path, self.form, self.draws, FORMS[self.form], np.asarray(self.matrix), origin)
 
     @classmethod
-    def load(cls, path: storage.PathLike) -> Self:
+    def load(cls, path: files.PathLike) -> Self:
         """Read a file that `save` or `evojax-suite design` wrote."""
-        try:
-            # Given bytes, json detects UTF-16 and byte-order marks.
-            content = json.loads(Path(path).read_bytes(), object_pairs_hook=_without_repeats)
-            return cls(**_read(content))
-        except json.JSONDecodeError as error:
-            raise ValueError(f"{os.fspath(path)} is truncated, damaged or not JSON: {error}") from None
-        except (UnicodeDecodeError, RecursionError):
-            raise ValueError(f"{os.fspath(path)} is not JSON text in UTF-8 or UTF-16") from None
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"{os.fspath(path)}: {error}") from None
+        return operators.read(path, FORMS, cls)
 
 
 def parameter_ranges(form: str, sets: int) -> np.ndarray:
@@ -155,36 +135,3 @@ def _checked(matrix: Any, form: str) -> np.ndarray:
     if not array[:, -1].any():
         raise ValueError("p must be above 0 in at least one set, got 0 in all")
     return array
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    names = [name for name, _ in pairs]
-    for name in names:
-        if names.count(name) > 1:
-            raise ValueError(f"{name!r} is given twice in one object; keep one")
-    return dict(pairs)
-
-
-def _read(content: Any) -> dict[str, Any]:
-    """The fields of an `Operator`, from a file's parsed content."""
-    if not isinstance(content, dict) or content.get("format") != _FORMAT:
-        raise ValueError(f'not an operator file, which has "format": "{_FORMAT}"')
-    version = checks.whole_number("version", content.get("version"))
-    if version > _VERSION:
-        raise ValueError(
-            f"format version {version} is newer than the {_VERSION} read here; upgrade evojax_suite"
-        )
-    form, draws, sets = (content.get(name) for name in ("form", "draws", "sets"))
-    if form not in tuple(FORMS):
-        raise ValueError(f"form must be one of {', '.join(FORMS)}, got {form!r}")
-    if not isinstance(sets, list) or not sets:
-        raise ValueError(f"sets must be a list of one or more parameter sets, got {sets!r}")
-    for count, one in enumerate(sets, 1):
-        if not isinstance(one, dict) or set(one) != set(FORMS[form]):
-            raise ValueError(
-                f"set {count} must hold exactly {', '.join(FORMS[form])} for form {form}, got {one!r}"
-            )
-        for name, number in one.items():
-            if isinstance(number, bool) or not isinstance(number, int | float):
-                raise ValueError(f"{name} of set {count} must be a number, got {number!r}")
-    return {"form": form, "draws": draws, "matrix": [[one[name] for name in FORMS[form]] for one in sets]}

@@ -48,7 +48,7 @@ class Archive:
 
 
 @pytree
-class Pool:
+class DEState:
     """A population partway through a generation."""
 
     members: Population
@@ -114,13 +114,13 @@ def start(
     population: int,
     archive_rate: float,
     memory: Any,
-) -> tuple[Pool, Array]:
+) -> tuple[DEState, Array]:
     """A uniform population and its first part."""
     shape = (math.ceil(population / width), width)
     x = space.sample(key, math.prod(shape))
     size = jnp.int32(population)
     archive = jnp.zeros((max(1, math.ceil(archive_rate * population)), space.dim), space.dtype)
-    pool = Pool(
+    pool = DEState(
         members=Population.unscored(x),
         size=size,
         first_size=size,
@@ -135,8 +135,8 @@ def start(
 
 
 def current_to_pbest(
-    key: Array, pool: Pool, space: Space, f: Array, cr: Array, p: ArrayLike, pull: ArrayLike = 1
-) -> tuple[Pool, Array]:
+    key: Array, pool: DEState, space: Space, f: Array, cr: Array, p: ArrayLike, pull: ArrayLike = 1
+) -> tuple[DEState, Array]:
     """The next part's trials by DE/current-to-pbest/1/bin. `pull` weighs the step to one of the best."""
     keys, x = random.split(key, 4), pool.parents
     r1 = other_than(keys[0], [pool.own], pool.size)
@@ -146,7 +146,7 @@ def current_to_pbest(
     return offer(pool, repair.midpoint(crossover.binomial(keys[3], x, mutant, cr), x, space), f, cr)
 
 
-def offer(pool: Pool, trials: Array, f: Array, cr: Array) -> tuple[Pool, Array]:
+def offer(pool: DEState, trials: Array, f: Array, cr: Array) -> tuple[DEState, Array]:
     """Note how the trials were made, and give the rows to ask for: a member without a value goes itself."""
     known = pool.members.score.evaluated.reshape(pool.f.shape)[pool.part]
     noted = replace(pool, f=_put(pool.f, f, pool.part), cr=_put(pool.cr, cr, pool.part))
@@ -155,14 +155,14 @@ def offer(pool: Pool, trials: Array, f: Array, cr: Array) -> tuple[Pool, Array]:
 
 def update(
     key: Array,
-    pool: Pool,
+    pool: DEState,
     told: Population,
     learn: Callable[[Outcome], Any],
     next_size: Array,
     archive_rate: float,
     ties_replace: bool = True,
     active: Array | bool = True,
-) -> Pool:
+) -> DEState:
     """Take a part's values. After the last part: select, archive, `learn` a new memory, rank and shrink.
 
     Unless `active`, the same part is asked for again.

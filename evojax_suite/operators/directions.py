@@ -8,11 +8,11 @@ from jax import Array
 
 from evojax_suite.core.state import Run
 from evojax_suite.kernels import random, simplex, sine
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.operators.selection import other_than
 
 
-def spread(population: int, run: Run) -> Array:
+def reference_directions(population: int, run: Run) -> Array:
     """Evenly spread rows that sum to 1: as many as a lattice allows, up to `population`."""
     return jnp.asarray(_lattice(population, run), run.space.dtype)
 
@@ -57,7 +57,7 @@ def squared_chords(a: Array, b: Array) -> Array:
 
 def chords_between(a: Array, b: Array) -> Array:
     """The squared chord between the directions of each row of `a` and each of `b`."""
-    a, b = in_memory((unit(a).T, unit(b).T))
+    a, b = fusion_barrier((unit(a).T, unit(b).T))
     return squared_chords(a[:, :, None], b[:, None])
 
 

@@ -91,8 +91,8 @@ class Rates:
         """Eqs. 43 and 45: a fading sum of steps that stays standard normal under random selection."""
         return (1 - rate) * path + (rate * (2 - rate) * self.mu_eff) ** 0.5 * step
 
-    def steady(self, path_sigma: Array, age: Array) -> Array:
-        """h_sigma: False while the step size is still far too small."""
+    def h_sigma(self, path_sigma: Array, age: Array) -> Array:
+        """False while the step size is still far too small."""
         dim, filled = len(path_sigma), 1 - (1 - self.c_sigma) ** (2 * age.astype(path_sigma.dtype))
         return jnp.sum(path_sigma**2) < (2 + 4 / (dim + 1)) * dim * filled
 
@@ -120,7 +120,7 @@ def limit_steps(deviation: Array, mean: Array, space: Space) -> Array:
 
 
 def collapsed(deviation: Array, mean: Array, space: Space) -> Array:
-    """Whether every variable is down to its float resolution. Integers never are."""
+    """TolX and NoEffectCoord: whether every variable is down to its float resolution. Integers never are."""
     return jnp.all(deviation <= 2 * step_floor(mean, space)) & (space.integer is None)
 
 
@@ -142,7 +142,7 @@ class Stagnation:
         stalled = jnp.where(record.any(), 0, self.stalled + 1)
         return type(self)(records=select(record, best_and_median, self.records), stalled=stalled)
 
-    def hopeless(self, dim: int, population: ArrayLike) -> Array:
+    def stagnated(self, dim: int, population: ArrayLike) -> Array:
         """Whether it has lasted longer than learning a new shape would, at a feasible point."""
         return (self.stalled > patience(dim, population)) & self.records.feasible[0]
 

@@ -16,7 +16,7 @@ def occupancy(archive: Population, divisions: int) -> Array:
     return jnp.maximum(jnp.sum((cell[:, None] == cell[None]) & members[:, None], 0, dtype=np.int32), 1)
 
 
-def archived(key: Array, archive: Population, offers: Population, divisions: int) -> Population:
+def update_archive(key: Array, archive: Population, offers: Population, divisions: int) -> Population:
     """The non-dominated rows of both, less a random member of the fullest cell until they fit."""
     pool = archive.joined(offers)
     members = pareto.non_dominated(pool.score)
@@ -24,7 +24,7 @@ def archived(key: Array, archive: Population, offers: Population, divisions: int
     # Whoever is k-th in its cell goes before anyone who is (k - 1)-th, so no loop is needed.
     place = pareto.place_in_group(_cells(pool.score, members, divisions), members, within_cell)
     stays = ranking.ranks(jnp.where(members, place, len(pool)), between_cells) < len(archive)
-    return pareto.packed(pool, members & stays, len(archive))
+    return pareto.compact(pool, members & stays, len(archive))
 
 
 def _cells(score: Score, members: Array, divisions: int) -> Array:

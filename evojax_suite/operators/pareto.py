@@ -9,7 +9,7 @@ from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import select
 from evojax_suite.kernels import crowding, dominance, fronts, random, ranking
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
 
 
 def empty(like: Array, slots: int, objectives: int) -> Population:
@@ -17,20 +17,20 @@ def empty(like: Array, slots: int, objectives: int) -> Population:
     return Population.unscored(jnp.broadcast_to(like[0], (slots, like.shape[1])), objectives)
 
 
-def tame(score: Score) -> Array:
+def clip_values(score: Score) -> Array:
     """The values, cut off where sums of their squares would overflow."""
     limit = float(jnp.finfo(score.value.dtype).max) ** 0.4
     return jnp.clip(score.value, -limit, limit)
 
 
-def no_ideal(run: Run) -> Array:
+def initial_ideal(run: Run) -> Array:
     """The ideal point before any evaluation."""
-    return tame(Score.unknown((), run.space.dtype, run.objectives))
+    return clip_values(Score.unknown((), run.space.dtype, run.objectives))
 
 
-def lowered(ideal: Array, score: Score) -> Array:
+def update_ideal(ideal: Array, score: Score) -> Array:
     """The ideal point after these rows: the lowest feasible value of each objective so far."""
-    return jnp.where(score.feasible[:, None], jnp.minimum(tame(score), ideal), ideal).min(0)
+    return jnp.where(score.feasible[:, None], jnp.minimum(clip_values(score), ideal), ideal).min(0)
 
 
 def extent(values: Array, members: Array) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ def scaled(values: Array, low: Array, high: Array) -> Array:
 
 def normalised(score: Score, members: Array) -> Array:
     """The values, scaled so that the members' run from 0 to 1."""
-    return scaled(tame(score), *extent(tame(score), members))
+    return scaled(clip_values(score), *extent(clip_values(score), members))
 
 
 def non_dominated(score: Score) -> Array:
@@ -55,9 +55,9 @@ def non_dominated(score: Score) -> Array:
     return dominance.non_dominated(score.value, score.penalty) & score.evaluated
 
 
-def front_numbers(score: Score, enough: int) -> Array:
+def non_dominated_ranks(score: Score, enough: int) -> Array:
     """Each row's front, until `enough` are placed. Copies fall behind, or they would fill a population."""
-    return fronts.sort(score.value, score.penalty, enough, distinct=True)
+    return fronts.non_dominated_sort(score.value, score.penalty, enough, distinct=True)
 
 
 def by_crowded_comparison(pool: Population, front: Array, count: int) -> Population:
@@ -68,10 +68,10 @@ def by_crowded_comparison(pool: Population, front: Array, count: int) -> Populat
 def survivors(parents: Population, children: Population) -> Population:
     """NSGA-II's survivors, best first. Children win ties, and so drift across plateaus."""
     pool = children.joined(parents)
-    return by_crowded_comparison(pool, front_numbers(pool.score, len(parents)), len(parents))
+    return by_crowded_comparison(pool, non_dominated_ranks(pool.score, len(parents)), len(parents))
 
 
-def earlier_of_two(key: Array, size: ArrayLike, count: int) -> Array:
+def binary_tournament(key: Array, size: ArrayLike, count: int) -> Array:
     """Winners of binary tournaments among rows that are sorted best first."""
     return random.integers(key, (2, count), size).min(0)
 
@@ -82,7 +82,7 @@ def roulette(key: Array, weights: Array, shape: tuple[int, ...] = ()) -> Array:
     return jnp.sum(total < random.uniform(key, (*shape, 1)) * total[-1], -1, dtype=np.int32)
 
 
-def packed(pool: Population, members: Array, slots: int) -> Population:
+def compact(pool: Population, members: Array, slots: int) -> Population:
     """The members in the first of so many slots, which must suffice; the other slots are empty."""
     index = jnp.arange(len(pool), dtype=np.int32)
     place = jnp.where(members, jnp.cumsum(members) - 1, slots + index)
@@ -91,11 +91,11 @@ def packed(pool: Population, members: Array, slots: int) -> Population:
     return select(filled, rows, Population.unscored(rows.x, pool.score.value.shape[1]))
 
 
-def archived(archive: Population, offers: Population, truncation: str = "crowding") -> Population:
+def update_archive(archive: Population, offers: Population, truncation: str = "crowding") -> Population:
     """The non-dominated rows of both, thinned one at a time by "crowding" or by the "nearest" neighbour."""
     pool = archive.joined(offers)
-    thin = crowding.thin_by_crowding if truncation == "crowding" else crowding.thin_by_nearest
-    return packed(pool, thin(tame(pool.score), non_dominated(pool.score), len(archive)), len(archive))
+    thin = crowding.truncate_by_crowding if truncation == "crowding" else crowding.truncate_by_nearest
+    return compact(pool, thin(clip_values(pool.score), non_dominated(pool.score), len(archive)), len(archive))
 
 
 def place_in_group(group: Array, members: Array, priority: Array) -> Array:
@@ -105,7 +105,7 @@ def place_in_group(group: Array, members: Array, priority: Array) -> Array:
 
 def first_in_group(group: Array, members: Array, *priority: Array) -> Array:
     """Mask of the member that comes first in each group."""
-    return members & ~_ahead_in_group(*in_memory((group, members, *priority))).any(0)
+    return members & ~_ahead_in_group(*fusion_barrier((group, members, *priority))).any(0)
 
 
 def _ahead_in_group(group: Array, members: Array, *priority: Array) -> Array:

@@ -6,7 +6,7 @@ from jax.typing import ArrayLike
 
 from evojax_suite.core.score import Population, Score
 from evojax_suite.kernels import random
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
 
 
 def other_than(key: Array, taken: list[Array], size: ArrayLike) -> Array:
@@ -33,7 +33,7 @@ def distinct_others(keys: Array, size: int) -> list[Array]:
 def tournament(key: Array, score: Score, count: int) -> Array:
     """`count` indices, each the better of two members drawn with replacement."""
     first, second = random.integers(key, (2, count), len(score.penalty))
-    return in_memory(jnp.where(score[second].beats(score[first]), second, first))
+    return fusion_barrier(jnp.where(score[second].beats(score[first]), second, first))
 
 
 def survivors(parents: Population, children: Population) -> Population:

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from evojax_suite.core.space import Space
 from evojax_suite.kernels import random
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
 
 
 def sbx(
@@ -43,7 +43,7 @@ def sbx(
         used = half / jnp.maximum(room, half + jnp.finfo(a.dtype).tiny)
         down, up = _flatly(lambda u, used: spread(u * (2 - _power(used, eta + 1))), u, used)
     else:
-        down = up = in_memory(spread(2 * u.ravel())).reshape(u.shape)
+        down = up = fusion_barrier(spread(2 * u.ravel())).reshape(u.shape)
     lower, upper = middle - half * down, middle + half * up
     crosses, swaps = chance < rate, chance < rate / 2
     return (
@@ -75,8 +75,8 @@ def polynomial_mutation(
 
 def _flatly(formula: Callable[[Array, Array], Array], u: Array, rows: Array) -> Array:
     """`formula(u, rows)` as one long loop: XLA does not vectorise its powers along short rows."""
-    flat = in_memory(rows).reshape(-1, u.size)
-    return in_memory(formula(u.reshape(1, -1), flat)).reshape(rows.shape)
+    flat = fusion_barrier(rows).reshape(-1, u.size)
+    return fusion_barrier(formula(u.reshape(1, -1), flat)).reshape(rows.shape)
 
 
 def _power(base: Array, exponent: ArrayLike) -> Array:

@@ -3,7 +3,7 @@
 import inspect
 from typing import TYPE_CHECKING, Any
 
-from evojax_suite.core import checks, registry
+from evojax_suite.core import registry, validation
 
 if TYPE_CHECKING:
     from evojax_suite.problems.problem import Problem
@@ -21,11 +21,11 @@ def make(name: str, dim: int | None = None, **options: Any) -> "Problem":
     entry = registry.find(__name__, "problem", name)
     build = entry.load()
     if dim is not None:
-        options["dim"] = checks.whole_number("dim", dim)
+        options["dim"] = validation.whole_number("dim", dim)
     known = [option for option in inspect.signature(build).parameters if option not in entry.preset]
     for option in options:
         if option not in known:
-            raise TypeError(checks.unknown(f"{entry.name} option", option, known))
+            raise TypeError(validation.unknown(f"{entry.name} option", option, known))
     from evojax_suite.core.guest import standard_promotion  # `names` needs no JAX
 
     with standard_promotion():

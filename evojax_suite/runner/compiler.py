@@ -1,19 +1,20 @@
 """Compiling functions, or loading what was compiled for them before."""
 
 import contextlib
+import dataclasses
 import functools
+import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 from jax.experimental import serialize_executable
 
 from evojax_suite.core.guest import nans_allowed
 from evojax_suite.core.trees import flattened
-from evojax_suite.runner import lapack
 from evojax_suite.storage import cache
 from evojax_suite.storage.digest import Digest, digest
 
@@ -22,9 +23,11 @@ COMPILE_EVENT = "/evojax_suite/compile"
 
 # Kernels that share buffers must wait for each other, so XLA hands fewer of them to other threads.
 _FEW_BUFFERS = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+_lapack_turn = threading.RLock()  # see lapack.py
 
 
-class Program(NamedTuple):
+@dataclasses.dataclass
+class Program:
     """A compiled function from arrays to a list of arrays. It refers to nothing of the caller's."""
 
     call: Callable[..., list[jax.Array]]
@@ -33,10 +36,12 @@ class Program(NamedTuple):
     calls_lapack: bool = False
     calls_out: bool = False
     """Whether it calls LAPACK, Python or other code that may not expect threads."""
+    stride: int = 1
+    """For a loop: how many generations last made a stretch of the right length."""
 
 
 @contextlib.contextmanager
-def tracing(mesh: Any) -> Iterator[None]:
+def tracing_under(mesh: Any) -> Iterator[None]:
     """Under this mesh or none, whatever the caller's. `jit` is on, since a caller may be debugging."""
     with jax.set_mesh(mesh), jax.disable_jit(False), nans_allowed():
         yield
@@ -104,7 +109,7 @@ def _compiled(lowered: Any, on_cpu: bool, is_brief: bool, path: Path | None, hit
     # LAPACK is set up while a program is lowered, so one that was only loaded would crash.
     if not (on_cpu and calls_out) and not hits:
         cache.store(path, lambda: (serialize_executable.serialize(compiled), working_bytes))
-    call = functools.partial(lapack.in_turn, compiled) if calls_lapack else compiled
+    call = functools.partial(_in_turn, compiled) if calls_lapack else compiled
     return Program(call, working_bytes, calls_lapack, calls_out)
 
 
@@ -112,6 +117,11 @@ def _loaded(devices: list[Any], stored: Any) -> Program:
     (code, inputs, outputs), working_bytes = stored
     compiled = serialize_executable.deserialize_and_load(code, inputs, outputs, devices[0].client, devices)
     return Program(compiled, working_bytes)
+
+
+def _in_turn(compiled: Any, *arrays: Any) -> list[jax.Array]:
+    with _lapack_turn:
+        return jax.block_until_ready(compiled(*arrays))
 
 
 @contextlib.contextmanager

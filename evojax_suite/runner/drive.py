@@ -1,59 +1,95 @@
-"""The outer loop: waves of runs, advanced in stretches between which Python gets a turn."""
+"""From a job to its result: waves of runs, in stretches between which Python gets a turn."""
 
 import contextlib
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from evojax_suite.core import validation
+from evojax_suite.core.guest import inside_a_trace
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import join, take
-from evojax_suite.runner.checkpoint import Checkpoint
-from evojax_suite.runner.host import ObjectiveError
+from evojax_suite.runner import lapack, tracing
+from evojax_suite.runner.host import Host, ObjectiveError
+from evojax_suite.runner.host_wave import HostWave
+from evojax_suite.runner.identity import identity
+from evojax_suite.runner.job import Job
+from evojax_suite.runner.plan import Plan, choose_loop, place
+from evojax_suite.runner.progress import bar
+from evojax_suite.runner.wave import Wave
+from evojax_suite.storage.checkpoints import Checkpoint
+
+T = TypeVar("T", bound=Any)
 
 # Long enough to cost nothing, short enough for the bar and for Ctrl-C.
 _STRETCH_SECONDS = 0.4
 _STRIDE_IN_STEP = 64
 
 
-class Wave(Protocol):
-    """As many runs as fit in memory at once. Whatever it returns is in NumPy, with an axis of runs."""
+def solve(job: Job, functions: Any, progress: Any, callback: Any, path: Any, every: Any, devices: Any) -> Any:
+    """Run a job, given `(fun, constraints, args)` and the last five keywords of `minimize`."""
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
+    if every is not None and path is None:
+        raise ValueError("checkpoint_every needs a file to save to; give checkpoint=path too")
+    progress = None if progress is None else validation.flag("progress", progress)
+    hosted = any(isinstance(function, Host) for function in functions[:2])
 
-    size: int
+    def as_asked(result: Any) -> Any:
+        """Without the runs that were only padding, and without the axis of runs if `runs` was left out."""
+        return take(result, 0 if job.runs is None else slice(job.runs))
 
-    def start(self, indices: np.ndarray) -> None:
-        """Begin these runs; negative indices are padding."""
+    if inside_a_trace():
+        from evojax_suite.runner import embedded
 
-    def advance(self, generations: int) -> None:
-        """Go on for at most so many generations."""
+        given = {"progress": progress, "callback": callback, "checkpoint": path, "devices": devices}
+        for what, value in (given | {"a host function": hosted}).items():
+            if value not in (None, False):
+                raise ValueError(
+                    f"{what} needs Python between generations; leave it out inside jit, vmap or scan"
+                )
+        return as_asked(embedded.solve(tracing.attach(job, *functions)))
 
-    def spent(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each run's evaluations and status."""
+    def present(result: Any) -> Any:
+        return jax.device_put(as_asked(result))
 
-    def result(self) -> Any:
-        """Each run's result so far."""
+    plan, checkpoint = place(devices, job.count), None if path is None else Checkpoint(path, every)
+    with bar(progress, type(job.optimizer).__name__, total=1) as report:
+        if hosted:
+            wave: Wave = HostWave.of(job, plan, functions, checkpoint.objectives if checkpoint else None)
+        else:
+            wave = _wave(tracing.attach(job, *functions), plan, devices is not None)
+        indices = wave.plan.own_runs(job.count)
+        if checkpoint is not None:
+            known = dataclasses.replace(job, objectives=wave.job.objectives)
+            checkpoint.claim(identity(known, functions[2], indices, hosted), wave.first_values())
+        driver = Driver(wave, indices, int(job.budget), checkpoint, callback, report, present)
+        if isinstance(wave, HostWave):
+            wave.meanwhile = driver.attend
+        result = driver.run()
+    if wave.plan.processes > 1:
+        from evojax_suite.runner.processes import gather
 
-    def export(self) -> Any:
-        """All that `restore` needs."""
-
-    def restore(self, saved: Any) -> None:
-        """Go on from an export."""
-
-    def close(self) -> None:
-        """Let go of any threads."""
+        result = gather(result)
+    return present(result)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Ledger:
-    """The runs outside the wave. It is only ever replaced whole, so Ctrl-C cannot leave it half changed."""
-
-    results: Any = None
-    """Of the first runs, whose waves are over."""
-    states: Any = None
-    """Of the runs after those, as far as a checkpoint had them."""
+def _wave(job: Job, plan: Plan, devices_given: bool) -> Wave:
+    """Trace the objective, and choose from it where and how the job runs."""
+    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        raise ValueError(
+            "jax.disable_jit is on, but runs are compiled; to debug fun, pass evojax_suite.host(fun)"
+        )
+    job, jaxpr, mesh = tracing.trace_outside(job, devices_given)
+    if tracing.calls_lapack(jaxpr):
+        job = dataclasses.replace(job, objective=lapack.guarded(job.objective, jaxpr, alone=True))
+    if mesh is not None:
+        plan = Plan(devices=tuple(mesh.local_devices[:1]), mesh=mesh)
+    return Wave.within_memory(job, choose_loop(plan, job, jaxpr, devices_given))
 
 
 @dataclasses.dataclass
@@ -69,13 +105,13 @@ class Driver:
     """Takes the share of the evaluations that is done, with a run that has ended counted in full."""
     present: Callable[[Any], Any]
     """Turns results into what the user sees."""
-    in_step: bool = False
-    """Whether several hosts make each call together, so that no clock may decide its length."""
-    _stride: int = 1
+    stride: int = 1
     """Generations in a stretch."""
-    _ledger: _Ledger = dataclasses.field(default_factory=_Ledger)
-    _wave_follows: _Ledger | None = None
-    """The ledger whose next runs the wave holds."""
+    _others: tuple[Any, Any] = (None, None)
+    """The results of the runs before the wave's, and any saved states of those from its first on. The pair is
+    only ever replaced whole, so Ctrl-C cannot leave it half changed."""
+    _wave_follows: tuple[Any, Any] | None = None
+    """The pair whose next runs the wave holds."""
 
     def run(self) -> Any:
         """Every run's result. However this ends, the checkpoint has all that was done."""
@@ -110,13 +146,13 @@ class Driver:
             self._save()
 
     def _open_wave(self) -> None:
-        if self._wave_follows is self._ledger:
+        if self._wave_follows is self._others:
             return
-        size, saved = self.wave.size, self._ledger.states
+        size, saved = self.wave.size, self._others[1]
         self.wave.start(np.pad(self.indices[self._first :], (0, size), constant_values=-1)[:size])
         if saved is not None:  # they may be fewer or more than this wave holds
             self.wave.restore(take(_overlay(saved, self.wave.export()), slice(size)))
-        self._wave_follows = self._ledger
+        self._wave_follows = self._others
 
     def _run_wave(self) -> bool:
         """False if the callback asked to stop."""
@@ -125,28 +161,31 @@ class Driver:
             if self.callback is None:
                 self._stretch()
                 continue
-            self.wave.advance(1)
+            self.wave.run(1)
             if _says_stop(self.callback(self.present(self._results_so_far()))):
                 return False
         return True
 
     def _stretch(self) -> None:
+        mesh, pace = self.wave.plan.mesh, self.wave.loop or self  # a compiled loop remembers its own
+        if mesh is not None and mesh.is_multi_process:  # the hosts make each call together
+            return self.wave.run(_STRIDE_IN_STEP)
         began = time.monotonic()
-        self.wave.advance(_STRIDE_IN_STEP if self.in_step else self._stride)
+        self.wave.run(pace.stride)
         growth = _STRETCH_SECONDS / max(time.monotonic() - began, 1e-6)
         # A stretch that the runs' end cut short says little about the pace.
         if growth < 1 or (self.wave.spent()[1] == Status.RUNNING).any():
-            self._stride = max(1, min(int(self._stride * growth), self.budget))
+            pace.stride = max(1, min(int(pace.stride * growth), self.budget))
 
     def _close_wave(self) -> None:
-        self._ledger = _Ledger(self._results_so_far(), _after(self._ledger.states, self._count))
+        self._others = (self._results_so_far(), _after(self._others[1], self._count))
 
     def _conclude(self) -> Any:
         """All the results as they stand, with the unfinished runs marked."""
         while self._count:
             self._open_wave()
             self._close_wave()
-        results = self._ledger.results
+        results = self._others[0]
         status = np.where(results.status == Status.RUNNING, np.int32(Status.INTERRUPTED), results.status)
         return dataclasses.replace(results, status=status)
 
@@ -159,23 +198,23 @@ class Driver:
         results = self.checkpoint.saved("results", like=self.wave.result())
         states = self.checkpoint.saved("states", like=self.wave.export())
         if results is not None or states is not None:
-            self._ledger = _Ledger(results, states)
+            self._others = (results, states)
         self._save()  # a path that cannot be written fails now, not hours in
 
     def _save(self) -> None:
         if self.checkpoint is None:
             return
-        states = self._ledger.states
-        if self._wave_follows is self._ledger:
+        states = self._others[1]
+        if self._wave_follows is self._others:
             states = _overlay(self._own(self.wave.export()), states)
-        self.checkpoint.save(self._ledger.results, states)
+        self.checkpoint.save(self._others[0], states)
 
     # Which runs are where.
 
     @property
     def _first(self) -> int:
         """The place of the wave's first run."""
-        return _length(self._ledger.results)
+        return _length(self._others[0])
 
     @property
     def _count(self) -> int:
@@ -186,7 +225,7 @@ class Driver:
         return take(tree, slice(self._count))
 
     def _results_so_far(self) -> Any:
-        return _joined(self._ledger.results, self._own(self.wave.result()))
+        return _joined(self._others[0], self._own(self.wave.result()))
 
 
 def _says_stop(verdict: Any) -> bool:
@@ -213,3 +252,10 @@ def _joined(head: Any, tail: Any) -> Any:
 def _overlay(top: Any, bottom: Any) -> Any:
     """`top`, followed by as much of `bottom` as reaches beyond it."""
     return _joined(top, _after(bottom, _length(top)))
+
+
+def uninterrupted(result: T) -> T:
+    """Pass on the Ctrl-C that `minimize` caught, so that a larger job never uses runs cut short."""
+    if (np.asarray(result.status) == Status.INTERRUPTED).any():
+        raise KeyboardInterrupt
+    return result

@@ -12,26 +12,27 @@ from jax import lax
 from evojax_suite.core import memory
 from evojax_suite.core.guest import as_uniform, as_varying, varying_axes
 from evojax_suite.core.trees import flattened, size_in_bytes
-from evojax_suite.runner import job as jobs
-from evojax_suite.runner import lapack, objective, plan
-from evojax_suite.runner.job import Job, share_of
+from evojax_suite.runner import lapack, plan, tracing
+from evojax_suite.runner.job import Job, loop, over_runs, share_of
 from evojax_suite.runner.plan import Plan
-from evojax_suite.runner.shapes import leading_shapes, plain_shape, shapes_of
+from evojax_suite.runner.programs import plain_shape, shapes_of
 
 
 def solve(job: Job) -> Any:
     """Every run's result, with an axis of runs that may end in padding."""
     job = jax.tree.map(jnp.asarray, job)  # traced indices cannot pick from NumPy's arrays
     job, axes = _across_shards(job)
-    traced, jaxpr = objective.trace(job, leading_shapes(job), lambda array: array)
+    traced, jaxpr = tracing.trace(job, lambda array: array)
     job = dataclasses.replace(job, objectives=traced.objectives)
     size = _wave(traced, jaxpr)
-    if (guarded := lapack.guarded(traced.objective, jaxpr, alone=False)) is not traced.objective:
-        job = dataclasses.replace(traced, objective=guarded)
+    if tracing.calls_lapack(jaxpr):
+        guarded = lapack.guarded(traced.objective, jaxpr, alone=False)
+        job = job if guarded is traced.objective else dataclasses.replace(traced, objective=guarded)
     indices = np.pad(np.arange(job.count, dtype=np.int32), (0, -job.count % size), constant_values=-1)
 
     def wave(job: Job, indices: Any) -> Any:
-        return jobs.finish(job, indices, jobs.advance(job, indices, jobs.start(job, indices), job.budget))
+        state = loop(job, indices, over_runs(Job.init, job, indices)(indices), job.budget)
+        return over_runs(Job.result, job, indices)(state)
 
     def waves(job: Job) -> Any:
         if len(indices) == size:
@@ -58,7 +59,7 @@ def _across_shards(job: Job) -> tuple[Job, frozenset[Any]]:
         return as_uniform(answer)
 
     job = dataclasses.replace(job, objective=evaluate)
-    objective.trace(job, leading_shapes(job), lambda array: array)
+    tracing.trace(job, lambda array: array)
     axes = frozenset(found)  # values that differ make the next points differ
     return job, axes
 
@@ -71,7 +72,7 @@ def _uniform(job: Job) -> Job:
 def _wave(job: Job, jaxpr: Any) -> int:
     """How many runs fit in memory together. XLA is asked only if they might not all do."""
     shapes, placed = shapes_of(job), Plan(devices=(memory.default_device(),))
-    kept, rows = size_in_bytes(shapes.carry), len(shapes.carry.state.x)
+    kept, rows = size_in_bytes(shapes.state), len(shapes.state.x)
     memory.require(memory.WORKING_COPIES * kept)
     # At worst all of the objective's arrays exist at once, and all pairs of rows are compared.
     most = memory.WORKING_COPIES * kept + 8 * rows * plan.elements(jaxpr, each_turn=False)
@@ -83,7 +84,7 @@ def _wave(job: Job, jaxpr: Any) -> int:
 
 def _reported(job: Job, shapes: Any) -> float:
     """The bytes that XLA allocates for a generation of one run."""
-    step, leaves = flattened(lambda job, carry: share_of(job, 0).step(carry), job, shapes.carry)
+    step, leaves = flattened(lambda job, state: share_of(job, 0).step(state), job, shapes.state)
     try:
         report = jax.jit(step).lower(*map(plain_shape, leaves)).compile().memory_analysis()
     except (NameError, ValueError, TypeError):  # an objective that names the caller's axes cannot run alone

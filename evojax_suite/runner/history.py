@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_suite.core import checks
+from evojax_suite.core import validation
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.score import Score
 from evojax_suite.core.state import State
 from evojax_suite.core.trees import is_traced, pytree, take
-from evojax_suite.kernels.batching import rarely
+from evojax_suite.kernels.batching import cond_any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Recorder:
         slots = {name: kept for name, kept in history.items() if name != "hits"}
         if optimizer.multi:  # finding the front is costly, and only a slot's last snapshot is kept
             due &= first | after.done | (self.at[slot] - after.run.evaluations < len(after.x))
-            snapshot = rarely(due, lambda: self._snapshot(optimizer, after), take(slots, 0))
+            snapshot = cond_any(due, lambda: self._snapshot(optimizer, after), take(slots, 0))
         else:
             snapshot = self._snapshot(optimizer, after)
         slot = jnp.where(due, slot, len(self.at))
@@ -69,9 +69,9 @@ class Recorder:
         value = jnp.where(score.feasible, score.value, jnp.inf)
         count = before.run.evaluations + jnp.cumsum(before.live, dtype=np.int32)
         reached = value[:, None] <= (before.sign * self.targets.astype(value.dtype))[None]
-        hit = jnp.where(reached, count[:, None], checks.MAX_COUNT).min(0)
+        hit = jnp.where(reached, count[:, None], validation.MAX_COUNT).min(0)
         return slots | {
-            "hits": jnp.where((history["hits"] < 0) & (hit < checks.MAX_COUNT), hit, history["hits"])
+            "hits": jnp.where((history["hits"] < 0) & (hit < validation.MAX_COUNT), hit, history["hits"])
         }
 
     def finish(self, history: dict[str, Any]) -> dict[str, Any]:
@@ -87,15 +87,13 @@ class Recorder:
         known |= optimizer.at(state.run.generation, state.x.dtype).traces(state.search, state.run)
         for name in self.fields:
             if name not in known:
-                raise ValueError(checks.unknown("record field", name, known))
+                raise ValueError(validation.unknown("record field", name, known))
         snapshot = {name: known[name] for name in ("evaluations", *self.fields)}
         return snapshot | ({"valid": result.valid} if optimizer.multi else {})
 
 
-def recorder(record: Any, budget: Any, multi: bool) -> Recorder | None:
+def recorder(record: Any, budget: Any, multi: bool) -> Recorder:
     """Check the `record` keyword: True, a number of snapshots, field names or a `Record`."""
-    if record is None or record is False:
-        return None
     if isinstance(record, int | np.integer):
         record = Record() if record is True else Record(points=int(record))
     elif isinstance(record, str | list | tuple | set):
@@ -108,10 +106,12 @@ def recorder(record: Any, budget: Any, multi: bool) -> Recorder | None:
     if not all(isinstance(name, str) for name in fields):
         raise TypeError(f"record's fields must be names such as 'fun' or 'x', got {record.fields!r}")
     if record.at is None:
-        points = checks.whole_number("record's points", record.points, maximum=10**6)
+        points = validation.whole_number("record's points", record.points, maximum=10**6)
         at = _evenly(budget, points)
     else:
-        at = np.array([checks.whole_number("each of record's at", count) for count in np.ravel(record.at)])
+        at = np.array(
+            [validation.whole_number("each of record's at", count) for count in np.ravel(record.at)]
+        )
         if len(at) == 0 or (np.diff(at) <= 0).any():
             raise ValueError(f"record's at must be rising evaluation counts, got {record.at!r}")
     if record.targets is not None and multi:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any
 
-from evojax_suite.core import checks
+from evojax_suite.core import validation
 from evojax_suite.runner import worker
 
 Call = tuple[tuple[Any, ...], dict[str, Any]]
@@ -106,7 +106,7 @@ def host(
     if on_error not in ("raise", "nan"):
         raise ValueError(f"on_error must be 'raise' or 'nan', got {on_error!r}")
     if not isinstance(batched, bool):
-        batched = checks.whole_number("batched", batched)
+        batched = validation.whole_number("batched", batched)
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor()  # type: ignore[union-attr]
     return Host(fun, executor, batched, on_error)

@@ -1,4 +1,4 @@
-"""One call of `minimize` as a pytree, and the pure functions that start, advance and finish its runs."""
+"""One call of `minimize` as a pytree, and the pure functions that take its runs from start to result."""
 
 import dataclasses
 import functools
@@ -15,7 +15,7 @@ from evojax_suite.core.guest import isolated
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import State, noise_keys, scored
-from evojax_suite.core.trees import pytree, static_field, take
+from evojax_suite.core.trees import static_field, take
 from evojax_suite.kernels import random
 from evojax_suite.kernels.batching import batch_max
 from evojax_suite.runner.history import Recorder
@@ -50,14 +50,6 @@ def share_of(tree: Any, index: Any) -> Any:
     )
 
 
-@pytree
-class Carry:
-    """What one run takes from generation to generation."""
-
-    state: State
-    history: dict[str, Any] | None
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Job:
@@ -77,6 +69,7 @@ class Job:
     operands: tuple[Any, ...] = ()
     """The arrays that it reads."""
     noisy: bool = static_field()
+    constrained: bool = static_field()
     objectives: Any = static_field()
     """How many values a point has; None for several, until they have been counted."""
     runs: int | None = static_field()
@@ -94,8 +87,10 @@ class Job:
         """What the search's programs depend on."""
         return dataclasses.replace(self, objective=None, operands=(), runs=None, row_mesh=None)
 
+    # `Optimizer`'s init, ask, tell, step and result for one run, with the job's arguments and history.
+
     @isolated
-    def begin(self, index: Array) -> Carry:
+    def init(self, index: Array) -> State:
         """Run `index`, before its first evaluation. A negative index is padding: a run with no budget."""
         # Run 0 takes the key itself, so that it equals a hand-written loop from `init(key, ...)`.
         key = jnp.where(index == 0, self.key, random.fold_in(self.key, index))
@@ -103,53 +98,53 @@ class Job:
         state = self.optimizer.init(
             key, self.space, budget, self.objectives, target=self.target, maximize=self.maximize
         )
-        history = None if self.recorder is None else self.recorder.start(self.optimizer, state)
-        return Carry(state=state, history=history)
+        if self.recorder is None:
+            return state
+        return dataclasses.replace(state, history=self.recorder.start(self.optimizer, state))
 
     @isolated
-    def question(self, state: State) -> tuple[Any, tuple[Array, ...], Array | None]:
+    def ask(self, state: State) -> tuple[Any, tuple[Array, ...], Array | None]:
         """The rows, the algorithm's arguments for the objective, and a noise key for each row."""
         x = self.optimizer.ask(state)[0].x
         return x, self.optimizer.objective_args(state.search), noise_keys(state) if self.noisy else None
 
     @isolated
-    def learn(self, carry: Carry, values: Array, constraints: Array | None) -> Carry:
-        """Tell the values, and keep the history."""
-        before, history = carry.state, carry.history
-        score = scored(before, values, constraints)
-        after = self.pruned.advance(before, score)
-        if self.recorder is not None and history is not None:
-            history = self.recorder.add(history, self.optimizer, before, score, after)
-        return Carry(state=after, history=history)
+    def tell(self, state: State, values: Array, constraints: Array | None) -> State:
+        """Take the rows' values, and keep the history."""
+        score = scored(state, values, constraints)
+        after = self.pruned.advance(state, score)
+        if self.recorder is None or state.history is None:
+            return after
+        history = self.recorder.add(state.history, self.optimizer, state, score, after)
+        return dataclasses.replace(after, history=history)
 
-    def step(self, carry: Carry) -> Carry:
+    def step(self, state: State) -> State:
         """One generation."""
-        answers = answer(self.objective, self.row_mesh, self.operands, *self.question(carry.state))
-        return self.learn(carry, *answers)
+        return self.tell(state, *evaluate(self.objective, self.row_mesh, self.operands, *self.ask(state)))
 
     @isolated
-    def conclude(self, carry: Carry) -> Any:
+    def result(self, state: State) -> Any:
         """The result, with its history."""
-        result = self.optimizer.result(carry.state)
-        if self.recorder is None or carry.history is None:
+        result = self.optimizer.result(state)
+        if self.recorder is None or state.history is None:
             return result
-        return dataclasses.replace(result, history=self.recorder.finish(carry.history))
+        return dataclasses.replace(result, history=self.recorder.finish(state.history))
 
 
-def answer(
+def evaluate(
     objective: Any, row_mesh: Mesh | None, operands: Any, x: Any, leading: Any, keys: Array | None
 ) -> tuple[Array, Array | None]:
     """A value for each row, and a row of constraint values if there are constraints."""
 
-    def evaluate(rows: tuple[Any, Array | None], shared: Any) -> tuple[Array, Array | None]:
+    def each(rows: tuple[Any, Array | None], shared: Any) -> tuple[Array, Array | None]:
         return jax.vmap(lambda point, key: objective(shared[0], point, shared[1], key))(*rows)
 
     if row_mesh is None:
-        return evaluate((x, keys), (operands, leading))
+        return each((x, keys), (operands, leading))
     count, rows = len(jax.tree.leaves(x)[0]), PartitionSpec(*row_mesh.axis_names)
     padded = take((x, keys), np.minimum(np.arange(count + -count % row_mesh.size), count - 1))
     sharded = jax.shard_map(
-        evaluate, mesh=row_mesh, in_specs=(rows, PartitionSpec()), out_specs=rows, check_vma=False
+        each, mesh=row_mesh, in_specs=(rows, PartitionSpec()), out_specs=rows, check_vma=False
     )
     return take(sharded(padded, (operands, leading)), slice(count))
 
@@ -169,21 +164,11 @@ def over_runs(method: Callable[..., Any], job: Any, indices: Array) -> Callable[
     return functools.partial(alone if len(indices) == 1 else jax.vmap(one), own)
 
 
-def start(job: Job, indices: Array) -> Carry:
-    """The runs before their first evaluation."""
-    return over_runs(Job.begin, job, indices)(indices)
-
-
-def advance(job: Job, indices: Array, carry: Carry, generations: Any) -> Carry:
+def loop(job: Job, indices: Array, state: State, generations: Any) -> State:
     """At most so many more generations. Cutting a run into such stretches does not change it."""
     step = over_runs(Job.step, job, indices)
 
-    def unfinished(loop: tuple[Array, Carry]) -> Array:
-        return batch_max((loop[0] < generations) & ~loop[1].state.done.all())
+    def unfinished(carry: tuple[Array, State]) -> Array:
+        return batch_max((carry[0] < generations) & ~carry[1].done.all())
 
-    return lax.while_loop(unfinished, lambda loop: (loop[0] + 1, step(loop[1])), (jnp.int32(0), carry))[1]
-
-
-def finish(job: Job, indices: Array, carry: Carry) -> Any:
-    """The runs' results."""
-    return over_runs(Job.conclude, job, indices)(carry)
+    return lax.while_loop(unfinished, lambda carry: (carry[0] + 1, step(carry[1])), (jnp.int32(0), state))[1]

@@ -6,42 +6,26 @@ together are made a point at a time, which needs no other thread.
 """
 
 import functools
-import threading
 from typing import Any
 
 import jax
 import jax.extend.core
 from jax import lax
 
-_PRIMITIVES = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "qr",
-               "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}  # fmt: skip
+from evojax_suite.runner.tracing import LAPACK, calls_lapack
+
 _INLINED = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
-
-_turn = threading.RLock()
-
-
-def in_turn(compiled: Any, *arrays: Any) -> list[jax.Array]:
-    """Run a program that calls LAPACK once no other such program is running."""
-    with _turn:
-        return jax.block_until_ready(compiled(*arrays))
 
 
 def guarded(objective: Any, jaxpr: Any, alone: bool) -> Any:
-    """The objective, safe to `vmap`. Unless it runs `alone`, the caller's program may make calls too."""
-    at_risk = _overlaps(jaxpr) if alone else _calls(jaxpr)
-    return (
-        functools.partial(_unbatched, objective) if at_risk and jax.__version_info__ < (0, 12) else objective
-    )
+    """One that calls LAPACK, made safe to `vmap`. Unless it runs `alone`, its caller may make calls too."""
+    at_risk = jax.__version_info__ < (0, 12) and (not alone or _overlaps(jaxpr))
+    return functools.partial(_unbatched, objective) if at_risk else objective
 
 
 def _unbatched(objective: Any, *inputs: Any) -> Any:
     one_by_one = jax.custom_batching.sequential_vmap(lambda *inputs: objective(*inputs))
     return lax.platform_dependent(*inputs, cpu=one_by_one, default=objective)
-
-
-def _calls(jaxpr: Any) -> bool:
-    here = any(equation.primitive.name in _PRIMITIVES for equation in jaxpr.eqns)
-    return here or any(map(_calls, jax.extend.core.subjaxprs(jaxpr)))
 
 
 def _overlaps(jaxpr: Any) -> bool:
@@ -58,7 +42,7 @@ def _overlaps(jaxpr: Any) -> bool:
             outputs = [max(given, default=0)] * len(equation.outvars)
             if equation.primitive.name in _INLINED:
                 outputs = follow(inner[0], given)
-            elif equation.primitive.name in _PRIMITIVES or any(map(_calls, inner)):
+            elif equation.primitive.name in LAPACK or any(map(calls_lapack, inner)):
                 overlap |= max(given, default=0) < made or any(map(_overlaps, inner))
                 made += 1
                 outputs = [made] * len(outputs)

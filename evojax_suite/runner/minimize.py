@@ -1,32 +1,25 @@
-"""The two entry points, and the choice of the loop that serves a call."""
+"""The two entry points: from their arguments to a job. Every refusal names its argument."""
 
-import contextlib
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from evojax_suite.core import checks
-from evojax_suite.core.guest import inside_a_trace
-from evojax_suite.core.optimizer import Optimizer
+from evojax_suite import algorithms
+from evojax_suite.core import validation
+from evojax_suite.core.guest import standard_promotion
+from evojax_suite.core.optimizer import Optimizer, checked_target
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.space import Space
-from evojax_suite.core.trees import take
-from evojax_suite.runner import lapack, objective
-from evojax_suite.runner.arguments import make_job
-from evojax_suite.runner.checkpoint import Checkpoint
-from evojax_suite.runner.compiled import CompiledWave
-from evojax_suite.runner.compiler import tracing
-from evojax_suite.runner.drive import Driver
+from evojax_suite.core.state import as_count
+from evojax_suite.core.trees import is_traced
+from evojax_suite.kernels import random
+from evojax_suite.problems.problem import Problem
+from evojax_suite.runner.drive import solve
+from evojax_suite.runner.history import recorder
 from evojax_suite.runner.host import Host
-from evojax_suite.runner.hosted import HostedWave
-from evojax_suite.runner.job import Job
-from evojax_suite.runner.plan import Plan, is_small, place, without_hand_over
-from evojax_suite.runner.programs import Programs
-from evojax_suite.runner.progress import bar
-from evojax_suite.runner.shapes import leading_shapes, plain_shape, shapes_of
+from evojax_suite.runner.job import Job, is_per_run
 
 
 def minimize(
@@ -76,12 +69,12 @@ def minimize(
         checkpoint_every: seconds between saves; by default as often as costs under 5% of the time.
         devices: a count or a list; by default all. Naming several for one run splits its rows.
     """
-    job, functions = make_job(
+    job, functions = _job(
         fun, space, algorithm, budget=budget, runs=runs, key=key, args=args, objectives=1,
         target=target, maximize=maximize, constraints=constraints, noisy=noisy, changes=changes,
         record=record,
     )  # fmt: skip
-    return _solve(job, functions, progress, callback, checkpoint, checkpoint_every, devices)
+    return solve(job, functions, progress, callback, checkpoint, checkpoint_every, devices)
 
 
 def minimize_pareto(
@@ -112,128 +105,110 @@ def minimize_pareto(
     if objectives is None and np.ndim(maximize) == 1:
         objectives = len(maximize)
     if objectives is not None:
-        objectives = checks.whole_number("objectives", objectives, 2)
-    job, functions = make_job(
+        objectives = validation.whole_number("objectives", objectives, 2)
+    job, functions = _job(
         fun, space, algorithm, budget=budget, runs=runs, key=key, args=args, objectives=objectives,
         maximize=maximize, constraints=constraints, noisy=noisy, record=record,
     )  # fmt: skip
-    return _solve(job, functions, progress, callback, checkpoint, checkpoint_every, devices)
+    return solve(job, functions, progress, callback, checkpoint, checkpoint_every, devices)
 
 
-def _solve(
-    job: Job, functions: Any, progress: Any, callback: Any, path: Any, every: Any, devices: Any
-) -> Any:
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
-    if every is not None and path is None:
-        raise ValueError("checkpoint_every needs a file to save to; give checkpoint=path too")
-    progress = None if progress is None else checks.flag("progress", progress)
-    hosted = any(isinstance(function, Host) for function in functions[:2])
+def _job(
+    fun: Any,
+    space: Any,
+    algorithm: Any,
+    *,
+    budget: Any,
+    runs: Any,
+    key: Any,
+    args: Any,
+    objectives: int | None,
+    maximize: Any,
+    constraints: Any,
+    noisy: Any,
+    record: Any,
+    target: Any = None,
+    changes: Any = None,
+) -> tuple[Job, tuple[Any, Any, tuple[Any, ...]]]:
+    """The job, as yet without an objective, and `(fun, constraints, args)`.
 
-    def as_asked(result: Any) -> Any:
-        """Without the runs that were only padding, and without the axis of runs if `runs` was left out."""
-        return take(result, 0 if job.runs is None else slice(job.runs))
+    `objectives` is None for several, if only `fun` can tell how many.
+    """
+    _check_functions(fun, constraints, args)
+    noisy = validation.flag("noisy", noisy)
+    if isinstance(problem := fun.fun if isinstance(fun, Host) else fun, Problem):
+        if (problem.objectives == 1) != (objectives == 1):
+            entry = "minimize" if problem.objectives == 1 else "minimize_pareto"
+            raise ValueError(f"{problem.name} has {problem.objectives} objective(s); use {entry}")
+        space = problem.space if space is None else space
+        constraints = problem.constraints if constraints is None else constraints
+        changes = problem.changes if changes is None else changes
+        objectives, noisy = objectives or problem.objectives, noisy or problem.noisy
+    if not isinstance(space, Space):
+        raise TypeError(f"space must come from Space.box or Space.around, got {space!r}")
+    if target is not None and not is_per_run(target):
+        target = _as_array(checked_target(target), space.dtype)
+    if not is_traced(maximize) and (maximize := np.asarray(maximize)).dtype != bool:
+        raise TypeError(f"maximize must be True or False, got {maximize.tolist()!r}")
+    budget, multi = as_count("budget", budget), objectives != 1
 
-    if inside_a_trace():
-        from evojax_suite.runner import embedded
-
-        given = {"progress": progress, "callback": callback, "checkpoint": path, "devices": devices}
-        for what, value in (given | {"a host function": hosted}).items():
-            if value not in (None, False):
-                raise ValueError(
-                    f"{what} needs Python between generations; leave it out inside jit, vmap or scan"
-                )
-        return as_asked(embedded.solve(objective.attach(job, *functions)))
-
-    def present(result: Any) -> Any:
-        return jax.device_put(as_asked(result))
-
-    plan, budget = place(devices, job.count), int(job.budget)
-    checkpoint = None if path is None else Checkpoint(path, every)
-    wave: Any
-    with bar(progress, type(job.optimizer).__name__, total=1) as report:
-        if hosted:
-            programs, wave = _hosted(job, functions, plan, checkpoint)
-        else:
-            programs = _compiled(objective.attach(job, *functions), plan, functions[1], devices is not None)
-            wave = CompiledWave(programs)
-        plan, indices = programs.plan, programs.plan.own_runs(job.count)
-        if checkpoint is not None:
-            checkpoint.claim(programs.job, functions[2], indices, [] if hosted else programs.first_answers())
-        in_step = plan.mesh is not None and plan.mesh.is_multi_process
-        driver = Driver(wave, indices, budget, checkpoint, callback, report, present, in_step)
-        wave.meanwhile = driver.attend
-        result = driver.run()
-    if plan.processes > 1:
-        from evojax_suite.runner.processes import gather
-
-        result = gather(result)
-    return present(result)
-
-
-def _compiled(job: Job, plan: Plan, constraints: Any, devices_given: bool) -> Programs:
-    """Trace the objective, and choose from it where and how the job runs."""
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        raise ValueError(
-            "jax.disable_jit is on, but runs are compiled; to debug fun, pass evojax_suite.host(fun)"
-        )
-    traced, jaxpr, mesh = _traced(job, devices_given)
-    traced = dataclasses.replace(traced, objective=lapack.guarded(traced.objective, jaxpr, alone=True))
-    if mesh is not None:
-        plan = Plan(devices=tuple(mesh.local_devices[:1]), mesh=mesh)
-    if not is_small(job, jaxpr) or (devices_given and len(plan.devices) > 1):
-        plan = dataclasses.replace(plan, fused=True)
-    else:
-        device = plan.devices[0] if mesh or jaxpr.effects else without_hand_over(plan.devices[0])
-        plan = dataclasses.replace(plan, devices=(device,))
-    return Programs.within_memory(traced, plan, constraints is not None)
-
-
-def _traced(job: Job, devices_given: bool) -> tuple[Job, Any, Any]:
-    """The traced job, its jaxpr, and the caller's mesh if the objective needs it."""
-    ambient = None if jax.sharding.get_mesh().empty else jax.sharding.get_mesh()
-    meshes = [] if devices_given else [a.sharding.mesh for a in job.operands if _is_spread(a)]
-    if not meshes:
-        # Under a mesh, an objective that fails without it may be naming its axes.
-        with tracing(None), contextlib.suppress(*([Exception] if ambient else [])):
-            traced, jaxpr = objective.trace(job, leading_shapes(job), plain_shape)
-            consts = traced.operands[: len(traced.operands) - len(job.operands)]
-            meshes = [a.sharding.mesh for a in consts if hasattr(getattr(a, "sharding", None), "mesh")]
-            if not meshes or (devices_given and not ambient):
-                return traced, jaxpr, None
-    mesh = ambient or meshes[0]
-    with tracing(mesh):
-
-        def type_of(array: Any) -> Any:
-            return (
-                array
-                if getattr(getattr(array, "sharding", None), "mesh", None) == mesh
-                else plain_shape(array)
-            )
-
-        return *objective.trace(job, leading_shapes(job), type_of), mesh
-
-
-def _is_spread(array: Any) -> bool:
-    return hasattr(getattr(array, "sharding", None), "mesh") and not array.is_fully_replicated
-
-
-def _hosted(
-    job: Job, functions: Any, plan: Plan, checkpoint: Checkpoint | None
-) -> tuple[Programs, HostedWave]:
-    plan, constrained, first = (
-        dataclasses.replace(plan, devices=(without_hand_over(plan.devices[0]),)),
-        functions[1] is not None,
-        None,
+    optimizer = _optimizer(algorithm, multi, space.dtype, changes)
+    constrained = constraints is not None
+    job = Job(
+        optimizer=optimizer,
+        pruned=optimizer if is_traced(budget) else optimizer.pruned(space, int(budget), constrained),
+        space=space,
+        key=_key(key),
+        budget=budget,
+        target=target,
+        maximize=maximize,
+        recorder=None if record is None or record is False else recorder(record, budget, multi),
+        noisy=noisy,
+        constrained=constrained,
+        objectives=objectives,
+        runs=None if runs is None else validation.whole_number("runs", runs),
     )
-    if job.objectives is None:
-        job = dataclasses.replace(job, objectives=max(2, (checkpoint and checkpoint.objectives) or 0))
-        if not (checkpoint and checkpoint.objectives):
-            with tracing(None):
-                trial = HostedWave(Programs(job, plan, shapes_of(job), constrained), *functions)
-            job = dataclasses.replace(job, objectives=objective.counted(trial.count_objectives()))
-            first = trial.first_answer
-    programs = Programs.within_memory(job, plan, constrained)
-    wave = HostedWave(programs, *functions)
-    wave.first_answer = first
-    return programs, wave
+    for leaf in jax.tree.leaves(list(filter(is_per_run, jax.tree.leaves((job, fun, args), is_per_run)))):
+        if np.shape(leaf)[:1] != (job.count,):
+            raise ValueError(
+                f"per_run needs a leading axis of length runs={job.count}, got shape {np.shape(leaf)}"
+            )
+    return job, (fun, constraints, tuple(args))
+
+
+def _check_functions(fun: Any, constraints: Any, args: Any) -> None:
+    if not callable(fun):
+        advice = "; make it with problems.make" if isinstance(fun, str) else ""
+        raise TypeError(f"fun must be a function or a problem, got {fun!r}{advice}")
+    if not (constraints is None or constraints is True or callable(constraints)):
+        raise TypeError(f"constraints must be one function of x that returns them all, got {constraints!r}")
+    if not isinstance(args, tuple | list):
+        raise TypeError(
+            f"args must be a tuple, got {type(args).__name__}; for one argument write args=(value,)"
+        )
+
+
+def _optimizer(algorithm: Any, multi: bool, dtype: Any, changes: Any) -> Optimizer[Any]:
+    if isinstance(algorithm, str):
+        algorithm = algorithms.make(algorithms.resolve(algorithm, multi))
+    if not isinstance(algorithm, Optimizer):
+        raise TypeError(
+            f"algorithm must be a name or an optimizer such as algorithms.DE(), got {algorithm!r}"
+        )
+    if changes is not None and not hasattr(changes, "wrap"):
+        raise TypeError(f"changes must be a Changes, such as Changes(every=5000), got {changes!r}")
+    # One type for every number, so that f=1 and f=0.5 share a compiled program.
+    algorithm = jax.tree.map(lambda number: _as_array(number, dtype), algorithm)
+    return algorithm if changes is None else changes.wrap(algorithm)
+
+
+def _key(key: Any) -> Any:
+    if isinstance(key, int | np.integer) and not isinstance(key, bool):
+        return random.seed_words(key)
+    with standard_promotion(), jax.transfer_guard("allow"):  # a few constants of `as_key`'s
+        return random.as_key(key)
+
+
+def _as_array(number: Any, dtype: Any) -> Any:
+    """In NumPy where it can be, which needs no compiling."""
+    return number.astype(dtype) if is_traced(number) else np.asarray(jax.device_get(number), dtype)

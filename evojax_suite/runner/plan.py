@@ -10,9 +10,9 @@ from typing import Any, Self
 import jax
 import jax.extend.core
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, SingleDeviceSharding
 
-from evojax_suite.core import checks, memory
+from evojax_suite.core import memory, validation
 from evojax_suite.runner.job import Job
 
 _MEMORY_SHARE = 0.5
@@ -68,6 +68,14 @@ class Plan:
         chunk = math.ceil(wave / chunks)
         return dataclasses.replace(self, chunk=chunk, chunks=math.ceil(wave / chunk), threads=threads)
 
+    def shardings(self, runs: int) -> tuple[Any, Any]:
+        """Of what all runs share, and of arrays with an axis of runs."""
+        if self.mesh is None and len(self.devices) == 1:
+            return (SingleDeviceSharding(self.devices[0]),) * 2
+        mesh = self.mesh or Mesh(np.array(self.devices), ("runs" if runs > 1 else "rows",))
+        split = jax.P("runs") if self.mesh is None and runs > 1 else jax.P()
+        return NamedSharding(mesh, jax.P()), NamedSharding(mesh, split)
+
     @property
     def room(self) -> int:
         """Bytes that the runs may take on a device."""
@@ -90,7 +98,7 @@ def place(devices: Any, runs: int) -> Plan:
     if isinstance(devices, jax.Device):
         devices = [devices]
     if not isinstance(devices, Sequence):
-        count = checks.whole_number("devices", devices)
+        count = validation.whole_number("devices", devices)
         if count > len(local):
             raise ValueError(f"devices is {count}, but JAX sees {len(local)}; ask for at most that many")
         devices = local[:count]
@@ -121,7 +129,17 @@ def without_hand_over(device: Any) -> Any:
         return device
 
 
-def is_small(job: Job, jaxpr: Any) -> bool:
+def choose_loop(plan: Plan, job: Job, jaxpr: Any, devices_given: bool) -> Plan:
+    """The fused loop, or for a small job two programs on one device."""
+    if not _is_small(job, jaxpr) or (devices_given and len(plan.devices) > 1):
+        return dataclasses.replace(plan, fused=True)
+    stays = plan.mesh is not None or jaxpr.effects  # its data, or its tokens, are on JAX's own devices
+    return dataclasses.replace(
+        plan, devices=(plan.devices[0] if stays else without_hand_over(plan.devices[0]),)
+    )
+
+
+def _is_small(job: Job, jaxpr: Any) -> bool:
     """Whether compiling the fused loop would take longer than it saves. This depends on the job alone."""
     evaluations = job.count * int(job.budget)
     if job.budget > _SMALL_BUDGET or evaluations > _SMALL_EVALUATIONS:

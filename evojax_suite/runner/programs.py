@@ -1,260 +1,236 @@
-"""A job's compiled stages, for one chunk of runs.
+"""What is compiled for one chunk of runs, and the form of its arguments.
 
-A fused job has one program that loops over the generations. Any other has a search that does not know its
-objective, so that one compiled search serves every function of the same shape.
+A fused job has the programs "init", "loop" and "result". Any other has "evaluate" and "tell" in place of the
+loop. Its search does not know its objective, and so serves every function of the same shape.
 """
 
-import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
-from typing import Any, Self
+import math
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, SingleDeviceSharding
 
-from evojax_suite.core import memory
-from evojax_suite.core.guest import nans_allowed
-from evojax_suite.core.state import total_violation
-from evojax_suite.core.status import Status
-from evojax_suite.core.trees import size_in_bytes
-from evojax_suite.runner import job as jobs
-from evojax_suite.runner.compiler import Program, compile_all, tracing
-from evojax_suite.runner.job import Carry, Job, is_per_run, over_runs
-from evojax_suite.runner.packing import Packing
+from evojax_suite.core.optimizer import Optimizer
+from evojax_suite.core.options import holds_foreign_code
+from evojax_suite.core.state import State, total_violation
+from evojax_suite.core.trees import flattened
+from evojax_suite.runner.job import Job, evaluate, is_per_run, loop, over_runs, share_of
 from evojax_suite.runner.plan import Plan
-from evojax_suite.runner.shapes import Shapes, plain_shape, shapes_of
-from evojax_suite.storage.digest import digest
+from evojax_suite.storage import cache
+from evojax_suite.storage.digest import Digest, digest, settings, signature
 
-_CHECKS = ("jax_transfer_guard", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+# Copying a larger array in and out would take longer than passing it.
+_MOST_PACKED = 2**13
 
 
-class Programs:
-    """`now` stands for the runs as they are: a list of device buffers that only these methods read."""
+class Shapes(NamedTuple):
+    """What the search of one run looks like from outside."""
 
-    def __init__(self, job: Job, plan: Plan, shapes: Shapes, constrained: bool) -> None:
-        if len(plan.devices) > 1 and job.count == 1:
-            job = dataclasses.replace(job, row_mesh=Mesh(np.array(plan.devices), ("rows",)))
-        self.job, self.plan, self.shapes, self._constrained = job, plan, shapes, constrained
-        self._shared: Any = SingleDeviceSharding(plan.devices[0])
-        self._split: Any = self._shared
-        if mesh := plan.mesh or job.row_mesh:
-            self._shared = self._split = NamedSharding(mesh, jax.P())
-        elif len(plan.devices) > 1:
-            mesh = Mesh(np.array(plan.devices), ("runs",))
-            self._shared, self._split = NamedSharding(mesh, jax.P()), NamedSharding(mesh, jax.P("runs"))
-        self._packing = Packing(shapes.carry, plan.chunk, tight=not plan.fused)
-        self._state = slice(len(self._packing.buffers))
-        """The part of `now` that is not the question."""
-        search, operands = jax.tree.leaves(job.search), job.operands
-        if plan.devices[0] not in jax.local_devices(backend=plan.devices[0].platform):
-            search, operands = jax.device_get(
-                (search, operands)
-            )  # see `without_hand_over`; this copies nothing
-        self._search = jax.device_put(search, self._shared)
-        self._operands = jax.tree.leaves([jax.device_put(o, self._home(o)) for o in operands])
-        self._x64 = jax.config.read("jax_enable_x64")
-        # Unless the caller is checking or debugging, a generation can skip a few costly precautions.
-        checks = [value for name, value in jax.config.values.items() if name.startswith(_CHECKS)]
-        self._careful = any(check not in (None, False, "allow") for check in checks)
-        self._fetch = jax.device_get if self._careful else np.asarray
-        self._programs: dict[str, Program] = {}
+    code: Digest
+    state: Any
+    batch: Any
+    """What `Job.ask` returns."""
+    result: Any
 
-    @classmethod
-    def within_memory(cls, job: Job, plan: Plan, constrained: bool) -> Self:
-        """For the largest waves that fit. The state gives a first size, and XLA's report the last word."""
-        with tracing(plan.mesh):
-            shapes = shapes_of(job)
-        runs, kept, device = len(plan.own_runs(job.count)), size_in_bytes(shapes.carry), plan.devices[0]
-        memory.require(memory.WORKING_COPIES * kept, device=device)
-        plan = plan.divided(runs, kept, plan.room // (memory.WORKING_COPIES * kept))
-        steps = ["advance"] if plan.fused else ["tell", "evaluate"] if job.objective else ["tell"]
-        while True:
-            programs, shares = cls(job, plan, shapes, constrained), len(plan.devices)
-            programs._compile(*steps, "start", "finish")
-            working = max(program.working_bytes for program in programs._programs.values())
-            needed = plan.wave * kept // shares + plan.threads * working
-            if shares > 1 and any(program.calls_lapack for program in programs._programs.values()):
-                # CPU devices share XLA's threads, so their calls would deadlock.
-                plan = dataclasses.replace(plan, devices=plan.devices[:1]).divided(runs, kept, plan.wave)
-            elif needed > plan.room and plan.wave > shares:
-                plan = plan.divided(runs, kept, plan.wave // shares * plan.room // needed)
-            else:
-                memory.require(needed, device=device)
-                return programs
 
-    @property
-    def threads(self) -> int:
-        """How many chunks may advance at once."""
-        return 1 if any(program.calls_out for program in self._programs.values()) else self.plan.threads
+def shapes_of(job: Job) -> Shapes:
+    """The library's own algorithms are known by name, and traced once. A user's code is traced each time."""
+    search = jax.tree.map(plain_shape, job.search)
+    name = digest("shapes", settings(), jax.sharding.get_abstract_mesh(), signature(search))
+    if holds_foreign_code(search.optimizer):
+        return _traced(search)
+    if (shapes := cache.recall(name) or cache.load(cache.entry(name))) is None:
+        shapes = _traced(search) if name.owners else Shapes(name, *jax.eval_shape(_outputs, search))
+        cache.store(cache.entry(name), lambda: shapes)
+    cache.remember(name, shapes)
+    return shapes
 
-    # Running the stages. `indices` has been through `put`.
 
-    def put(self, arrays: Any) -> Any:
-        """Arrays with an axis of runs, on the devices."""
-        return jax.device_put(arrays, self._split)
+def plain_shape(array: Any) -> jax.ShapeDtypeStruct:
+    """An array's shape and type, wherever it lies."""
+    kind = jax.typeof(array)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
-    def start(self, indices: Any) -> list[Any]:
-        """The runs before their first evaluation."""
-        self._compile("start")
-        with self._running():
-            return self._programs["start"].call(*self._search, indices)
 
-    def advance(self, indices: Any, now: list[Any], generations: int) -> list[Any]:
-        """At most so many more generations, with a JAX objective."""
-        with self._running():
-            if self.plan.fused:
-                arrays = (*self._search, *self._operands, jax.device_put(np.int32(generations), self._shared))
-                return jax.block_until_ready(self._programs["advance"].call(*arrays, indices, *now))
-            evaluate, tell = self._programs["evaluate"].call, self._programs["tell"].call
-            for _ in range(generations):
-                answers = evaluate(*self._operands, indices, *now[self._state.stop :])
-                now = tell(*self._search, indices, *now[self._state], *answers)
-                if Status.RUNNING.value not in self.status(now):
-                    break
-            return now
+def leading_shapes(job: Job) -> Any:
+    """Of the arguments that the algorithm passes to the objective."""
+    if type(job.optimizer).objective_args is Optimizer.objective_args:
+        return ()
+    return shapes_of(dataclasses.replace(job, objectives=job.objectives or 2)).batch[1]
 
-    def tell(self, indices: Any, now: list[Any], *answers: np.ndarray) -> list[Any]:
-        """One generation, from values and any violations that were found on the host."""
-        tell = self._programs["tell"].call
-        if not self._careful:
-            return tell(*self._search, indices, *now[self._state], *answers)
-        with self._running():
-            return tell(*self._search, indices, *now[self._state], *self.put(answers))
 
-    def result(self, indices: Any, now: list[Any]) -> Any:
-        """The runs' results, in NumPy."""
-        with self._running():
-            leaves = self._programs["finish"].call(*self._search, indices, *now[self._state])
-        return jax.tree.unflatten(jax.tree.structure(self.shapes.result), map(self._fetch, leaves))
+def _outputs(job: Job) -> tuple[Any, Any, Any]:
+    job = share_of(job, 0)
+    state = job.init(np.int32(0))
+    return state, job.ask(state), job.result(state)
 
-    def first_answers(self) -> list[np.ndarray]:
-        """The objective's values, and any violations, for the first run's first rows."""
-        indices = self.put(np.zeros(self.plan.chunk, np.int32))
-        now = self.start(indices)
-        question = self._ask(indices, now) if self.plan.fused else now[self._state.stop :]
-        self._compile("evaluate")
-        with self._running():
-            answers = self._programs["evaluate"].call(*self._operands, indices, *question)
-        return [self._fetch(answer)[0] for answer in answers]
 
-    # Reading and writing the runs, in NumPy.
+def _traced(search: Job) -> Shapes:
+    def every_step(job: Job, index: Any) -> Any:
+        job = share_of(job, index)
+        state = job.init(index)
+        rows = jax.numpy.zeros((len(state.x), *state.sign.shape), state.x.dtype)
+        return state, job.ask(state), job.result(state), job.tell(state, rows, rows)
 
-    def status(self, now: list[Any]) -> np.ndarray:
-        return self._packing.read(now, self._packing.places.state.status, self._fetch)
+    function, leaves = flattened(every_step, search, np.int32(0))
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*leaves)
+    return Shapes(digest(settings(), jax.sharding.get_abstract_mesh(), jaxpr), *shapes[:3])
 
-    def evaluations(self, now: list[Any]) -> np.ndarray:
-        return self._packing.read(now, self._packing.places.state.run.evaluations, self._fetch)
 
-    def live(self, now: list[Any]) -> np.ndarray:
-        return self._packing.read(now, self._packing.places.state.live, self._fetch)
+class Packing:
+    """A state's many small arrays as a few buffers, since a compiled call takes microseconds to pass each.
 
-    def question(self, now: list[Any]) -> list[np.ndarray]:
-        """The leaves of `Job.question`."""
-        return [self._fetch(leaf) for leaf in now[self._state.stop :]]
+    States and buffers have an axis of runs. In NumPy and in the buffers, a JAX key is its words.
+    """
 
-    def export(self, now: list[Any]) -> Carry:
-        return self._packing.unpack([self._fetch(buffer) for buffer in now[self._state]])
+    def __init__(self, one_run: Any, runs: int, tight: bool) -> None:
+        """Unless `tight`, each array has a buffer of its own."""
+        self._structure: Any
+        self._typed, self._structure = jax.tree.flatten(one_run)
+        self._leaves = [jax.eval_shape(_words, leaf) if _is_key(leaf) else leaf for leaf in self._typed]
+        groups: dict[Any, list[int]] = {}
+        for place, leaf in enumerate(self._leaves):
+            is_shared = tight and runs * leaf.size <= _MOST_PACKED
+            groups.setdefault(_carrier(leaf.dtype).name if is_shared else place, []).append(place)
+        self._groups = list(groups.values())
+        self.buffers = [self._buffer(group, runs) for group in self._groups]
+        """Their shapes."""
+        self._spans = {}
+        for number, group in enumerate(self._groups):
+            ends = np.cumsum([self._leaves[place].size for place in group]).tolist()
+            for place, start, end in zip(group, [0, *ends], ends, strict=False):
+                self._spans[place] = number, slice(start, end) if len(group) > 1 else None
+        self.places = self._structure.unflatten(range(len(self._leaves)))
+        """The pytree, with each array's number for `read`."""
 
-    def restore(self, indices: Any, carry: Carry, with_question: bool = True) -> list[Any]:
-        now = self.put(self._packing.pack(carry, np))
-        return [*now, *self._ask(indices, now)] if with_question and not self.plan.fused else now
+    def pack(self, tree: Any, xp: Any = jnp) -> list[Any]:
+        """The buffers."""
+        leaves = [_words(leaf) if _is_key(leaf) else leaf for leaf in jax.tree.leaves(tree)]
 
-    def _ask(self, indices: Any, buffers: list[Any]) -> list[Any]:
-        self._compile("ask")
-        with self._running():
-            return self._programs["ask"].call(*self._search, indices, *buffers)
+        def flat(leaf: Any) -> Any:
+            return leaf.reshape(len(leaf), math.prod(leaf.shape[1:])).astype(_carrier(leaf.dtype))
 
-    @contextlib.contextmanager
-    def _running(self) -> Iterator[None]:
-        """The caller's settings may be local to its thread."""
-        with jax.enable_x64(self._x64), jax.disable_jit(False), nans_allowed():
-            yield
-
-    # What is compiled.
-
-    def _home(self, operand: Any) -> Any:
-        """Data that the caller has spread over a mesh stays as it is."""
-        on_mesh = getattr(getattr(operand, "sharding", None), "mesh", ()) == self.plan.mesh
-        return operand.sharding if on_mesh and not is_per_run(operand) else self._shared
-
-    def _compile(self, *names: str) -> None:
-        if missing := [name for name in names if name not in self._programs]:
-            with tracing(self.plan.mesh):
-                self._programs |= compile_all({name: self._stage(name) for name in missing}, self._split)
-
-    def _stage(self, name: str) -> Any:
-        """What `compile_all` needs. A stage takes what all runs share, then what has an axis of runs."""
-        job, packing, state = self.job, self._packing, self.shapes.carry.state
-
-        def shaped(like: Any, arrays: list[Any]) -> Any:
-            shapes = (plain_shape(array).update(sharding=array.sharding) for array in arrays)
-            return jax.tree.unflatten(jax.tree.structure(like), shapes)
-
-        def each_run(shape: tuple[int, ...], dtype: Any) -> Any:
-            return jax.ShapeDtypeStruct((self.plan.chunk, *shape), dtype, sharding=self._split)
-
-        shared: Any = shaped(job.search, self._search)
-        own = [
-            each_run((), np.int32),
-            [each_run(buffer.shape[1:], buffer.dtype) for buffer in packing.buffers],
+        return [
+            xp.concatenate([flat(leaves[place]) for place in group], 1)
+            if len(group) > 1
+            else leaves[group[0]]
+            for group in self._groups
         ]
-        function: Any = functools.partial(_STAGES[name], packing, self.plan.fused)
-        if name == "start":
-            del own[1]
-        elif name == "tell":
-            violation = each_run(state.live.shape, state.x.dtype) if self._constrained else None
-            own += [each_run((*state.live.shape, *state.sign.shape), state.x.dtype), violation]
-        elif name == "evaluate":
-            shared = shaped(job.operands, self._operands)
-            own[1] = jax.tree.map(lambda leaf: each_run(leaf.shape, leaf.dtype), self.shapes.question)
-            function = functools.partial(_evaluate, job.objective, job.row_mesh)
-        elif name == "advance":
-            count = jax.ShapeDtypeStruct((), np.int32, sharding=self._shared)
-            shared = shared, shaped(job.operands, self._operands), count
-            function = functools.partial(_advance, packing, job.objective, job.row_mesh)
-        if self._split != self._shared:
-            specs = {"in_specs": (jax.P(), *[self._split.spec] * len(own)), "out_specs": self._split.spec}
-            function = jax.shard_map(function, mesh=self._split.mesh, check_vma=False, **specs)
-        per_run = [is_per_run(operand) for operand in job.operands]
-        objective = (job.objective, job.row_mesh, per_run) if name in ("advance", "evaluate") else None
-        return function, (shared, *own), digest(self.shapes.code, self.plan.fused, objective)
+
+    def unpack(self, buffers: list[Any]) -> Any:
+        """The pytree."""
+        leaves = [self.read(buffers, place) for place in range(len(self._leaves))]
+        return self._structure.unflatten(
+            jax.random.wrap_key_data(leaf, dtype=like.dtype) if _is_key(like) and _is_jax(leaf) else leaf
+            for leaf, like in zip(leaves, self._typed, strict=True)
+        )
+
+    def read(self, buffers: list[Any], place: int, fetch: Any = lambda buffer: buffer) -> Any:
+        """One array, from `fetch` of its buffer."""
+        (number, span), like = self._spans[place], self._leaves[place]
+        buffer = fetch(buffers[number])
+        return (
+            buffer if span is None else buffer[:, span].reshape(len(buffer), *like.shape).astype(like.dtype)
+        )
+
+    def _buffer(self, group: list[int], runs: int) -> jax.ShapeDtypeStruct:
+        first, size = self._leaves[group[0]], sum(self._leaves[place].size for place in group)
+        if len(group) == 1:
+            return jax.ShapeDtypeStruct((runs, *first.shape), first.dtype)
+        return jax.ShapeDtypeStruct((runs, size), _carrier(first.dtype))
 
 
-def _start(packing: Packing, fused: bool, job: Job, indices: Any) -> Any:
-    return _packed(packing, fused, job, indices, jobs.start(job, indices))
+def _carrier(dtype: Any) -> np.dtype[Any]:
+    """Masks and unsigned words come back unchanged from an int32."""
+    return np.dtype(np.int32 if dtype in (np.bool_, np.uint32) else dtype)
+
+
+def _is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def _is_jax(array: Any) -> bool:
+    return isinstance(array, jax.Array)
+
+
+def _words(key: Any) -> Any:
+    return jax.random.key_data(key)
+
+
+def stage(name: str, job: Job, plan: Plan, shapes: Shapes, packing: Packing) -> tuple[Any, Any, Digest]:
+    """A function, its arguments' shapes and its digest, for a job whose arrays are on their devices.
+
+    The function takes what all runs share, the runs' indices, and then what else has an axis of runs.
+    """
+    everywhere, split = plan.shardings(job.count)
+
+    def shaped(tree: Any) -> Any:
+        return jax.tree.map(lambda array: plain_shape(array).update(sharding=array.sharding), tree)
+
+    def each_run(shape: tuple[int, ...], dtype: Any) -> Any:
+        return jax.ShapeDtypeStruct((plan.chunk, *shape), dtype, sharding=split)
+
+    state, shared = shapes.state, shaped(job.search)
+    own = [each_run((), np.int32), [each_run(buffer.shape[1:], buffer.dtype) for buffer in packing.buffers]]
+    function: Any = functools.partial(_STAGES.get(name, _init), packing, plan.fused)
+    if name == "init":
+        del own[1]
+    elif name == "tell":
+        violation = each_run(state.live.shape, state.x.dtype) if job.constrained else None
+        own += [each_run((*state.live.shape, *state.sign.shape), state.x.dtype), violation]
+    elif name == "evaluate":
+        shared, own[1] = (
+            shaped(job.operands),
+            jax.tree.map(lambda a: each_run(a.shape, a.dtype), shapes.batch),
+        )
+        function = functools.partial(_evaluate, job.objective, job.row_mesh)
+    elif name == "loop":
+        shared = shared, shaped(job.operands), jax.ShapeDtypeStruct((), np.int32, sharding=everywhere)
+        function = functools.partial(_loop, packing, job.objective, job.row_mesh)
+    if split != everywhere:
+        specs = {"in_specs": (jax.P(), *[split.spec] * len(own)), "out_specs": split.spec}
+        function = jax.shard_map(function, mesh=split.mesh, check_vma=False, **specs)
+    per_run = [is_per_run(operand) for operand in job.operands]
+    objective = (job.objective, job.row_mesh, per_run) if name in ("loop", "evaluate") else None
+    return function, (shared, *own), digest(shapes.code, plan.fused, objective)
+
+
+def _init(packing: Packing, fused: bool, job: Job, indices: Any) -> Any:
+    return _packed(packing, fused, job, indices, over_runs(Job.init, job, indices)(indices))
 
 
 def _ask(packing: Packing, fused: bool, job: Job, indices: Any, buffers: Any) -> Any:
-    return over_runs(Job.question, job, indices)(packing.unpack(buffers).state)
+    return over_runs(Job.ask, job, indices)(packing.unpack(buffers))
 
 
-def _evaluate(objective: Any, row_mesh: Any, operands: Any, indices: Any, question: Any) -> Any:
-    answer = functools.partial(jobs.answer, objective, row_mesh)
-    values, constraints = over_runs(answer, operands, indices)(*question)
+def _evaluate(objective: Any, row_mesh: Any, operands: Any, indices: Any, batch: Any) -> Any:
+    values, constraints = over_runs(functools.partial(evaluate, objective, row_mesh), operands, indices)(
+        *batch
+    )
     return values, total_violation(constraints)
 
 
-def _tell(packing: Packing, fused: bool, job: Job, indices: Any, buffers: Any, *answers: Any) -> Any:
-    carry = over_runs(Job.learn, job, indices)(packing.unpack(buffers), *answers)
-    return _packed(packing, fused, job, indices, carry)
+def _tell(packing: Packing, fused: bool, job: Job, indices: Any, buffers: Any, *values: Any) -> Any:
+    state = over_runs(Job.tell, job, indices)(packing.unpack(buffers), *values)
+    return _packed(packing, fused, job, indices, state)
 
 
-def _advance(packing: Packing, objective: Any, row_mesh: Any, shared: Any, indices: Any, buffers: Any) -> Any:
+def _loop(packing: Packing, objective: Any, row_mesh: Any, shared: Any, indices: Any, buffers: Any) -> Any:
     search, operands, generations = shared
     job = dataclasses.replace(search, objective=objective, operands=operands, row_mesh=row_mesh)
-    return packing.pack(jobs.advance(job, indices, packing.unpack(buffers), generations))
+    return packing.pack(loop(job, indices, packing.unpack(buffers), generations))
 
 
-def _finish(packing: Packing, fused: bool, job: Job, indices: Any, buffers: Any) -> Any:
-    return jobs.finish(job, indices, packing.unpack(buffers))
+def _result(packing: Packing, fused: bool, job: Job, indices: Any, buffers: Any) -> Any:
+    return over_runs(Job.result, job, indices)(packing.unpack(buffers))
 
 
-def _packed(packing: Packing, fused: bool, job: Job, indices: Any, carry: Carry) -> Any:
-    return packing.pack(carry), None if fused else over_runs(Job.question, job, indices)(carry.state)
+def _packed(packing: Packing, fused: bool, job: Job, indices: Any, state: State) -> Any:
+    """Outside the fused loop the next batch comes with the state, which saves a call."""
+    return packing.pack(state), None if fused else over_runs(Job.ask, job, indices)(state)
 
 
-_STAGES: dict[str, Any] = {
-    "start": _start, "ask": _ask, "evaluate": _evaluate, "tell": _tell, "advance": _advance, "finish": _finish
-}  # fmt: skip
+_STAGES: dict[str, Any] = {"init": _init, "ask": _ask, "tell": _tell, "result": _result}

@@ -1,9 +1,11 @@
 """What runs on an executor's workers. Imports no JAX, so that they start quickly."""
 
 import functools
+import multiprocessing
 import os
 import signal
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from evojax_suite.core import loading
@@ -16,8 +18,13 @@ def call(fun: Callable[..., Any], args: tuple[Any, ...], keywords: dict[str, Any
     return fun(*args, **keywords)
 
 
-def prepare(float64: bool) -> None:
-    """Set up one of the command line's worker processes."""
+def pool(workers: int, float64: bool) -> ProcessPoolExecutor:
+    """The command line's worker processes."""
+    spawn = multiprocessing.get_context("spawn")  # a fork would copy JAX's threads mid-step
+    return ProcessPoolExecutor(workers, spawn, _prepare, (float64,))
+
+
+def _prepare(float64: bool) -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it without a traceback
     if float64:
         os.environ["JAX_ENABLE_X64"] = "1"

@@ -1,1 +1,1 @@
-"""What is kept between calls and between processes."""
+"""Versioned files, their migrations, the compiled programs' cache, and the digest that says what a job is."""

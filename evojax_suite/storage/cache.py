@@ -23,7 +23,8 @@ import jax
 import jaxlib
 import numpy as np
 
-from evojax_suite.core import lazy, storage
+from evojax_suite import version
+from evojax_suite.storage import files
 from evojax_suite.storage.digest import Digest
 
 _MOST_IN_MEMORY = 256
@@ -87,7 +88,7 @@ def store(path: Path | None, describe: Callable[[], Any]) -> None:
     try:
         payload = pickle.dumps(describe())
         if len(payload) <= limit and _sources() is not None:
-            with storage.atomic(path, durable=False) as file:
+            with files.atomic(path, durable=False) as file:
                 file.write(_head(path, payload) + payload)
         _trim(path.parent, limit)
     except Exception as error:
@@ -151,7 +152,7 @@ def _sources() -> list[Path] | None:
     """This library's files; None if one has changed since the import, and so may not be what runs."""
     paths = sorted(Path(__file__).parents[1].rglob("*.py"))
     with contextlib.suppress(OSError):
-        if paths and all(path.stat().st_mtime <= lazy.IMPORTED_AT for path in paths):
+        if paths and all(path.stat().st_mtime <= version.IMPORTED_AT for path in paths):
             return paths
     return None
 

@@ -1,25 +1,29 @@
-"""Digests of traced programs, and of the plain values that go with them.
+"""The one digest that says what a job is: to the cache of programs, to a checkpoint and to a study.
 
-Equal digests mean equal programs. Nothing is guessed: what cannot be read, such as a callback into Python,
-gets a digest that only that very object has.
+Equal digests mean equal values. What cannot be read, such as a callback into Python, gets a digest that only
+that very object has.
 """
 
 import dataclasses
 import enum
 import functools
 import hashlib
+import os
 import sys
 import types
 import uuid
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
-_PLAIN = (types.NoneType, bool, int, float, complex, str, bytes, np.generic, np.dtype, enum.Enum, slice)
+from evojax_suite.storage import code
+
+_BUILT_IN = (types.NoneType, types.EllipsisType, bool, int, float, complex, str, bytes)
+_PLAIN = (*_BUILT_IN, np.generic, np.dtype, enum.Enum, slice)
 _KNOWN_PACKAGES = ("evojax_suite", "jax", "jaxlib", "numpy", "builtins", "collections")
 # Parameters that only serve differentiation, or that another parameter holds in traced form.
 _UNUSED = {
@@ -39,15 +43,36 @@ class Digest(NamedTuple):
     owners: tuple[Callable[[], Any], ...] = ()
     """Weak references to what could not be read. If there are any, the digest holds in this process alone,
     and only while they live."""
+    unread: tuple[str, ...] = ()
+    """The types of what could not be read."""
 
 
-def digest(*values: Any) -> Digest:
-    """Of jaxprs, tree structures, arrays, other digests, and containers of those."""
-    reader = _Reader(owner=lambda: None)
-    reader.read(values)
-    for array in map(as_numpy, reader.arrays):
-        reader.words.append(f"{array.shape}{array.dtype}{hashlib.sha256(array.tobytes()).hexdigest()}")
+def digest(*values: Any, follow_code: bool = False) -> Digest:
+    """Of plain values, arrays, jaxprs, tree structures, other digests, and containers of those.
+
+    Strings and arrays that are given directly are run together, in a way that checkpoints rely on; a tuple
+    keeps its items apart. With `follow_code`, users' functions and objects are read too.
+    """
+    reader = _Reader(follow_code=follow_code)
+    for value in values:
+        if isinstance(value, str):
+            reader.words.append(value)
+        else:
+            reader.read(value)
     return reader.digest()
+
+
+def of_data(tree: Any) -> str:
+    """The digest of a pytree's numbers and strings, the same in any release. Other objects count by type."""
+
+    def plain(leaf: Any) -> Any:
+        is_array = isinstance(leaf, np.ndarray | np.generic) and _is_number(leaf.dtype)
+        if is_array or isinstance(leaf, jax.Array | int | float | complex) or hasattr(type(leaf), "to_numpy"):
+            array = _as_numpy(leaf)
+            return f"{array.shape}{array.dtype}{array.tolist()!r}" if array.dtype == object else array
+        return str(leaf) if isinstance(leaf, str | os.PathLike) else type(leaf).__name__
+
+    return digest(*map(plain, jax.tree.leaves(tree))).text
 
 
 def signature(tree: Any) -> tuple[Any, list[Any]]:
@@ -64,12 +89,12 @@ def settings() -> str:
 
 def constants(jaxpr: Any) -> list[Any]:
     """The arrays that are part of the program, at any depth."""
-    reader = _Reader(owner=lambda: None)
+    reader = _Reader()
     reader.read(jaxpr)
     return reader.arrays
 
 
-def as_numpy(array: Any) -> np.ndarray:
+def _as_numpy(array: Any) -> np.ndarray:
     """The array on the host; of a JAX key, its words."""
     if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
@@ -89,44 +114,83 @@ _identities: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
 
 @dataclasses.dataclass
 class _Reader:
-    owner: Callable[[], Any]
+    owner: Callable[[], Any] = lambda: None
     """The jaxpr that is being read."""
-    words: list[str] = dataclasses.field(default_factory=list)
-    arrays: list[Any] = dataclasses.field(default_factory=list)
+    follow_code: bool = False
+    words: list[Any] = dataclasses.field(default_factory=list)
+    """Strings and arrays."""
     owners: list[Callable[[], Any]] = dataclasses.field(default_factory=list)
+    unread: list[str] = dataclasses.field(default_factory=list)
+    seen: dict[int, tuple[int, Any]] = dataclasses.field(default_factory=dict)
+    """Objects may refer to each other. They are kept alive here, so that no id is used again."""
 
-    def digest(self) -> Digest:
+    @property
+    def arrays(self) -> list[Any]:
+        return [word for word in self.words if not isinstance(word, str)]
+
+    def digest(self, with_arrays: bool = True) -> Digest:
+        hashed = hashlib.sha256()
+        for word in self.words:
+            if isinstance(word, str):
+                hashed.update(word.encode(errors="surrogatepass"))
+            elif with_arrays:
+                array = _as_numpy(word)
+                hashed.update(f"{array.shape}{array.dtype}".encode() + array.tobytes())
+            else:
+                hashed.update(b"array;")
         owners = tuple({id(owner): owner for owner in self.owners}.values())
-        return Digest(hashlib.sha256(repr(self.words).encode()).hexdigest()[:40], owners)
+        return Digest(hashed.hexdigest()[:32], owners, tuple(self.unread))
 
     def read(self, value: Any) -> None:
-        if isinstance(value, _PLAIN):
-            self.words.append(repr(value))
+        pending = [value]  # not recursive, since a user's objects may be nested to any depth
+        while pending:
+            pending += reversed(self._read_one(pending.pop()))
+
+    def _read_one(self, value: Any) -> Sequence[Any]:
+        """Returns the parts that are still to be read."""
+        if type(value) in _BUILT_IN or (isinstance(value, _PLAIN) and not self.follow_code):
+            self.words.append(f"{value!r};")
         elif isinstance(value, Digest):
-            self.words.append(value.text)
+            self.words.append(f"{value.text};")
             self.owners += value.owners
         elif isinstance(value, Jaxpr | ClosedJaxpr):
             self._read_jaxpr(value)
         elif isinstance(value, jax.core.ShapedArray):
-            self.words.append(f"{value!r}{value.sharding}{value.memory_space}")
+            self.words.append(f"{value!r}{value.sharding}{value.memory_space};")
         elif isinstance(value, np.ndarray | jax.Array) and _is_readable(value):
-            self.words.append("array")
-            self.arrays.append(value)
-        elif isinstance(value, type | Primitive):
+            self.words.append(value)
+        elif isinstance(value, type | Primitive) and not self.follow_code:
             self._read_name(value)
-        elif (parts := _parts(value)) is not None:
-            self.words.append(f"{type(value).__name__} of {len(parts)}")
-            for part in parts:
-                self.read(part)
+        elif id(value) in self.seen:
+            self.words.append(f"again {self.seen[id(value)][0]};")
+        elif (parts := self._code_parts(value) if self.follow_code else _parts(value)) is not None:
+            self.words.append(f"{type(value).__name__} of {len(parts)};")
+            return parts
         else:
             self.words.append(uuid.uuid4().hex)
             self.owners.append(self.owner)
+            self.unread.append(type(value).__name__)
+        return ()
+
+    def _code_parts(self, value: Any) -> Any:
+        if not isinstance(value, tuple):
+            self.seen[id(value)] = len(self.seen), value
+        if type(value) in (set, frozenset):
+            members = [digest((member,), follow_code=True) for member in value]
+            self.unread += (kind for member in members for kind in member.unread)
+            return sorted(members, key=lambda member: member.text)
+        if type(value) in (tuple, list, dict, jax.tree_util.PyTreeDef):
+            return _parts(value)
+        try:
+            return list(code.parts(value))
+        except Exception:
+            return None
 
     def _read_name(self, value: type | Primitive) -> None:
         if isinstance(value, type) and _package(value) in _KNOWN_PACKAGES:
-            self.words.append(f"{value.__module__}.{value.__qualname__}")
+            self.words.append(f"{value.__module__}.{value.__qualname__};")
         elif isinstance(value, Primitive) and _is_jaxs(value):
-            self.words.append(value.name)
+            self.words.append(f"{value.name};")
         else:  # in another process, its name may stand for other code
             self.words.append(_identities.setdefault(value, uuid.uuid4().hex))
             self.owners.append(weakref.ref(value))
@@ -136,10 +200,10 @@ class _Reader:
             inner = _Reader(owner=weakref.ref(closed))
             inner._read_equations(getattr(closed, "jaxpr", closed))
             inner.read(list(getattr(closed, "consts", ())))
-            _read_before[closed] = inner.digest(), inner.arrays
+            _read_before[closed] = inner.digest(with_arrays=False), inner.arrays
         known, arrays = _read_before[closed]
         self.read(known)
-        self.arrays += arrays
+        self.words += arrays
 
     def _read_equations(self, jaxpr: Jaxpr) -> None:
         numbers: dict[Any, int] = {}
@@ -150,12 +214,12 @@ class _Reader:
                 self.read(variable.aval)
 
         def use(atoms: Any) -> None:
-            self.words.append(f"{len(atoms)} operands")
+            self.words.append(f"{len(atoms)} operands;")
             for atom in atoms:
                 if not isinstance(atom, Literal):
-                    self.words.append(str(numbers[atom]))
+                    self.words.append(f"{numbers[atom]};")
                 elif np.ndim(atom.val) == 0:
-                    self.read((atom.aval, as_numpy(atom.val).tobytes()))
+                    self.read((atom.aval, _as_numpy(atom.val).tobytes()))
                 else:
                     self.read((atom.aval, atom.val))
 
@@ -217,3 +281,7 @@ def _is_jaxs(primitive: Primitive) -> bool:
     modules = [module for name, module in [*sys.modules.items()] if name.startswith("jax._src")]
     likely = any(primitive is known for known in vars(jax.lax).values())
     return likely or any(primitive is known for module in modules for known in [*vars(module).values()])
+
+
+def _is_number(dtype: Any) -> bool:
+    return dtype.kind in "biufc" or jax.dtypes.issubdtype(dtype, np.floating)

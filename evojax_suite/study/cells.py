@@ -1,124 +1,52 @@
-"""Running one cell, and choosing what to keep of it."""
+"""A study is a table: a `Case` is a row, and a `Cell` is one algorithm's runs in it. Imports no JAX."""
 
-import contextlib
 import dataclasses
-import time
-from collections.abc import Iterator
-from typing import Any
+from pathlib import Path
+from typing import Self
 
-import jax
 import numpy as np
 
-from evojax_suite.core.optimizer import Optimizer
-from evojax_suite.core.trees import join
-from evojax_suite.design.trials import uninterrupted
-from evojax_suite.runner.compiler import COMPILE_EVENT
-from evojax_suite.runner.history import Record
-from evojax_suite.runner.host import Host
-from evojax_suite.runner.job import per_run
-from evojax_suite.runner.minimize import minimize, minimize_pareto
-from evojax_suite.study.bundles import Call
-from evojax_suite.study.measures import USUAL_TARGETS
-from evojax_suite.study.results import Cell
-from evojax_suite.study.tasks import Task
+from evojax_suite.storage import studies
+
+USUAL_TARGETS = 10.0 ** (np.arange(10, -41, -1) / 5)
+"""COCO's 51 errors, from 1e2 to 1e-8."""
 
 
-def run(
-    optimizer: Optimizer[Any], task: Task, calls: list[Call], seed: int, target: float, progress: bool
-) -> Cell:
-    """Every run of one algorithm on one task."""
-    runs = {"instance": np.repeat(list(task.instances), task.runs)}
-    shared = {"at": _snapshots(task), "maximize": task.maximize}
-    goals: list[Any] = [None] * len(calls)
-    if task.objectives > 1:
-        if (front := task.first.front) is not None:
-            shared["true_front"] = np.asarray(front)
-    elif task.first.optimum is not None:
-        runs["optimum"] = np.repeat(np.array([p.optimum for p in task.instances.values()], float), task.runs)
-        if task.first.changes is None:
-            # The high levels mark a run's first steps, for the exports.
-            levels = shared["levels"] = np.array([*np.logspace(10, 3, 8), *USUAL_TARGETS, target])
-            values = runs["optimum"][:, None] + np.where(task.maximize, -levels, levels)
-            goals = list(np.split(values.astype(task.first.space.dtype), len(calls)))
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """A problem in one dimension: a row of the tables."""
 
-    parts, compiling, began = [], 0.0, time.perf_counter()
-    for number, (call, goal) in enumerate(zip(calls, goals, strict=True)):
-        key = int(np.random.SeedSequence([seed, number]).generate_state(1)[0] >> 1) if number else seed
-        with _compile_spans() as spans:
-            result = _minimized(optimizer, task, call, goal, key=key, progress=None if progress else False)
-        parts.append(_kept(uninterrupted(result)))
-        hosted = isinstance(call.fun, Host) or isinstance(call.constraints, Host)
-        compiling += _covered(spans, bridge=not hosted)
-    return Cell(runs | join(parts), shared, max(time.perf_counter() - began - compiling, 0), compiling)
+    label: str
+    dim: int
+    budget: int
+    name: str
+    """The built-in problem's, else empty."""
+
+    def __str__(self) -> str:
+        return f"{self.label} {self.dim}-D"
 
 
-def _minimized(optimizer: Optimizer[Any], task: Task, call: Call, goals: Any, **keywords: Any) -> Any:
-    """`goals` holds, for each run, the values whose hitting times to keep; the last one ends the run."""
-    fields = ["fun", "violation"]
-    if task.objectives > 1:
-        keywords["objectives"] = task.objectives
-    elif call.like.changes is not None:
-        keywords["changes"] = dataclasses.replace(call.like.changes, offline=True)
-        fields += ["offline", "before_change"]
-    elif goals is not None:
-        keywords["target"] = per_run(goals[:, -1])
-    result = (minimize_pareto if task.objectives > 1 else minimize)(  # type: ignore[operator]
-        call.fun,
-        call.like.space,
-        optimizer,
-        budget=task.case.budget,
-        runs=call.runs,
-        args=call.args,
-        maximize=task.maximize,  # type: ignore[arg-type]
-        constraints=call.constraints,
-        noisy=call.like.noisy,
-        record=Record(tuple(fields), at=_snapshots(task), targets=None if goals is None else per_run(goals)),
-        **keywords,
-    )
-    return jax.device_get(result)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Cell:
+    """One algorithm's runs on one case. `cell["fun"]` is an array with a leading axis of runs."""
 
+    runs: dict[str, np.ndarray]
+    shared: dict[str, np.ndarray]
+    """Arrays that are the same for every run."""
+    run_seconds: float
+    compile_seconds: float
 
-def _snapshots(task: Task) -> np.ndarray:
-    """Counts that suit a linear and a logarithmic axis. Their number is fixed, to save compiling."""
-    budget, (even, early) = task.case.budget, (20, 0) if task.objectives > 1 else (50, 50)
-    if budget <= even + early:
-        return np.arange(1, budget + 1)
-    at = np.sort(np.rint([*np.linspace(0, budget, even + 1)[1:], *np.geomspace(1, budget, early + 1)[:-1]]))
-    # Counts that coincide are pushed apart.
-    place = np.arange(len(at))
-    return (np.minimum(np.maximum.accumulate(at - place), budget - place[-1]) + place).astype(int)
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.runs[name] if name in self.runs else self.shared[name]
 
+    def __contains__(self, name: str) -> bool:
+        return name in self.runs or name in self.shared
 
-def _kept(result: Any) -> dict[str, np.ndarray]:
-    """A result's arrays, with the variables flat."""
-    points = result.violation.shape
-    kept = {"x": np.concatenate([leaf.reshape(*points, -1) for leaf in jax.tree.leaves(result.x)], -1)}
-    for name in ("fun", "violation", "evaluations", "status", "valid"):
-        if hasattr(result, name):
-            kept[name] = getattr(result, name)
-    return kept | {name if name == "hits" else f"history_{name}": v for name, v in result.history.items()}
+    def save(self, path: Path) -> None:
+        """Write it atomically."""
+        studies.write_cell(path, self.runs, self.shared, self.run_seconds, self.compile_seconds)
 
-
-@contextlib.contextmanager
-def _compile_spans() -> Iterator[list[tuple[float, float]]]:
-    """The times between which JAX traced, lowered or compiled, after an empty span for now."""
-    now = time.time()
-    spans = [(now, now)]
-
-    def note(event: str, start_time: float, end_time: float, **_: Any) -> None:
-        if event.startswith(("/jax/core/compile", COMPILE_EVENT)):
-            spans.append((start_time, end_time))
-
-    jax.monitoring.register_event_time_span_listener(note)
-    try:
-        yield spans
-    finally:
-        jax.monitoring.unregister_event_time_span_listener(note)
-
-
-def _covered(spans: list[tuple[float, float]], bridge: bool) -> float:
-    """Seconds within any span. A compiled loop is built before it starts, so `bridge` counts the gaps too."""
-    starts, ends = np.array(sorted(spans)).T
-    reached = np.maximum.accumulate(ends)
-    gaps = 0 if bridge else np.maximum(starts[1:] - reached[:-1], 0).sum()
-    return float(reached[-1] - starts[0] - gaps)
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        """Read what `save` wrote."""
+        return cls(*studies.read_cell(path))

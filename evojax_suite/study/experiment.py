@@ -7,17 +7,21 @@ from typing import Any
 
 import jax
 
-from evojax_suite.core import checks, storage
-from evojax_suite.study import bundles, cells, keys, plan, studyfile
-from evojax_suite.study.fingerprint import fingerprint, library
-from evojax_suite.study.results import Cell, Results, default_folder, read_index
+from evojax_suite.core import validation
+from evojax_suite.storage import files, studies
+from evojax_suite.study.cells import Cell
+from evojax_suite.study.results import Results, default_folder
+from evojax_suite.study.run import batching, cell
+from evojax_suite.study.spec import file, keys
+from evojax_suite.study.spec.fingerprint import fingerprint, library
+from evojax_suite.study.spec.study import KEYS, Study, is_double, make_study
 
 
 def compare(
-    study: storage.PathLike | None = None,
+    study: files.PathLike | None = None,
     /,
     *,
-    out: storage.PathLike | None = None,
+    out: files.PathLike | None = None,
     progress: bool = True,
     **settings: Any,
 ) -> Results:
@@ -31,16 +35,16 @@ def compare(
         settings: the keys of a study file, which replace the file's: `algorithms`, `problems`, `dims`,
             `budget`, `runs` and so on. Objects may stand where a file has names.
     """
-    progress, folder = checks.flag("progress", progress), Path.cwd()
-    settings = keys.respelt(settings, plan.KEYS)
+    progress, folder = validation.flag("progress", progress), Path.cwd()
+    settings = keys.respelt(settings, KEYS)
     if study is not None:
         path = Path(study)
-        saved = {"name": path.stem} | keys.respelt(studyfile.read(path), plan.KEYS)
+        saved = {"name": path.stem} | keys.respelt(file.read(path), KEYS)
         if settings.keys() & {"budget", "budget_per_dim"}:
             saved = keys.without(saved, ("budget", "budget_per_dim"))
         settings, folder, out = saved | settings, path.resolve().parent, out or default_folder(path)
-    with jax.enable_x64(plan.is_double(settings)):
-        checked = plan.make(settings, folder)
+    with jax.enable_x64(is_double(settings)):
+        checked = make_study(settings, folder)
         results = _begin(checked, None if out is None else Path(out))
         _run(checked, results, progress)
     if results.failures:
@@ -48,42 +52,44 @@ def compare(
     return results
 
 
-def _begin(study: plan.Plan, folder: Path | None) -> Results:
+def _begin(study: Study, folder: Path | None) -> Results:
     """The results so far: the stored cells that nothing has made stale."""
-    common = (library(), jax.default_backend(), study.seed, study.target)
+    # Every key but these three counts, so that a new one cannot be forgotten.
+    settings = keys.without(vars(study), ("name", "algorithms", "problems"))
+    common = (library(), jax.default_backend(), settings)
     fingerprints = {
-        (contender.label, task.case): fingerprint("", (common, contender.fingerprint, task.fingerprint))[:32]
-        for contender in study.contenders
-        for task in study.tasks
+        (algorithm.label, task.case): fingerprint("", (common, algorithm.fingerprint, task.fingerprint))
+        for algorithm in study.algorithms
+        for task in study.problems
     }
-    labels, cases = [c.label for c in study.contenders], [task.case for task in study.tasks]
+    labels, cases = [c.label for c in study.algorithms], [task.case for task in study.problems]
     results = Results(study.name, study.target, labels, cases, fingerprints, folder=folder)
     if folder is not None:
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"out must be a folder, but {folder} is a file")
-        read_index(folder)  # refuses a study.json that is not ours to replace
+        studies.read_index(folder)  # refuses a study.json that is not ours to replace
     results.save_index()
     results.resume()
     return results
 
 
-def _run(study: plan.Plan, results: Results, progress: bool) -> None:
+def _run(study: Study, results: Results, progress: bool) -> None:
     def say(line: str) -> None:
         if progress:
             print(line, file=sys.stderr, flush=True)
 
     total = len(results.fingerprints)
-    done, planned = len(results.cells), dict[Any, list[bundles.Call]]()
+    done, planned = len(results.cells), dict[Any, list[batching.Call]]()
     say(f"{study.name}: {total} cells" + (f", {done} of them already stored" if done else ""))
-    for contender in study.contenders:
-        label, optimizer = contender.label, contender.optimizer
-        pending = [task for task in study.tasks if (label, task.case) not in results.cells]
+    for algorithm in study.algorithms:
+        label, optimizer = algorithm.label, algorithm.optimizer
+        pending = [task for task in study.problems if (label, task.case) not in results.cells]
         # Algorithms that differ only in their numbers share programs, if they are given the same calls.
-        planned = planned if list(planned) == pending else bundles.calls(pending)
+        planned = planned if list(planned) == pending else batching.calls(pending)
         for task in pending:
             outcome: Cell | str
             try:
-                outcome = cells.run(optimizer, task, planned[task], study.seed, study.target, progress)
+                outcome = cell.run(optimizer, task, planned[task], study.seed, study.target, progress)
             except Exception as error:
                 first_paragraph = f"{type(error).__name__}: {error}".partition("\n\n")[0]
                 outcome = " ".join(first_paragraph.split())

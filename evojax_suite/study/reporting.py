@@ -3,11 +3,11 @@
 import dataclasses
 from pathlib import Path
 
-from evojax_suite.core import storage
-from evojax_suite.study import plots, tables
-from evojax_suite.study.analysis import Analysis
-from evojax_suite.study.findings import Figure, Finding, Table
-from evojax_suite.study.formats.folder import Document
+from evojax_suite.storage import files
+from evojax_suite.study.output import plots, tables
+from evojax_suite.study.output.analysis import Analysis
+from evojax_suite.study.output.findings import Figure, Finding, Table
+from evojax_suite.study.output.folder import Document
 from evojax_suite.study.results import Results, opened
 
 
@@ -21,8 +21,8 @@ class Report:
 
 
 def report(
-    results: Results | storage.PathLike,
-    out: storage.PathLike | None = None,
+    results: Results | files.PathLike,
+    out: files.PathLike | None = None,
     *,
     reference: str | None = None,
     target: float | None = None,

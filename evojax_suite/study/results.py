@@ -1,63 +1,12 @@
-"""What a study found, and the folder that keeps it. Imports no JAX.
-
-The folder holds `study.json`, which lists the study's cells, and `cells/<fingerprint>.npz`.
-"""
+"""What a study found. Imports no JAX."""
 
 import dataclasses
-import json
 import re
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
-from evojax_suite.core import storage
-
-_FORMAT, _VERSION = "evojax_suite study", 1
-
-
-@dataclasses.dataclass(frozen=True)
-class Case:
-    """A problem in one dimension: a row of the tables."""
-
-    label: str
-    dim: int
-    budget: int
-    name: str
-    """The built-in problem's, else empty."""
-
-    def __str__(self) -> str:
-        return f"{self.label} {self.dim}-D"
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Cell:
-    """One algorithm's runs on one case. `cell["fun"]` is an array with a leading axis of runs."""
-
-    runs: dict[str, np.ndarray]
-    shared: dict[str, np.ndarray]
-    """Arrays that are the same for every run."""
-    run_seconds: float
-    compile_seconds: float
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        return self.runs[name] if name in self.runs else self.shared[name]
-
-    def __contains__(self, name: str) -> bool:
-        return name in self.runs or name in self.shared
-
-    def save(self, path: Path) -> None:
-        """Write it atomically."""
-        header = {"run_seconds": self.run_seconds, "compile_seconds": self.compile_seconds}
-        storage.write(path, "cell", _VERSION, header | {"shared": list(self.shared)}, self.runs | self.shared)
-
-    @classmethod
-    def load(cls, path: Path) -> Self:
-        """Read what `save` wrote."""
-        header, arrays = storage.read(path, "cell", _VERSION)
-        shared = {name: arrays.pop(name) for name in header["shared"]}
-        return cls(arrays, shared, header["run_seconds"], header["compile_seconds"])
-
+from evojax_suite.storage import files, studies
+from evojax_suite.study.cells import Case, Cell
 
 Key = tuple[str, Case]
 """An algorithm's label and a case."""
@@ -83,9 +32,9 @@ class Results:
 
     def rows(self) -> list[dict[str, Any]]:
         """A dict for each run, with its measures: `pandas.DataFrame(results.rows())`."""
-        from evojax_suite.study import measures
+        from evojax_suite.study.metrics import measures
 
-        return [row for case in self.cases for row in measures.run_rows(self, case)]
+        return [row for case in self.cases for row in measures.run_rows(case, self.row(case), self.target)]
 
     def failure_note(self) -> str:
         """How many cells failed, and why the first did."""
@@ -123,20 +72,21 @@ class Results:
             {"algorithm": key[0], "case": place[key[1]], "file": digest, "failure": self.failures.get(key)}
             for key, digest in self.fingerprints.items()
         ]
-        index = {"format": _FORMAT, "version": _VERSION, "name": self.name, "target": self.target}
-        index |= {"algorithms": self.algorithms, "cases": list(map(vars, self.cases)), "cells": cells}
-        with storage.atomic(self.folder / "study.json") as file:
-            file.write(json.dumps(index, indent=1).encode())
+        cases = [{"label": c.label, "dim": c.dim, "budget": c.budget, "name": c.name} for c in self.cases]
+        index = {"name": self.name, "target": self.target, "algorithms": self.algorithms}
+        studies.write_index(self.folder, index | {"cases": cases, "cells": cells})
 
     @classmethod
-    def load(cls, folder: storage.PathLike) -> Self:
+    def load(cls, folder: files.PathLike) -> Self:
         """Read a results folder, finished or not."""
         folder = Path(folder)
-        index = read_index(folder)
+        index = studies.read_index(folder)
         if index is None:
             raise ValueError(f"{folder} is not a results folder: it has no study.json; run compare first")
         try:
-            cases = [Case(**case) for case in index["cases"]]
+            cases = [
+                Case(case["label"], case["dim"], case["budget"], case["name"]) for case in index["cases"]
+            ]
             cells = {(cell["algorithm"], cases[cell["case"]]): cell for cell in index["cells"]}
             digests = {key: re.findall("^[0-9a-f]+$", cell["file"])[0] for key, cell in cells.items()}
             failures = {key: cell["failure"] for key, cell in cells.items() if cell["failure"]}
@@ -155,31 +105,12 @@ class Results:
         return f"Results({self.name!r}, {len(self.cells)} of {len(self.fingerprints)} cells)"
 
 
-def read_index(folder: Path) -> dict[str, Any] | None:
-    """The folder's study.json, if it has one. Refuses another program's file, or a newer version's."""
-    path = folder / "study.json"
-    if not path.exists():
-        return None
-    try:
-        index = json.loads(path.read_bytes())
-    except ValueError:
-        index = None
-    if not isinstance(index, dict) or index.get("format") != _FORMAT or type(index.get("version")) is not int:
-        raise ValueError(f"{path} is damaged or another program's; remove it, and compare will write it anew")
-    if index["version"] > _VERSION:
-        raise ValueError(
-            f"{path} has format version {index['version']}, newer than the {_VERSION} that this evojax_suite "
-            "reads; upgrade the package"
-        )
-    return index
-
-
 def default_folder(study: Path) -> Path:
     """Where a study file's results go."""
     return study.with_name(f"{study.stem}-results")
 
 
-def opened(results: Results | storage.PathLike) -> Results:
+def opened(results: Results | files.PathLike) -> Results:
     """Results, or those of a folder or of a study file."""
     if isinstance(results, Results):
         return results

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import evojax_suite as ejs
-from evojax_suite.algorithms.portfolio.plan import Stage
+from evojax_suite.algorithms.portfolio.schedule import Stage
 
 DIM = 5
 PLACED = ejs.problems.make("rastrigin", dim=DIM, instance=7, rotate=True)

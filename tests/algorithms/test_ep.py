@@ -49,6 +49,7 @@ def follows(sample, law):
     return stats.kstest(np.ravel(sample).astype(float), law.cdf).pvalue > 0.005
 
 
+@pytest.mark.independent("gep")
 def test_gep_steps_by_the_childs_log_normal_sigma():
     parents, children, steps = first_children("gep", sigma=3)
     assert np.all(parents.sigma == 3) and np.all(children.q == 1)
@@ -57,12 +58,14 @@ def test_gep_steps_by_the_childs_log_normal_sigma():
     np.testing.assert_allclose(np.cov(np.log(children.sigma / 3).T), wanted, atol=0.025)
 
 
+@pytest.mark.independent("fep")
 def test_fep_steps_by_the_parents_sigma():
     parents, children, steps = first_children("fep", sigma=1, random_sigma=True, sigma_min=0.5)
     assert follows(parents.sigma, stats.uniform()) and children.sigma.min() == 0.5
     assert follows(steps / parents.sigma, stats.cauchy())
 
 
+@pytest.mark.independent("icep")
 def test_icep_draws_one_length_along_a_uniform_direction():
     parents, children, steps = first_children("icep")
     np.testing.assert_allclose(parents.sigma, 0.05 * 200 * np.sqrt(DIM))
@@ -71,6 +74,22 @@ def test_icep_draws_one_length_along_a_uniform_direction():
     assert follows(((steps / children.sigma)[:, 0] / length) ** 2, stats.beta(0.5, (DIM - 1) / 2))
 
 
+@pytest.mark.independent("cep", "igep", "iqgep")
+@pytest.mark.parametrize(
+    ("name", "options", "law"),
+    [
+        ("cep", {}, stats.halfcauchy()),
+        ("igep", {}, stats.halfnorm()),
+        ("iqgep", {"q": 2.0, "q_rate": 0.0}, stats.halfcauchy()),
+    ],
+)
+def test_the_other_mutations_lengths(name, options, law):
+    _, children, steps = first_children(name, **options)
+    z = steps / children.sigma
+    assert follows(abs(z) if name == "cep" else np.linalg.norm(z, axis=1), law)
+
+
+@pytest.mark.independent("qgep")
 def test_qgep_steps_by_the_childs_clipped_q():
     _, children, steps = first_children("qgep", sigma=3)
     assert children.q.min() == np.float32(0.9) and children.q.max() == 2.5

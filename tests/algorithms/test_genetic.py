@@ -20,6 +20,7 @@ def mean(fun, half_width, algorithm, **options):
     )
 
 
+@pytest.mark.independent("ga")
 def test_ga_matches_table_7():
     assert mean(lambda x: rastrigin(x - 5.12 * RAMP), 5.12, "ga") == pytest.approx(11.5, rel=0.25)
 

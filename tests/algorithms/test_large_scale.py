@@ -66,6 +66,7 @@ def test_learns_the_shape_that_it_can_represent(name, rotated):
 
 
 @pytest.mark.usefixtures("usual_promotion")
+@pytest.mark.independent("openes")
 def test_openes_hands_its_optimizer_the_gradient_as_a_pytree():
     slope = np.array([3.0, -4.0], np.float32)
     only_w = optax.multi_transform(

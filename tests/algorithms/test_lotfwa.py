@@ -13,6 +13,7 @@ def told(state, centre, sparks, guide):
     return OPTIMIZER.tell(state, np.hstack([centre, np.broadcast_to(sparks, 10), guide]))
 
 
+@pytest.mark.independent("lotfwa")
 def test_guiding_spark_follows_the_line_from_the_worst_fifth_to_the_best():
     state = OPTIMIZER.init(0, SPACE, 1_000)
     x = np.asarray(OPTIMIZER.ask(state)[0].x)

@@ -35,6 +35,7 @@ def to_nearest(rows):
 
 
 @given(seeds)
+@pytest.mark.independent("nsga2-sdr")
 def test_strengthened_fronts_follow_the_relation_and_copies_come_last(seed):
     values = np.random.default_rng(seed).random((40, 3), np.float32)
     nearest = np.unique(to_nearest(values))
@@ -48,6 +49,7 @@ def test_strengthened_fronts_follow_the_relation_and_copies_come_last(seed):
 
 
 @given(seeds)
+@pytest.mark.independent("dgea")
 def test_dgea_keeps_the_least_violation_and_penalised_distance_for_each_vector(seed):
     generator = np.random.default_rng(seed)
     values, members = generator.random((40, 3), np.float32), generator.permutation(40) < 30
@@ -61,6 +63,7 @@ def test_dgea_keeps_the_least_violation_and_penalised_distance_for_each_vector(s
 
 
 @given(seeds)
+@pytest.mark.independent("moead-acd")
 def test_without_a_limit_on_replacements_each_cone_goes_to_its_best_child(seed):
     cost = np.random.default_rng(seed).random((20, 10), np.float32)
     cost[:10] /= 10  # so that many children better nobody
@@ -70,6 +73,7 @@ def test_without_a_limit_on_replacements_each_cone_goes_to_its_best_child(seed):
 
 
 @given(seeds)
+@pytest.mark.independent("mofa")
 def test_a_firefly_flies_to_each_that_dominates_it_in_turn(seed):
     generator = np.random.default_rng(seed)
     start, values = generator.random((2, 8, 2), np.float32)

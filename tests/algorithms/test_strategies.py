@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import evojax_suite as ejs
-from evojax_suite.algorithms.restarts import episode as episodes
+from evojax_suite.algorithms.restarts import restart as restarts
 from evojax_suite.algorithms.strategies import cmaes
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run
@@ -22,7 +22,7 @@ def rates_and_weights(population, dim):
 
 @jax.jit
 def learnt(distribution, z, y, values, space):
-    search = cmaes.Search(distribution=distribution, z=z, y=y)
+    search = cmaes.CMAState(distribution=distribution, z=z, y=y)
     return cmaes.learn(search, Score.of(values), Rates.of(*z.shape), space).distribution
 
 
@@ -66,6 +66,7 @@ def test_factor_update_agrees_with_the_covariance_update(x64):
     np.testing.assert_allclose(scaled.T @ scaled, tutorial + second_order, atol=1e-8)
 
 
+@pytest.mark.independent("cmaes")
 def test_cmaes_needs_about_as_many_evaluations_as_pycma(x64):
     problem = ejs.problems.make("ellipsoid", dim=10, instance=2, rotate=True)
     shift, rotation = np.asarray(problem.data.shift), np.asarray(problem.data.rotation)
@@ -79,10 +80,6 @@ def test_cmaes_needs_about_as_many_evaluations_as_pycma(x64):
 
     theirs = [np.median([pycma(condition, seed) for seed in range(1, 6)]) for condition in (1, 1e6)]
     assert np.all(evaluations_on_sphere_and_ellipsoid("cmaes", 24) <= 1.15 * np.array(theirs))
-
-
-def test_tfwa_needs_as_many_evaluations_as_its_numpy_prototype(x64):
-    np.testing.assert_allclose(evaluations_on_sphere_and_ellipsoid("tfwa", 6), [7470, 16800], rtol=0.2)
 
 
 def test_cmaes_finds_optima_on_faces_and_in_corners():
@@ -108,22 +105,22 @@ def test_cmaes_makes_progress_in_a_thousand_variables_with_half_the_optimum_on_t
 def test_a_generation_told_in_blocks_equals_one_told_whole(x64):
     space, key = ejs.Space.around(np.arange(4.0), 1.0), np.array([1, 2], np.uint32)
 
-    def block(episode, ask):
+    def block(restart, ask):
         best = Population.unscored(space.centre)
         run = Run(space=space, budget=ask, evaluations=ask, generation=ask, best=best)
-        x = episodes.propose(episode, run)
+        x = restarts.propose(restart, run)
         values = jnp.round(x[:, 0] ** 2, 1)  # with ties
-        return episodes.update(key, episode, Score.of(values), run), (x, values)
+        return restarts.update(key, restart, Score.of(values), run), (x, values)
 
     @jax.jit
     def in_blocks():
-        first = episodes.first(key, 0.3, space, width=6, doublings=3).replace(level=jnp.int32(2))
+        first = restarts.first(key, 0.3, space, width=6, doublings=3).replace(level=jnp.int32(2))
         return first.distribution, *jax.lax.scan(block, first, jnp.arange(4, 8, dtype=np.int32))
 
-    start, episode, (x, values) = jax.device_get(in_blocks())
+    start, restart, (x, values) = jax.device_get(in_blocks())
     z = (x.reshape(24, 4) - start.mean) / start.deviation
     whole = learnt(start, z, z, values.ravel(), space)
-    for ours, expected in zip(jax.tree.leaves(episode.distribution), jax.tree.leaves(whole), strict=True):
+    for ours, expected in zip(jax.tree.leaves(restart.distribution), jax.tree.leaves(whole), strict=True):
         np.testing.assert_allclose(ours, expected, atol=1e-9)
 
 

@@ -24,6 +24,7 @@ def states(optimizer, fun, asks):
     return jax.device_get(jax.jit(run)())
 
 
+@pytest.mark.independent("cso")
 def test_cso_evaluates_everyone_once_and_then_moves_losers_towards_better_particles():
     seen = states(ejs.algorithms.CSO(population=10, phi=0.0, draws="particle"), sphere, 3)
     first = seen.search.particles.x[0]

@@ -8,9 +8,9 @@ import pytest
 
 from evojax_suite.cli.findings import show
 from evojax_suite.cli.main import main
+from evojax_suite.papers import comparison
 from evojax_suite.study import Results
-from evojax_suite.study.findings import Claim, Figure, Table
-from evojax_suite.study.papers import comparison
+from evojax_suite.study.output.findings import Claim, Figure, Table
 
 MINE = """
 import os, pathlib

@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import evojax_suite as ejs
-from evojax_suite.core import checks
+from evojax_suite.core import validation
 
 DE = ejs.algorithms.DE
 
@@ -52,4 +52,4 @@ def test_bad_options_are_refused(make, message):
 )
 def test_counts_must_be_whole_and_in_range(value):
     with pytest.raises((ValueError, TypeError), match="budget must be a whole number"):
-        checks.whole_number("budget", value)
+        validation.whole_number("budget", value)

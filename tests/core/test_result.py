@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from evojax_suite import ParetoResult, Result, Status
-from evojax_suite.core import storage
+from evojax_suite.storage import files
 
 Layer = collections.namedtuple("Layer", "w b")
 
@@ -114,7 +114,7 @@ def test_damage_anywhere_is_refused_by_name_or_harmless(tmp_path):
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):
     (tmp_path / "file").write_text("old")
-    with pytest.raises(OSError, match="full"), storage.atomic(tmp_path / "file") as file:
+    with pytest.raises(OSError, match="full"), files.atomic(tmp_path / "file") as file:
         file.write(b"new")
         raise OSError("disk full")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

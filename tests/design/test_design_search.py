@@ -49,14 +49,14 @@ def test_a_median_ranks_failed_and_infeasible_runs_last():
 
 
 def test_an_interrupted_design_resumes_as_if_unbroken(tmp_path, monkeypatch):
-    file, write = tmp_path / "design.npz", search._Checkpoint.write
+    file, write = tmp_path / "design.npz", search.DesignCheckpoint.write
 
     def write_then_interrupt(self, pool):
         write(self, pool)
-        if len(pool.history) == 3:
+        if len(pool["history"]) == 3:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(search._Checkpoint, "write", write_then_interrupt)
+    monkeypatch.setattr(search.DesignCheckpoint, "write", write_then_interrupt)
     assert design(checkpoint=file).generations == 2
     resumed, unbroken = design(checkpoint=file), design()
     np.testing.assert_array_equal(resumed.operator.matrix, unbroken.operator.matrix)

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from evojax_suite.kernels import linalg
-from evojax_suite.kernels.batching import rarely
+from evojax_suite.kernels.batching import cond_any
 
 
 @jax.jit
@@ -57,7 +57,7 @@ def test_rare_work_is_skipped_under_vmap_unless_some_run_needs_it():
     @jax.jit
     @jax.vmap
     def double_if(needed, x):
-        return rarely(needed, lambda: (jax.debug.callback(lambda: done.append(1)), 2 * x)[1], x)
+        return cond_any(needed, lambda: (jax.debug.callback(lambda: done.append(1)), 2 * x)[1], x)
 
     assert double_if(np.array([False, False]), np.ones(2)).tolist() == [1, 1] and not done
     assert double_if(np.array([False, True]), np.ones(2)).tolist() == [1, 2]

@@ -18,9 +18,9 @@ pytestmark = pytest.mark.usefixtures("usual_promotion")
 
 ROWS = 37  # more than one word
 seeds = st.integers(0, 2**31)
-sort = jax.jit(fronts.sort, static_argnames=("enough", "distinct"))
+sort = jax.jit(fronts.non_dominated_sort, static_argnames=("enough", "distinct"))
 distance, by_crowding, by_nearest = map(
-    jax.jit, (crowding.distance, crowding.thin_by_crowding, crowding.thin_by_nearest)
+    jax.jit, (crowding.distance, crowding.truncate_by_crowding, crowding.truncate_by_nearest)
 )
 FEASIBLE = np.zeros(ROWS, np.float32)
 
@@ -31,9 +31,9 @@ def archived(values, slots, truncation):
     offers = Population(x=jnp.arange(len(values), dtype=np.float32)[:, None], score=Score.of(values))
     empty = pareto.empty(offers.x, slots, 2)
     if truncation == "grid":
-        kept = grid.archived(random.as_key(0), empty, offers, 3)
+        kept = grid.update_archive(random.as_key(0), empty, offers, 3)
     else:
-        kept = pareto.archived(empty, offers, truncation)
+        kept = pareto.update_archive(empty, offers, truncation)
     return jnp.where(kept.score.evaluated, kept.x[:, 0].astype(np.int32), -1)
 
 
@@ -43,14 +43,14 @@ def draw(seed, levels=None):
     return values.astype(np.float32), generator
 
 
-located = jax.jit(minima.located)
+min_and_argmin = jax.jit(minima.min_and_argmin)
 
 
 @given(seeds, st.sampled_from([None, 3]), st.sampled_from([0, 0.5, np.inf]))
 def test_minima_equal_numpys_with_ties_signs_and_infinities(dtype, seed, levels, shift):
     values = draw(seed, levels)[0].astype(dtype) - shift
     values[0] = np.inf
-    np.testing.assert_array_equal(located(values), [values.min(0), values.argmin(0)])
+    np.testing.assert_array_equal(min_and_argmin(values), [values.min(0), values.argmin(0)])
 
 
 @given(seeds, st.sampled_from([None, 1, 2, 5]))

@@ -41,6 +41,7 @@ def by_equation_69(form, draws):
 
 
 @pytest.mark.parametrize(("form", "draws"), [*((form, "variable") for form in FORMS), ("h5", "offspring")])
+@pytest.mark.independent("autov")
 def test_offspring_follow_the_papers_weighted_sum(form, draws):
     parents = np.repeat(FAMILY[:, None], ROWS, 1)
     ours = np.asarray(jax.jit(make(form, draws).vary)(random.as_key(0), parents, SPACE))
@@ -74,7 +75,7 @@ def test_files_saved_by_windows_editors_load(file, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "version 2 is newer"),
+        ('"version": 1', '"version": 2', "version 2, newer"),
         ('"version": 1', '"version": "one"', "version must be a whole number"),
         ("evojax_suite operator", "other", "not an operator file"),
         ('"h3"', '"h9"', "form must be one of h1"),

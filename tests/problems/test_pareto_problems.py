@@ -5,7 +5,7 @@ import pytest
 from pymoo.problems import get_problem
 
 import evojax_suite as ejs
-from evojax_suite.study.indicators import igd, igd_plus
+from evojax_suite.study.metrics.indicators import igd, igd_plus
 
 ZDT = ["zdt1", "zdt2", "zdt3", "zdt4", "zdt6"]
 DTLZ = [f"dtlz{number}" for number in range(1, 8)]

@@ -11,7 +11,7 @@ import pytest
 
 import evojax_suite as ejs
 from evojax_suite import Status
-from evojax_suite.core import storage
+from evojax_suite.storage import files
 
 SPACE, DE = ejs.Space.box(-5, 5, dim=3), ejs.algorithms.DE(population=10)
 
@@ -118,20 +118,20 @@ def test_variables_whose_paths_are_spelt_alike_are_kept_apart(tmp_path):
 
 
 def test_options_left_at_their_defaults_are_not_part_of_the_job(path):
-    assert list(storage.read(path, "checkpoint", 1)[0]["job"]["algorithm"][1]) == ["population"]
+    assert list(files.read(path, "checkpoint")[0]["job"]["algorithm"][1]) == ["population"]
 
 
 def test_truncated_foreign_and_newer_files_are_refused(path):
-    header, arrays = storage.read(path, "checkpoint", 1)
+    header, arrays = files.read(path, "checkpoint")
     path.write_bytes(path.read_bytes()[:-30])
     assert_refused(path, "truncated")
     path.write_text("my thesis")
     assert_refused(path, "not an evojax_suite checkpoint")
     solve(None).save(path)
     assert_refused(path, "result file, not a checkpoint")
-    storage.write(path, "checkpoint", 2, {"job": header["job"]}, arrays)
-    assert_refused(path, "version 2, newer")
-    storage.write(path, "checkpoint", 1, {"job": header["job"]}, arrays | {"states.extra": np.zeros(2)})
+    files.write(path, "checkpoint", {"job": header["job"], "version": 99}, arrays)
+    assert_refused(path, "version 99, newer")
+    files.write(path, "checkpoint", {"job": header["job"]}, arrays | {"states.extra": np.zeros(2)})
     assert_refused(path, "another shape")
 
 
@@ -173,6 +173,6 @@ def test_sigkill_at_20_random_moments_resumes_to_the_same_bits(tmp_path):
     subprocess.run([sys.executable, "-c", KILLER], cwd=tmp_path, check=True)
     unbroken, resumed_at = solve(None, budget=60_000), []
     for left in (tmp_path / f"left-{kill}.npz" for kill in range(20)):
-        resumed_at.append(storage.read(left, "checkpoint", 1)[1]["states.state.run.evaluations"][0])
+        resumed_at.append(files.read(left, "checkpoint")[1]["states.state.run.evaluations"][0])
         chex.assert_trees_all_equal(solve(left, budget=60_000), unbroken)
     assert resumed_at == sorted(set(resumed_at)) and resumed_at[-1] < 60_000

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import evojax_suite as ejs
-from evojax_suite.core import lazy
+from evojax_suite import version
 from evojax_suite.storage import cache
 from evojax_suite.storage.digest import digest
 
@@ -141,6 +141,6 @@ def test_entries_are_keyed_by_the_code_the_compiler_and_the_processor(folder, mo
 
 def test_code_that_was_edited_after_the_import_stores_nothing(folder, monkeypatch):
     path = cache.entry(digest(1))
-    monkeypatch.setattr(lazy, "IMPORTED_AT", Path(cache.__file__).stat().st_mtime - 1)
+    monkeypatch.setattr(version, "IMPORTED_AT", Path(cache.__file__).stat().st_mtime - 1)
     cache.store(path, lambda: np.zeros(1))
     assert not path.exists()

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import evojax_suite as ejs
-from evojax_suite.study.dynamic import measure
-from evojax_suite.study.papers.q_gaussian import published, tables
-from evojax_suite.study.papers.q_gaussian.experiment import ANISOTROPIC, Experiment
+from evojax_suite.papers.q_gaussian import published, tables
+from evojax_suite.papers.q_gaussian.experiment import ANISOTROPIC, Experiment
+from evojax_suite.study.metrics.dynamic import measure
 
 
 def test_de_follows_moving_peaks_better_than_random_search_does_in_numpy():

@@ -4,7 +4,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import stats
 
-from evojax_suite.study import statistics
+from evojax_suite.study.metrics import statistics
 
 tied = st.lists(st.integers(0, 5), min_size=2, max_size=25)
 

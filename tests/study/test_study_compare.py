@@ -15,8 +15,10 @@ import numpy as np
 import pytest
 
 import evojax_suite as ejs
-from evojax_suite.study import Results, cells, compare, export, measures, report
-from evojax_suite.study.statistics import expected_evaluations
+from evojax_suite.study import Results, compare, export, report
+from evojax_suite.study.metrics import measures
+from evojax_suite.study.metrics.statistics import expected_evaluations
+from evojax_suite.study.run import cell as cells
 
 DE = {"name": "de", "population": 10}
 BBOB = {
@@ -177,7 +179,7 @@ def test_fronts_are_measured_against_the_true_one(tmp_path):
         distances = np.linalg.norm(cell["true_front"][:, None] - points[valid], axis=2)
         assert row["IGD"] == pytest.approx(distances.min(1).mean()) and row["IGD+"] < row["IGD"] < 0.3
         assert row["hypervolume"] == pytest.approx(moocore.hypervolume(points[valid], ref=[1.1, 1.1]))
-    (curve,) = measures.curves(results, results.cases[0]).values()
+    (curve,) = measures.curves(results.row(results.cases[0])).values()
     assert curve[:, -1].tolist() == [row["IGD"] for row in results.rows()]
     files = set(os.listdir(report(results, tmp_path).page.parent))
     assert {"convergence.png", "fronts-on-zdt1-3-d.png", "median-igd.csv", "median-igd-plus.csv"} <= files

@@ -10,7 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import evojax_suite as ejs
-from evojax_suite.study import keys, plan, studyfile
+from evojax_suite.study.spec import file as studyfile
+from evojax_suite.study.spec import keys
+from evojax_suite.study.spec.study import KEYS, make_study
 
 CLEAN = """\
 # café
@@ -30,8 +32,10 @@ rotate = true
 
 def planned(path):
     with jax.enable_x64(True):
-        made = plan.make(keys.respelt(studyfile.read(path), plan.KEYS), path.parent)
-    return [(c.label, c.fingerprint) for c in made.contenders], [(t.case, t.fingerprint) for t in made.tasks]
+        made = make_study(keys.respelt(studyfile.read(path), KEYS), path.parent)
+    return [(c.label, c.fingerprint) for c in made.algorithms], [
+        (t.case, t.fingerprint) for t in made.problems
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -149,20 +153,20 @@ def test_a_users_file_runs_once_however_often_it_is_named(tmp_path, monkeypatch,
     monkeypatch.setattr(sys, "path", sys.path.copy())
     (tmp_path / "costly.py").write_text("print('loading')\ndef loss(x): return x.sum()\nlimits = loss")
     problem = {"name": "costly.py:loss", "constraints": "costly.py:limits", "lower": 0, "upper": 1}
-    made = plan.make({"algorithms": "de", "problems": problem, "dims": [2, 3], "budget": 9}, tmp_path)
-    assert len(made.tasks) == 2 and capsys.readouterr().out == "loading\n"
+    made = make_study({"algorithms": "de", "problems": problem, "dims": [2, 3], "budget": 9}, tmp_path)
+    assert len(made.problems) == 2 and capsys.readouterr().out == "loading\n"
 
 
 def tasks_of(problems, **more):
     study = {"algorithms": "de", "problems": problems, "dims": 3, "budget": 9} | more
     with jax.enable_x64(True):
-        return plan.make(study, None).tasks
+        return make_study(study, None).problems
 
 
 def test_an_operators_path_keeps_its_case_and_starts_at_the_study(tmp_path):
     ejs.design.Operator(matrix=[[0.25, 1]], form="h2").save(tmp_path / "Mine.json")
     autov = {"name": "AutoV", "operator": "Mine.json", "draws": "Offspring"}
-    (made,) = plan.make({"algorithms": autov, "problems": "sphere", "budget": 9}, tmp_path).contenders
+    (made,) = make_study({"algorithms": autov, "problems": "sphere", "budget": 9}, tmp_path).algorithms
     assert made.label == "autov (operator=Mine.json, draws=offspring)"
     assert made.optimizer.operator.matrix.tolist() == [[0.25, 1]]
 

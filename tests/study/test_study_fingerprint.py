@@ -8,8 +8,8 @@ import optax
 import pytest
 
 import evojax_suite as ejs
-from evojax_suite.study import plan
-from evojax_suite.study.fingerprint import fingerprint
+from evojax_suite.study.spec.fingerprint import fingerprint
+from evojax_suite.study.spec.study import make_study
 
 SOURCE = """
 import functools, threading
@@ -89,10 +89,10 @@ def test_a_users_files_count(edited, tmp_path, monkeypatch):
 
     def digest():
         with jax.enable_x64(True):
-            made = plan.make({"algorithms": "de", "problems": problem, "budget": 9}, tmp_path)
+            made = make_study({"algorithms": "de", "problems": problem, "budget": 9}, tmp_path)
         for name in ("objective", "at_top"):
             sys.modules.pop(name)
-        return made.tasks[0].fingerprint
+        return made.problems[0].fingerprint
 
     before = digest()
     assert digest() == before
@@ -108,7 +108,7 @@ def test_every_setting_of_a_problem_counts():
     problems += [{"name": "sphere", "label": f"s{n}", "instances": [n], "budget": 9} for n in (1, 2)]
     with jax.enable_x64(True):
         digests = [
-            task.fingerprint for task in plan.make({"algorithms": "de", "problems": problems}, None).tasks
+            task.fingerprint for task in make_study({"algorithms": "de", "problems": problems}, None).problems
         ]
     assert len(set(digests)) == len(digests) - 1
     assert digests[0] == digests[len(changes)]  # only the label differs

@@ -12,10 +12,10 @@ from scipy import stats
 
 import evojax_suite as ejs
 from evojax_suite.study import Results, report
-from evojax_suite.study.findings import Table
-from evojax_suite.study.formats import latex, spreadsheet
-from evojax_suite.study.formats.text import Best
-from evojax_suite.study.results import Case, Cell
+from evojax_suite.study.cells import Case, Cell
+from evojax_suite.study.output import latex, spreadsheet
+from evojax_suite.study.output.findings import Table
+from evojax_suite.study.output.text import Best
 
 HOSTILE = r"=1+1 <script>x</script> \input{a} & 100% $\frac$_#"
 LABELS = ["base", HOSTILE, "_worse"]

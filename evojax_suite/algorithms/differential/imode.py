@@ -19,8 +19,9 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random
+from evojax_suite.kernels.ordinals import to_float, to_ordinal
 from evojax_suite.operators import crossover, differential, repair
-from evojax_suite.operators.differential import FEWEST, Pool
+from evojax_suite.operators.differential import FEWEST, DEState
 from evojax_suite.operators.selection import other_than
 from evojax_suite.operators.success_history import SPREAD, Memory, Outcome, lehmer_mean, mean
 
@@ -30,7 +31,7 @@ _WITH_ARCHIVE, _WITHOUT_ARCHIVE, _WEIGHTED = _MUTATIONS = range(3)
 
 
 @pytree
-class Plan:
+class IMODEMemory:
     """What was learnt, and the settings drawn from it for each member in this generation."""
 
     history: Memory
@@ -43,7 +44,7 @@ class Plan:
     """Whether this generation's crossover is binomial; otherwise it is exponential."""
 
 
-class IMODE(Optimizer[Pool]):
+class IMODE(Optimizer[DEState]):
     """L-SHADE with three mutations, each used as often as it has paid. Biased towards the origin."""
 
     population: int | None = static(None, minimum=FEWEST)
@@ -54,7 +55,7 @@ class IMODE(Optimizer[Pool]):
     spread: ArrayLike = tunable(SPREAD, positive=True)
     """The scale of F and CR round their centres."""
 
-    def start(self, key: Array, run: Run) -> tuple[Pool, Array]:
+    def start(self, key: Array, run: Run) -> tuple[DEState, Array]:
         pool_key, plan_key = random.split(key)
         population = self.population or 6 * run.space.dim**2
         width = differential.width_for(population, self.final_population)
@@ -63,7 +64,7 @@ class IMODE(Optimizer[Pool]):
         plan = self._plan(plan_key, history, jnp.full(3, 1 / 3, x.dtype), len(pool.members), pool.size)
         return replace(pool, memory=plan), x
 
-    def propose(self, key: Array, state: Pool, run: Run) -> tuple[Pool, Array]:
+    def propose(self, key: Array, state: DEState, run: Run) -> tuple[DEState, Array]:
         keys, plan, own, x = random.split(key, 6), state.memory, state.own, state.parents
         mutation, f, cr = plan.mutation[own], plan.f[own], plan.cr[own]
         reach = state.size + jnp.where(mutation == _WITH_ARCHIVE, state.archive.count, 0)
@@ -77,11 +78,11 @@ class IMODE(Optimizer[Pool]):
         )
         return differential.offer(state, repair.midpoint(trial, x, run.space), f, cr)
 
-    def update(self, key: Array, state: Pool, told: Population, run: Run) -> Pool:
+    def update(self, key: Array, state: DEState, told: Population, run: Run) -> DEState:
         pool_key, plan_key = random.split(key)
         size = state.shrunk_size(self.final_population, run.progress)
 
-        def learn(outcome: Outcome) -> Plan:
+        def learn(outcome: Outcome) -> IMODEMemory:
             history = _remember(state.memory.history, outcome)
             # The initial population was no trial, and so is no failure.
             history = select(state.members.score.evaluated[0], history, state.memory.history)
@@ -90,18 +91,18 @@ class IMODE(Optimizer[Pool]):
 
         return differential.update(pool_key, state, told, learn, size, _ARCHIVE_RATE)
 
-    def wanted(self, state: Pool, run: Run) -> Array:
+    def wanted(self, state: DEState, run: Run) -> Array:
         return state.wanted
 
-    def traces(self, state: Pool, run: Run) -> dict[str, Array]:
+    def traces(self, state: DEState, run: Run) -> dict[str, Array]:
         return state.memory.history.centres() | {"size": state.size, "chances": state.memory.chances}
 
-    def _plan(self, key: Array, history: Memory, chances: Array, rows: int, size: Array) -> Plan:
+    def _plan(self, key: Array, history: Memory, chances: Array, rows: int, size: Array) -> IMODEMemory:
         draw_key, mutation_key, crossover_key = random.split(key, 3)
         f, cr = history.draw(draw_key, rows, self.spread)
         cr = jnp.where(jnp.arange(rows) < size, cr, 1)
         ticket = random.uniform(mutation_key, (rows,), f.dtype)
-        return Plan(
+        return IMODEMemory(
             history=history,
             chances=chances,
             mutation=(ticket > chances[0]).astype(np.int32) + (ticket > chances[0] + chances[1]),
@@ -112,11 +113,8 @@ class IMODE(Optimizer[Pool]):
 
 
 def _ascending(rates: Array) -> Array:
-    """On a CPU by their bits, which are in order for numbers from 0 up: XLA sorts plain integers fastest."""
-
     def by_bits(rates: Array) -> Array:
-        bits = lax.bitcast_convert_type(rates, np.dtype(f"i{rates.dtype.itemsize}"))
-        return lax.bitcast_convert_type(lax.sort(bits, is_stable=False), rates.dtype)
+        return to_float(lax.sort(to_ordinal(rates), is_stable=False), rates.dtype)
 
     return lax.platform_dependent(rates, cpu=by_bits, default=lax.sort)
 

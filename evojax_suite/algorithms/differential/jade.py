@@ -14,11 +14,11 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.kernels import random
 from evojax_suite.operators import differential
-from evojax_suite.operators.differential import FEWEST, Pool
+from evojax_suite.operators.differential import FEWEST, DEState
 from evojax_suite.operators.success_history import Memory, Outcome, lehmer_mean, mean
 
 
-class JADE(Optimizer[Pool]):
+class JADE(Optimizer[DEState]):
     """Steps towards one of the best members, with F and CR drawn round running means of the winners'."""
 
     population: int = static(100, minimum=FEWEST)
@@ -29,18 +29,18 @@ class JADE(Optimizer[Pool]):
     archive: bool = static(True)
     """Whether differences may end at beaten parents, which keeps steps diverse."""
 
-    def start(self, key: Array, run: Run) -> tuple[Pool, Array]:
+    def start(self, key: Array, run: Run) -> tuple[DEState, Array]:
         means = Memory.filled(1, 0.5, 0.5, run.space.dtype)
         return differential.start(
             key, run.space, self.population, self.population, float(self.archive), means
         )
 
-    def propose(self, key: Array, state: Pool, run: Run) -> tuple[Pool, Array]:
+    def propose(self, key: Array, state: DEState, run: Run) -> tuple[DEState, Array]:
         draw_key, trial_key = random.split(key)
         f, cr = state.memory.draw(draw_key, self.population)
         return differential.current_to_pbest(trial_key, state, run.space, f, cr, self.p)
 
-    def update(self, key: Array, state: Pool, told: Population, run: Run) -> Pool:
+    def update(self, key: Array, state: DEState, told: Population, run: Run) -> DEState:
         def learn(outcome: Outcome) -> Memory:
             won = outcome.won.astype(run.space.dtype)
             return state.memory.written(lehmer_mean(outcome.f, won), mean(outcome.cr, won), won, self.c)
@@ -49,5 +49,5 @@ class JADE(Optimizer[Pool]):
             key, state, told, learn, state.size, float(self.archive), ties_replace=False
         )
 
-    def traces(self, state: Pool, run: Run) -> dict[str, Array]:
+    def traces(self, state: DEState, run: Run) -> dict[str, Array]:
         return state.memory.centres()

@@ -17,13 +17,13 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.kernels import random
 from evojax_suite.operators import differential
-from evojax_suite.operators.differential import FEWEST, Pool
+from evojax_suite.operators.differential import FEWEST, DEState
 from evojax_suite.operators.success_history import Memory
 
 _ARCHIVE_RATE = 1.0
 
 
-class JSO(Optimizer[Pool]):
+class JSO(Optimizer[DEState]):
     """Explores with short, wide-ranging steps at first, and turns greedy as its population shrinks."""
 
     population: int | None = static(None, minimum=FEWEST)
@@ -34,13 +34,13 @@ class JSO(Optimizer[Pool]):
     p: ArrayLike = tunable(0.25, 0, 1)
     """The share of the members that count as best at the start. It falls to half of that."""
 
-    def start(self, key: Array, run: Run) -> tuple[Pool, Array]:
+    def start(self, key: Array, run: Run) -> tuple[DEState, Array]:
         population = self.population or default_population(run.space.dim)
         width = differential.width_for(population, self.final_population)
         memory = Memory.filled(self.memory, 0.3, 0.8, run.space.dtype)
         return differential.start(key, run.space, width, population, _ARCHIVE_RATE, memory)
 
-    def propose(self, key: Array, state: Pool, run: Run) -> tuple[Pool, Array]:
+    def propose(self, key: Array, state: DEState, run: Run) -> tuple[DEState, Array]:
         (draw_key, trial_key), progress = random.split(key), run.progress
         memory = replace(state.memory, f=state.memory.f.at[-1].set(0.9), cr=state.memory.cr.at[-1].set(0.9))
         f, cr = memory.draw(draw_key, state.width)
@@ -50,15 +50,15 @@ class JSO(Optimizer[Pool]):
         p = (1 - progress / 2) * self.p
         return differential.current_to_pbest(trial_key, state, run.space, f, cr, p, pull)
 
-    def update(self, key: Array, state: Pool, told: Population, run: Run) -> Pool:
+    def update(self, key: Array, state: DEState, told: Population, run: Run) -> DEState:
         size = state.shrunk_size(self.final_population, run.progress)
         learn = functools.partial(state.memory.after, rate=0.5)
         return differential.update(key, state, told, learn, size, _ARCHIVE_RATE)
 
-    def wanted(self, state: Pool, run: Run) -> Array:
+    def wanted(self, state: DEState, run: Run) -> Array:
         return state.wanted
 
-    def traces(self, state: Pool, run: Run) -> dict[str, Array]:
+    def traces(self, state: DEState, run: Run) -> dict[str, Array]:
         return state.memory.centres() | {"size": state.size}
 
 

@@ -13,13 +13,13 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.kernels import random
 from evojax_suite.operators import differential
-from evojax_suite.operators.differential import FEWEST, Pool
+from evojax_suite.operators.differential import FEWEST, DEState
 from evojax_suite.operators.success_history import Memory
 
 _ARCHIVE_RATE = 2.6
 
 
-class LSHADE(Optimizer[Pool]):
+class LSHADE(Optimizer[DEState]):
     """Searches broadly with many members, then drops the worst so that the rest converge in time."""
 
     population: int | None = static(None, minimum=FEWEST)
@@ -30,23 +30,23 @@ class LSHADE(Optimizer[Pool]):
     p: ArrayLike = tunable(0.11, 0, 1)
     """The share of the members that count as best."""
 
-    def start(self, key: Array, run: Run) -> tuple[Pool, Array]:
+    def start(self, key: Array, run: Run) -> tuple[DEState, Array]:
         population = self.population or 18 * run.space.dim
         width = differential.width_for(population, self.final_population)
         memory = Memory.filled(self.memory, 0.5, 0.5, run.space.dtype)
         return differential.start(key, run.space, width, population, _ARCHIVE_RATE, memory)
 
-    def propose(self, key: Array, state: Pool, run: Run) -> tuple[Pool, Array]:
+    def propose(self, key: Array, state: DEState, run: Run) -> tuple[DEState, Array]:
         draw_key, trial_key = random.split(key)
         f, cr = state.memory.draw(draw_key, state.width)
         return differential.current_to_pbest(trial_key, state, run.space, f, cr, self.p)
 
-    def update(self, key: Array, state: Pool, told: Population, run: Run) -> Pool:
+    def update(self, key: Array, state: DEState, told: Population, run: Run) -> DEState:
         size = state.shrunk_size(self.final_population, run.progress)
         return differential.update(key, state, told, state.memory.after, size, _ARCHIVE_RATE)
 
-    def wanted(self, state: Pool, run: Run) -> Array:
+    def wanted(self, state: DEState, run: Run) -> Array:
         return state.wanted
 
-    def traces(self, state: Pool, run: Run) -> dict[str, Array]:
+    def traces(self, state: DEState, run: Run) -> dict[str, Array]:
         return state.memory.centres() | {"size": state.size}

@@ -12,13 +12,13 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.kernels import random
 from evojax_suite.operators import differential
-from evojax_suite.operators.differential import FEWEST, Pool
+from evojax_suite.operators.differential import FEWEST, DEState
 from evojax_suite.operators.success_history import SPREAD, Memory, Outcome, lehmer_mean, mean
 
 _ARCHIVE_RATE = 1.0
 
 
-class SHADE(Optimizer[Pool]):
+class SHADE(Optimizer[DEState]):
     """Each trial draws its F and CR round those that paid off in one of the recent generations."""
 
     population: int = static(100, minimum=FEWEST)
@@ -29,23 +29,23 @@ class SHADE(Optimizer[Pool]):
     spread: ArrayLike = tunable(SPREAD, positive=True)
     """The scale of F and CR round their centres."""
 
-    def start(self, key: Array, run: Run) -> tuple[Pool, Array]:
+    def start(self, key: Array, run: Run) -> tuple[DEState, Array]:
         memory = Memory.filled(self.memory or self.population, 0.5, 0.5, run.space.dtype)
         return differential.start(key, run.space, self.population, self.population, _ARCHIVE_RATE, memory)
 
-    def propose(self, key: Array, state: Pool, run: Run) -> tuple[Pool, Array]:
+    def propose(self, key: Array, state: DEState, run: Run) -> tuple[DEState, Array]:
         draw_key, p_key, trial_key = random.split(key, 3)
         f, cr = state.memory.draw(draw_key, self.population, self.spread)
         least = 2 / self.population
         p = least + (self.p - least) * random.uniform(p_key, f.shape, f.dtype)
         return differential.current_to_pbest(trial_key, state, run.space, f, cr, p)
 
-    def update(self, key: Array, state: Pool, told: Population, run: Run) -> Pool:
+    def update(self, key: Array, state: DEState, told: Population, run: Run) -> DEState:
         def learn(outcome: Outcome) -> Memory:
             gain = outcome.gain
             return state.memory.written(lehmer_mean(outcome.f, gain), mean(outcome.cr, gain), gain)
 
         return differential.update(key, state, told, learn, state.size, _ARCHIVE_RATE)
 
-    def traces(self, state: Pool, run: Run) -> dict[str, Array]:
+    def traces(self, state: DEState, run: Run) -> dict[str, Array]:
         return state.memory.centres()

@@ -6,7 +6,7 @@ ENTRIES = [
     Entry(
         "mofa-tem",
         "mofa_tem:MOFATEM",
-        "Fireflies with tolerance-based elite mutation, as published",
+        "Fireflies with tolerance-based elite mutation; biased to the origin",
         multi=True,
     ),
     Entry(

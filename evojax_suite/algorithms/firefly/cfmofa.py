@@ -49,7 +49,7 @@ class CFMOFA(Optimizer[Fireflies]):
         return state, select(flew, x, between + alpha * flight.noise(keys[4], rows, space, self.relative))
 
     def update(self, key: Array, state: Fireflies, told: Population, run: Run) -> Fireflies:
-        archive = pareto.archived(state.archive, told)
+        archive = pareto.update_archive(state.archive, told)
         return Fireflies(swarm=pareto.survivors(state.swarm, told), archive=archive)
 
     def front(self, state: Fireflies) -> Population:

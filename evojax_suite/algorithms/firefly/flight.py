@@ -74,6 +74,6 @@ def towards_brighter(
 
 def best_by_random_weights(key: Array, swarm: Population) -> Array:
     """For each firefly, the position with the least sum of objectives under weights of its own."""
-    values, penalty = pareto.tame(swarm.score), swarm.score.penalty
+    values, penalty = pareto.clip_values(swarm.score), swarm.score.penalty
     sums = matmul(values, random.uniform(key, values.T.shape, values.dtype))
-    return swarm.x[minima.located(jnp.where((penalty == penalty.min())[:, None], sums, jnp.inf))[1]]
+    return swarm.x[minima.min_and_argmin(jnp.where((penalty == penalty.min())[:, None], sums, jnp.inf))[1]]

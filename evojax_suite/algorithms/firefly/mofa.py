@@ -47,7 +47,7 @@ class MOFA(Optimizer[Fireflies]):
         return state, select(flew, x, best + alpha * flight.noise(keys[2], len(x), space, self.relative))
 
     def update(self, key: Array, state: Fireflies, told: Population, run: Run) -> Fireflies:
-        return Fireflies(swarm=told, archive=pareto.archived(state.archive, told))
+        return Fireflies(swarm=told, archive=pareto.update_archive(state.archive, told))
 
     def front(self, state: Fireflies) -> Population:
         return state.archive

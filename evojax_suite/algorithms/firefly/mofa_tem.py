@@ -24,14 +24,14 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import crowding, dominance, random
-from evojax_suite.kernels.batching import rarely
+from evojax_suite.kernels.batching import cond_any
 from evojax_suite.operators import breeding, pareto
 
 T = TypeVar("T")
 
 
 @pytree
-class Tolerant:
+class MOFATEMState:
     x: Array
     """Like `personal_best`, `tolerance` and `offers`, with a leading axis of groups."""
     personal_best: Population
@@ -44,7 +44,7 @@ class Tolerant:
     archive: Population
 
 
-class MOFATEM(Optimizer[Tolerant]):
+class MOFATEM(Optimizer[MOFATEMState]):
     """Fireflies follow one leader and their own best points; those that stagnate have the leader mutated.
 
     The defaults are the paper's, and they are biased: `w` below 1 pulls every firefly towards the origin,
@@ -69,10 +69,10 @@ class MOFATEM(Optimizer[Tolerant]):
     beta0: ArrayLike = tunable(1.0, 0)
     gamma: ArrayLike = tunable(1.0, 0)
 
-    def start(self, key: Array, run: Run) -> tuple[Tolerant, Array]:
+    def start(self, key: Array, run: Run) -> tuple[MOFATEMState, Array]:
         x = run.space.sample(key, self.population).reshape(self._groups, self._size, -1)
         fireflies, rows = Population.unscored(x, run.objectives), jnp.tile(x, (1, 2, 1))
-        state = Tolerant(
+        state = MOFATEMState(
             x=x,
             personal_best=fireflies,
             tolerance=jnp.zeros(x.shape[:2], np.int32),
@@ -83,7 +83,7 @@ class MOFATEM(Optimizer[Tolerant]):
         )
         return state, rows[0]
 
-    def propose(self, key: Array, state: Tolerant, run: Run) -> tuple[Tolerant, Array]:
+    def propose(self, key: Array, state: MOFATEMState, run: Run) -> tuple[MOFATEMState, Array]:
         keys, space, size = random.split(key, 3), run.space, self._size
         iteration, turn = jnp.divmod(run.generation, self._groups)
         x, leader = state.x[turn], state.leader.x
@@ -98,7 +98,7 @@ class MOFATEM(Optimizer[Tolerant]):
             return self.w * x + pulls + alpha * flight.noise(keys[0], size, space, self.relative)
 
         # Iteration 0 evaluates the start. Fused with the rest by a `where`, this can take minutes to compile.
-        moved = rarely(iteration > 0, fly, x)
+        moved = cond_any(iteration > 0, fly, x)
         chance, down, up, where = random.uniform(keys[1], (4, size), x.dtype)
         mutating = chance < jnp.exp(state.tolerance[turn].astype(x.dtype) - 1) / (math.exp(5) - 1)  # eq. 4
         step = (where * (down + up) - down)[:, None] * space.width  # eqs. 5 and 6
@@ -106,10 +106,10 @@ class MOFATEM(Optimizer[Tolerant]):
         rows = jnp.concatenate([moved, mutants])
         return replace(state, mutating=mutating & (iteration > 0)), rows
 
-    def wanted(self, state: Tolerant, run: Run) -> Array:
+    def wanted(self, state: MOFATEMState, run: Run) -> Array:
         return jnp.concatenate([jnp.ones_like(state.mutating), state.mutating])
 
-    def update(self, key: Array, state: Tolerant, told: Population, run: Run) -> Tolerant:
+    def update(self, key: Array, state: MOFATEMState, told: Population, run: Run) -> MOFATEMState:
         turn = run.generation % self._groups
         flown, best = told[: self._size], state.personal_best[turn]
 
@@ -131,14 +131,14 @@ class MOFATEM(Optimizer[Tolerant]):
             return archive, _least_crowded(key, archive)
 
         ends = (turn == self._groups - 1) & flown.score.evaluated[0]
-        archive, leader = rarely(ends, close_iteration, (state.archive, state.leader))
+        archive, leader = cond_any(ends, close_iteration, (state.archive, state.leader))
         return replace(state, archive=archive, leader=leader)
 
-    def front(self, state: Tolerant) -> Population:
+    def front(self, state: MOFATEMState) -> Population:
         offers = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), state.offers)
-        return pareto.archived(state.archive, offers, self.truncation)
+        return pareto.update_archive(state.archive, offers, self.truncation)
 
-    def traces(self, state: Tolerant, run: Run) -> dict[str, Array]:
+    def traces(self, state: MOFATEMState, run: Run) -> dict[str, Array]:
         return {"iteration": jnp.maximum(run.generation // self._groups - 1, 0)}
 
     @property

@@ -34,7 +34,7 @@ class Firework:
 
 
 @pytree
-class Display:
+class LoTFWAState:
     queue: Firework
     """The first is exploding; the last awaits the value of its guiding spark."""
     best_spark: Population
@@ -42,7 +42,7 @@ class Display:
     guide: Array
 
 
-class LoTFWA(Optimizer[Display]):
+class LoTFWA(Optimizer[LoTFWAState]):
     """Fireworks search on their own, and one that cannot catch the leader at its pace starts afresh."""
 
     fireworks: int = static(5, minimum=2)
@@ -56,14 +56,14 @@ class LoTFWA(Optimizer[Display]):
     tolerance: ArrayLike = tunable(1e-8, 0)
     """The smallest fall in value that counts as an improvement."""
 
-    def start(self, key: Array, run: Run) -> tuple[Display, Array]:
+    def start(self, key: Array, run: Run) -> tuple[LoTFWAState, Array]:
         centre_key, spark_key = random.split(key)
         x = run.space.sample(centre_key, self.fireworks)
         x = x if run.space.start is None else x.at[0].set(run.space.start)
-        display = Display(queue=_fresh(x), best_spark=Population.unscored(x[-1]), guide=x[-1])
+        display = LoTFWAState(queue=_fresh(x), best_spark=Population.unscored(x[-1]), guide=x[-1])
         return self.propose(spark_key, display, run)
 
-    def propose(self, key: Array, state: Display, run: Run) -> tuple[Display, Array]:
+    def propose(self, key: Array, state: LoTFWAState, run: Run) -> tuple[LoTFWAState, Array]:
         spark_key, repair_key = random.split(key)
         firework = take(state.queue, 0)
         x = firework.centre.x
@@ -73,11 +73,11 @@ class LoTFWA(Optimizer[Display]):
         )
         return state, repair.redraw(repair_key, rows, run.space)
 
-    def wanted(self, state: Display, run: Run) -> Array:
+    def wanted(self, state: LoTFWAState, run: Run) -> Array:
         new_centre, has_guide = ~state.queue.centre.score.evaluated[0], run.generation > 0
         return jnp.concatenate([new_centre[None], jnp.ones(self.sparks, bool), has_guide[None]])
 
-    def update(self, key: Array, state: Display, told: Population, run: Run) -> Display:
+    def update(self, key: Array, state: LoTFWAState, told: Population, run: Run) -> LoTFWAState:
         exploded, guided = take(state.queue, 0), take(state.queue, -1)
         judged = self._judge(key, guided, state.best_spark.improved_by(told[-1]), run)
         judged = select(run.generation > 0, judged, guided)
@@ -89,9 +89,9 @@ class LoTFWA(Optimizer[Display]):
         sparks, x = told[1:-1], exploded.centre.x
         ranks, count = sparks.score.ranks(), jnp.maximum(jnp.floor(self.guide_share * self.sparks + 1e-3), 1)
         weights = ((ranks < count).astype(x.dtype) - (ranks >= self.sparks - count)) / count
-        return Display(queue=queue, best_spark=sparks.best(), guide=x + matmul(weights, sparks.x - x))
+        return LoTFWAState(queue=queue, best_spark=sparks.best(), guide=x + matmul(weights, sparks.x - x))
 
-    def traces(self, state: Display, run: Run) -> dict[str, Array]:
+    def traces(self, state: LoTFWAState, run: Run) -> dict[str, Array]:
         return {"amplitude": jnp.roll(state.queue.amplitude, run.generation)}
 
     def _judge(self, key: Array, old: Firework, challenger: Population, run: Run) -> Firework:

@@ -20,7 +20,7 @@ from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.linalg import cholesky_or_identity, invert_lower, matmul, sum_of_outer
 from evojax_suite.operators import gaussian, repair
 
@@ -130,17 +130,17 @@ def _adapt(old: Firework, sparks: Population, space: Space) -> Firework:
     y = (sparks.x - old.mean) / jnp.where(space.width > 0, old.sigma * space.width, 1)
     whitening = invert_lower(old.factor).T
     z = _bounded(matmul(y, whitening))
-    ranks, lengths = in_memory((sparks.score.ranks(), jnp.sum(z**2, 1)))
+    ranks, lengths = fusion_barrier((sparks.score.ranks(), jnp.sum(z**2, 1)))
     weights = jnp.maximum(rates.weights(ranks, space.dtype), 0)
     weights *= (old.freedom + dim) / (old.freedom + lengths)  # step 4
     weights /= weights.sum()
 
     mean = space.clip(old.mean + matmul(weights, sparks.x - old.mean))  # step 5
     path_sigma = rates.cumulate(old.path_sigma, matmul(weights, z), rates.c_sigma)
-    steady = rates.steady(path_sigma, age)
-    path_c = rates.cumulate(old.path_c, jnp.where(steady, matmul(weights, y), 0), rates.c_c)
+    h_sigma = rates.h_sigma(path_sigma, age)
+    path_c = rates.cumulate(old.path_c, jnp.where(h_sigma, matmul(weights, y), 0), rates.c_c)
     white_path = _bounded(matmul(path_c, whitening))
-    kept = 1 - rates.c_1 * jnp.where(steady, 1, 1 - rates.c_c * (2 - rates.c_c)) - rates.c_mu
+    kept = 1 - rates.c_1 * jnp.where(h_sigma, 1, 1 - rates.c_c * (2 - rates.c_c)) - rates.c_mu
     change = cholesky_or_identity(
         jnp.maximum(kept, 1e-4) * jnp.eye(dim, dtype=space.dtype)
         + rates.c_1 * white_path[:, None] * white_path[None]

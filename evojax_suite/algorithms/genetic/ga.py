@@ -13,7 +13,7 @@ from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.kernels import random
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.operators.selection import survivors, tournament
 from evojax_suite.operators.variation import polynomial_mutation, sbx
 
@@ -41,9 +41,9 @@ class GA(Optimizer[Population]):
         pairs = (self.population + 1) // 2
         parents = state.x[tournament(mating_key, state.score, 2 * pairs).reshape(2, pairs)]
         rate = self.variable_rate * (random.uniform(pair_key, (pairs, 1)) < self.crossover_rate)
-        a, b = in_memory(parents)
+        a, b = fusion_barrier(parents)
         children = sbx(crossover_key, a, b, run.space, self.crossover_eta, rate, truncate=False)  # eq. 2
-        x = jnp.concatenate(in_memory(children))[: self.population]
+        x = jnp.concatenate(fusion_barrier(children))[: self.population]
         return state, polynomial_mutation(mutation_key, x, run.space, self.mutation_eta, self.mutation_rate)
 
     def update(self, key: Array, state: Population, told: Population, run: Run) -> Population:

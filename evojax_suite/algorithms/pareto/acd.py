@@ -18,12 +18,12 @@ from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import minima, random, ranking
 from evojax_suite.kernels.batching import batch_max
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.operators import breeding, directions, pareto
 
 
 @pytree
-class Cones:
+class ACDState:
     incumbents: Population
     ideal: Array
     opening: Array
@@ -32,7 +32,7 @@ class Cones:
     """Which children were bred from neighbours, and so may replace only neighbours."""
 
 
-class MOEADACD(Optimizer[Cones]):
+class MOEADACD(Optimizer[ACDState]):
     """A subproblem accepts points only within a cone, which narrows while its incumbent strays.
 
     A generation's children are bred together, and then replace incumbents one after another.
@@ -49,31 +49,34 @@ class MOEADACD(Optimizer[Cones]):
     f: ArrayLike = tunable(0.5, 0, 2)
     mutation_eta: ArrayLike = tunable(20.0, 0)
 
-    def start(self, key: Array, run: Run) -> tuple[Cones, Array]:
+    def start(self, key: Array, run: Run) -> tuple[ACDState, Array]:
         opening = directions.spacing(self.population, run)
         x = run.space.sample(key, len(opening))
-        state = Cones(
+        state = ACDState(
             incumbents=Population.unscored(x, run.objectives),
-            ideal=pareto.no_ideal(run),
+            ideal=pareto.initial_ideal(run),
             opening=opening,
             local=jnp.zeros(len(x), bool),
         )
         return state, x
 
-    def propose(self, key: Array, state: Cones, run: Run) -> tuple[Cones, Array]:
+    def propose(self, key: Array, state: ACDState, run: Run) -> tuple[ACDState, Array]:
         keys, x = random.split(key, 3), state.incumbents.x
         local = random.uniform(keys[0], (len(x),)) < self.local_mating
         neighbours = directions.neighbourhoods(self.population, self.neighbours, run)
         r1, r2 = directions.mates(keys[1], neighbours, local, len(x))
-        children = breeding.mutated(keys[2], x + self.f * (x[r1] - x[r2]), run.space, self.mutation_eta)
+        children = breeding.mutate(keys[2], x + self.f * (x[r1] - x[r2]), run.space, self.mutation_eta)
         return replace(state, local=local), children
 
-    def update(self, key: Array, state: Cones, told: Population, run: Run) -> Cones:
-        pool, ideal = state.incumbents.joined(told), pareto.lowered(state.ideal, told.score)
-        lines, own = directions.spread(self.population, run), jnp.arange(len(told), dtype=np.int32)
-        values = pareto.tame(pool.score) - ideal
+    def update(self, key: Array, state: ACDState, told: Population, run: Run) -> ACDState:
+        pool, ideal = state.incumbents.joined(told), pareto.update_ideal(state.ideal, told.score)
+        lines, own = (
+            directions.reference_directions(self.population, run),
+            jnp.arange(len(told), dtype=np.int32),
+        )
+        values = pareto.clip_values(pool.score) - ideal
         chords = directions.chords_between(values, lines)
-        values, widest_chord = in_memory((values, directions.chord_of(state.opening / 2)))
+        values, widest_chord = fusion_barrier((values, directions.chord_of(state.opening / 2)))
         cost = directions.tchebycheff(values[:, None], 1 / jnp.maximum(lines, 1e-6))
         cost = jnp.where(chords <= widest_chord, cost, jnp.inf)
         holder = self._holders(key, cost, pool.score.penalty, state.local, run)
@@ -84,7 +87,7 @@ class MOEADACD(Optimizer[Cones]):
         opening = jnp.clip(state.opening - step * jnp.sign(stray - stray.mean()), step, widest)
         return replace(state, incumbents=pool[holder], ideal=ideal, opening=opening)
 
-    def front(self, state: Cones) -> Population:
+    def front(self, state: ACDState) -> Population:
         return state.incumbents
 
     def _holders(self, key: Array, cost: Array, penalty: Array, local: Array, run: Run) -> Array:
@@ -106,7 +109,7 @@ class MOEADACD(Optimizer[Cones]):
             waiting = jnp.where(ranking.precedes(rival[:2], held[:2]), visits[row - count], 0)
             left = waiting
             for _ in range(min(self.replacements, count)):
-                left = jnp.where(left == -minima.least(-left), 0, left)
+                left = jnp.where(left == -minima.minimum(-left), 0, left)
             return select(left != waiting, rival, held)
 
         return lax.fori_loop(0, batch_max(hopeful.sum(dtype=np.int32)), offer, incumbents)[2]

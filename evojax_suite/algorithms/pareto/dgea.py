@@ -19,13 +19,13 @@ from evojax_suite.operators import breeding, directions, pareto
 
 
 @pytree
-class Guided:
+class DGEAState:
     parents: Population
     """Their number varies, up to twice the population."""
     archive: Population
 
 
-class DGEA(Optimizer[Guided]):
+class DGEA(Optimizer[DGEAState]):
     """Children lie on lines from one non-dominated parent through dominated ones."""
 
     multi = True
@@ -36,13 +36,13 @@ class DGEA(Optimizer[Guided]):
     """Each gets an equal share of `population` children, and at least ten."""
     mutation_eta: ArrayLike = tunable(20.0, 0)
 
-    def start(self, key: Array, run: Run) -> tuple[Guided, Array]:
+    def start(self, key: Array, run: Run) -> tuple[DGEAState, Array]:
         x = run.space.sample(key, self.lines * self._each)
-        vectors = len(directions.spread(self.population, run))
+        vectors = len(directions.reference_directions(self.population, run))
         parents, archive = (pareto.empty(x, slots, run.objectives) for slots in (2 * vectors, vectors))
-        return Guided(parents=parents, archive=archive), x
+        return DGEAState(parents=parents, archive=archive), x
 
-    def propose(self, key: Array, state: Guided, run: Run) -> tuple[Guided, Array]:
+    def propose(self, key: Array, state: DGEAState, run: Run) -> tuple[DGEAState, Array]:
         keys, space = random.split(key, 4), run.space
         present, leading = state.parents.score.evaluated, pareto.non_dominated(state.parents.score)
         origin = pareto.roulette(keys[0], leading)
@@ -62,11 +62,11 @@ class DGEA(Optimizer[Guided]):
 
         steps = random.normal(keys[2], (self._each, self.lines, 1), space.dtype) * deviation[:, None] * lines
         x = state.parents.x[origin] + steps.reshape(-1, space.dim) * space.width
-        return state, breeding.mutated(keys[3], x, space, self.mutation_eta)
+        return state, breeding.mutate(keys[3], x, space, self.mutation_eta)
 
-    def update(self, key: Array, state: Guided, told: Population, run: Run) -> Guided:
+    def update(self, key: Array, state: DGEAState, told: Population, run: Run) -> DGEAState:
         pool, places = state.parents.joined(told), len(state.archive)
-        front = pareto.front_numbers(pool.score, places)
+        front = pareto.non_dominated_ranks(pool.score, places)
         last = fronts.last_admitted(front)
         few = jnp.sum(front == 0) < min(self.lines, places)
         admitted = jnp.where(few, front == 0, front < last)
@@ -75,10 +75,12 @@ class DGEA(Optimizer[Guided]):
 
         offers = state.archive.joined(told)
         least_violating = offers.score.penalty == offers.score.penalty.min()
-        archive = pareto.packed(offers, self._one_for_each_vector(offers.score, least_violating, run), places)
-        return Guided(parents=pareto.packed(pool, chosen, 2 * places), archive=archive)
+        archive = pareto.compact(
+            offers, self._one_for_each_vector(offers.score, least_violating, run), places
+        )
+        return DGEAState(parents=pareto.compact(pool, chosen, 2 * places), archive=archive)
 
-    def front(self, state: Guided) -> Population:
+    def front(self, state: DGEAState) -> Population:
         return state.archive
 
     @property
@@ -87,9 +89,9 @@ class DGEA(Optimizer[Guided]):
 
     def _one_for_each_vector(self, score: Score, members: Array, run: Run) -> Array:
         """Mask of the members with the least angle-penalised distance among those nearest to a vector."""
-        vectors, members = directions.spread(self.population, run), members & score.evaluated
-        values = pareto.tame(score) - pareto.extent(pareto.tame(score), members)[0]
-        chord, vector = minima.located(directions.chords_between(vectors, values))
+        vectors, members = directions.reference_directions(self.population, run), members & score.evaluated
+        values = pareto.clip_values(score) - pareto.extent(pareto.clip_values(score), members)[0]
+        chord, vector = minima.min_and_argmin(directions.chords_between(vectors, values))
         stray = directions.angle_of(chord) / directions.spacing(self.population, run)[vector]
         distance = (1 + run.objectives * run.progress**2 * stray) * jnp.linalg.norm(values, axis=1)
         return pareto.first_in_group(vector, members, score.penalty, distance)

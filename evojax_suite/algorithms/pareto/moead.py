@@ -20,12 +20,12 @@ from evojax_suite.operators import breeding, directions, pareto
 
 
 @pytree
-class Subproblems:
+class MOEADState:
     incumbents: Population
     ideal: Array
 
 
-class MOEAD(Optimizer[Subproblems]):
+class MOEAD(Optimizer[MOEADState]):
     """A scalar problem for each weight vector; a child replaces every neighbour that it betters.
 
     The paper breeds one child at a time; here a batch breeds for a few subproblems that lie far apart.
@@ -47,42 +47,47 @@ class MOEAD(Optimizer[Subproblems]):
     crossover_eta: ArrayLike = tunable(20.0, 0)
     mutation_eta: ArrayLike = tunable(20.0, 0)
 
-    def start(self, key: Array, run: Run) -> tuple[Subproblems, Array]:
-        x = run.space.sample(key, len(directions.spread(self.population, run)))
-        state = Subproblems(incumbents=Population.unscored(x, run.objectives), ideal=pareto.no_ideal(run))
+    def start(self, key: Array, run: Run) -> tuple[MOEADState, Array]:
+        x = run.space.sample(key, len(directions.reference_directions(self.population, run)))
+        state = MOEADState(incumbents=Population.unscored(x, run.objectives), ideal=pareto.initial_ideal(run))
         return state, x[self._due(state, run)[0] % len(x)]
 
-    def propose(self, key: Array, state: Subproblems, run: Run) -> tuple[Subproblems, Array]:
+    def propose(self, key: Array, state: MOEADState, run: Run) -> tuple[MOEADState, Array]:
         keys, x, (due, starting) = random.split(key, 4), state.incumbents.x, self._due(state, run)
         neighbours = directions.neighbourhoods(self.population, self.neighbours, run)[due % len(x)]
         local = random.uniform(keys[0], due.shape) < self.local_mating
         parents = directions.mates(keys[1], neighbours, local, len(x))
-        children = breeding.crossed(keys[2], x, parents.ravel(), run.space, 1, self.crossover_eta)[: len(due)]
-        children = breeding.mutated(keys[3], children, run.space, self.mutation_eta)
+        children = breeding.crossover(keys[2], x, parents.ravel(), run.space, 1, self.crossover_eta)[
+            : len(due)
+        ]
+        children = breeding.mutate(keys[3], children, run.space, self.mutation_eta)
         return state, jnp.where(starting, x[due % len(x)], children)
 
-    def wanted(self, state: Subproblems, run: Run) -> Array:
+    def wanted(self, state: MOEADState, run: Run) -> Array:
         return self._due(state, run)[0] < len(state.incumbents)
 
-    def update(self, key: Array, state: Subproblems, told: Population, run: Run) -> Subproblems:
-        ideal, weights = pareto.lowered(state.ideal, told.score), directions.spread(self.population, run)
+    def update(self, key: Array, state: MOEADState, told: Population, run: Run) -> MOEADState:
+        ideal, weights = (
+            pareto.update_ideal(state.ideal, told.score),
+            directions.reference_directions(self.population, run),
+        )
         own, (due, starting) = jnp.arange(len(weights)), self._due(state, run)
         neighbours = directions.neighbourhoods(self.population, self.neighbours, run)[due % len(own)]
         reaches = jnp.where(starting, due[:, None] == own, (neighbours[..., None] == own).any(1))
 
         # Replacing child by child leaves each subproblem with the best of those that reach it.
-        costs = self._cost(pareto.tame(told.score)[:, None] - ideal, weights)
+        costs = self._cost(pareto.clip_values(told.score)[:, None] - ideal, weights)
         penalties = jnp.where(reaches, told.score.penalty[:, None], jnp.inf)
         costs = jnp.where(penalties == penalties.min(0), costs, jnp.inf)
         held = state.incumbents.score
-        held_cost = self._cost(pareto.tame(held) - ideal, weights)
+        held_cost = self._cost(pareto.clip_values(held) - ideal, weights)
         better = ranking.precedes((penalties.min(0), costs.min(0)), (held.penalty, held_cost))
-        return Subproblems(incumbents=select(better, told[costs.argmin(0)], state.incumbents), ideal=ideal)
+        return MOEADState(incumbents=select(better, told[costs.argmin(0)], state.incumbents), ideal=ideal)
 
-    def front(self, state: Subproblems) -> Population:
+    def front(self, state: MOEADState) -> Population:
         return state.incumbents
 
-    def _due(self, state: Subproblems, run: Run) -> tuple[Array, Array]:
+    def _due(self, state: MOEADState, run: Run) -> tuple[Array, Array]:
         """This batch's subproblems, the last perhaps past the end; and whether it is their first turn."""
         batches = math.ceil(len(state.incumbents) / self.group)
         due = run.generation % batches + jnp.arange(0, len(state.incumbents), batches)

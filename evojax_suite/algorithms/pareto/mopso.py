@@ -20,14 +20,14 @@ from evojax_suite.operators import breeding, grid, pareto
 
 
 @pytree
-class Swarm:
+class MOPSOState:
     x: Array
     velocity: Array
     personal_best: Population
     archive: Population
 
 
-class MOPSO(Optimizer[Swarm]):
+class MOPSO(Optimizer[MOPSOState]):
     """Each particle follows its own best point and a leader from a thinly occupied cell of the archive."""
 
     multi = True
@@ -40,12 +40,12 @@ class MOPSO(Optimizer[Swarm]):
     mutation: ArrayLike = tunable(0.5, 0, 1)
     """The chance and the reach of a mutation fall as (1 - progress) ** (5 / mutation); 0 for none."""
 
-    def start(self, key: Array, run: Run) -> tuple[Swarm, Array]:
+    def start(self, key: Array, run: Run) -> tuple[MOPSOState, Array]:
         x = run.space.sample(key, self.population)
         best, archive = Population.unscored(x, run.objectives), pareto.empty(x, self.archive, run.objectives)
-        return Swarm(x=x, velocity=jnp.zeros_like(x), personal_best=best, archive=archive), x
+        return MOPSOState(x=x, velocity=jnp.zeros_like(x), personal_best=best, archive=archive), x
 
-    def propose(self, key: Array, state: Swarm, run: Run) -> tuple[Swarm, Array]:
+    def propose(self, key: Array, state: MOPSOState, run: Run) -> tuple[MOPSOState, Array]:
         keys, space, rows = random.split(key, 4), run.space, self.population
         # A cell is drawn in inverse proportion to its count, and then one of its members.
         weights = state.archive.score.evaluated / grid.occupancy(state.archive, self.divisions) ** 2
@@ -62,12 +62,12 @@ class MOPSO(Optimizer[Swarm]):
         low, high = (space.clip(x + side * reach * space.width) for side in (-1, 1))
         return replace(state, velocity=velocity), jnp.where(mutates, low + step * (high - low), x)
 
-    def update(self, key: Array, state: Swarm, told: Population, run: Run) -> Swarm:
+    def update(self, key: Array, state: MOPSOState, told: Population, run: Run) -> MOPSOState:
         coin_key, archive_key = random.split(key)
         best, heads = state.personal_best, random.uniform(coin_key, (len(told),)) < 0.5
         moves = told.score.beats(best.score) | (heads & ~best.score.beats(told.score))
-        archive = grid.archived(archive_key, state.archive, told, self.divisions)
+        archive = grid.update_archive(archive_key, state.archive, told, self.divisions)
         return replace(state, x=told.x, personal_best=select(moves, told, best), archive=archive)
 
-    def front(self, state: Swarm) -> Population:
+    def front(self, state: MOPSOState) -> Population:
         return state.archive

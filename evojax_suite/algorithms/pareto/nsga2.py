@@ -33,9 +33,9 @@ class NSGA2(Optimizer[Population]):
 
     def propose(self, key: Array, state: Population, run: Run) -> tuple[Population, Array]:
         keys = random.split(key, 3)
-        parents = pareto.earlier_of_two(keys[0], self.population, self.population)
-        x = breeding.crossed(keys[1], state.x, parents, run.space, self.crossover_rate, self.crossover_eta)
-        return state, breeding.mutated(keys[2], x, run.space, self.mutation_eta, self.mutation_rate)
+        parents = pareto.binary_tournament(keys[0], self.population, self.population)
+        x = breeding.crossover(keys[1], state.x, parents, run.space, self.crossover_rate, self.crossover_eta)
+        return state, breeding.mutate(keys[2], x, run.space, self.mutation_eta, self.mutation_rate)
 
     def update(self, key: Array, state: Population, told: Population, run: Run) -> Population:
         return pareto.survivors(state, told)

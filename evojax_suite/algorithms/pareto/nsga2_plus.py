@@ -21,7 +21,7 @@ from evojax_suite.operators import breeding, pareto, repair
 
 
 @pytree
-class Mixed:
+class NSGA2PlusState:
     members: Population
     """Sorted by front."""
     base: Array
@@ -32,7 +32,7 @@ class Mixed:
     """Fading rates at which crossed and differential children dominate their base and survive."""
 
 
-class NSGA2Plus(Optimizer[Mixed]):
+class NSGA2Plus(Optimizer[NSGA2PlusState]):
     """Crossover suits variables that act alone, and differential steps those that act together.
 
     Whichever succeeds more often breeds more. A generation has half as many children as there are members.
@@ -44,9 +44,9 @@ class NSGA2Plus(Optimizer[Mixed]):
     spread: ArrayLike = tunable(0.4, 0, 1)
     """Thinning favours even spacing at 1, and points ahead of their neighbours at 0."""
 
-    def start(self, key: Array, run: Run) -> tuple[Mixed, Array]:
+    def start(self, key: Array, run: Run) -> tuple[NSGA2PlusState, Array]:
         x = run.space.sample(key, self.population // 2)
-        state = Mixed(
+        state = NSGA2PlusState(
             members=pareto.empty(x, self.population, run.objectives),
             base=jnp.zeros(len(x), np.int32),
             differential=jnp.zeros(len(x), bool),
@@ -54,29 +54,29 @@ class NSGA2Plus(Optimizer[Mixed]):
         )
         return state, x
 
-    def propose(self, key: Array, state: Mixed, run: Run) -> tuple[Mixed, Array]:
+    def propose(self, key: Array, state: NSGA2PlusState, run: Run) -> tuple[NSGA2PlusState, Array]:
         keys, x, rows = random.split(key, 5), state.members.x, len(state.base)
         size = jnp.maximum(state.members.score.evaluated.sum(), 1)
-        parents = pareto.earlier_of_two(keys[0], size, 2 * rows)
+        parents = pareto.binary_tournament(keys[0], size, 2 * rows)
         base, (r1, r2) = parents[:rows], random.integers(keys[1], (2, rows), size)
         length, way, coin = random.uniform(keys[2], (3, rows), x.dtype)
 
-        crossed = breeding.crossed(keys[3], x, parents, run.space, rate=1, eta=20)[:rows]
+        crossed = breeding.crossover(keys[3], x, parents, run.space, rate=1, eta=20)[:rows]
         stepped = x[base] + (0.25 + length[:, None] / 2) * (x[r1] - x[r2])
         merit = (state.success + 1e-3) ** 2
         differential = way < 0.1 + 0.8 * merit[1] / merit.sum()
         children = select(differential, repair.midpoint(stepped, x[base], run.space), crossed)
         unmutated = differential & (coin < 0.5)  # so that differential steps can home in
-        children = select(unmutated, children, breeding.mutated(keys[4], children, run.space))
+        children = select(unmutated, children, breeding.mutate(keys[4], children, run.space))
         return replace(state, base=base, differential=differential), children
 
-    def update(self, key: Array, state: Mixed, told: Population, run: Run) -> Mixed:
+    def update(self, key: Array, state: NSGA2PlusState, told: Population, run: Run) -> NSGA2PlusState:
         pool = told.joined(state.members)
-        front = pareto.front_numbers(pool.score, self.population)
+        front = pareto.non_dominated_ranks(pool.score, self.population)
         last = fronts.last_admitted(front)
         values = pareto.normalised(pool.score, (front <= last) & pool.score.usable)
         places = self.population - jnp.sum(front < last)
-        stays = (front < last) | crowding.thin_by_nearest(values, front == last, places, self.spread)
+        stays = (front < last) | crowding.truncate_by_nearest(values, front == last, places, self.spread)
         order = ranking.order(jnp.where(stays, front, len(pool) + 1), random.bits(key, front.shape))
 
         bred = jnp.stack([~state.differential, state.differential]) & (run.generation > 0)
@@ -86,5 +86,5 @@ class NSGA2Plus(Optimizer[Mixed]):
         success = jnp.where(tries > 0, faded, state.success)
         return replace(state, members=pool[order[: self.population]], success=success)
 
-    def front(self, state: Mixed) -> Population:
+    def front(self, state: NSGA2PlusState) -> Population:
         return state.members

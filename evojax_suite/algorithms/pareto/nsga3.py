@@ -15,19 +15,19 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
 from evojax_suite.kernels import fronts, linalg, minima, random, ranking
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.operators import breeding, directions, pareto
 
 
 @pytree
-class Niches:
+class NSGA3State:
     members: Population
     ideal: Array
     extremes: Array
     """For each objective, the values of the point nearest to its axis so far."""
 
 
-class NSGA3(Optimizer[Niches]):
+class NSGA3(Optimizer[NSGA3State]):
     """Parents and children compete by front; the last places go to the least used reference directions."""
 
     multi = True
@@ -39,24 +39,27 @@ class NSGA3(Optimizer[Niches]):
     mutation_rate: ArrayLike | None = tunable(None, 0, 1)
     mutation_eta: ArrayLike = tunable(20.0, 0)
 
-    def start(self, key: Array, run: Run) -> tuple[Niches, Array]:
-        x, ideal = run.space.sample(key, self.population), pareto.no_ideal(run)
+    def start(self, key: Array, run: Run) -> tuple[NSGA3State, Array]:
+        x, ideal = run.space.sample(key, self.population), pareto.initial_ideal(run)
         extremes = jnp.tile(ideal, (run.objectives, 1))
-        return Niches(members=Population.unscored(x, run.objectives), ideal=ideal, extremes=extremes), x
+        return NSGA3State(members=Population.unscored(x, run.objectives), ideal=ideal, extremes=extremes), x
 
-    def propose(self, key: Array, state: Niches, run: Run) -> tuple[Niches, Array]:
+    def propose(self, key: Array, state: NSGA3State, run: Run) -> tuple[NSGA3State, Array]:
         keys, x, penalty = random.split(key, 3), state.members.x, state.members.score.penalty
         first, second = random.integers(keys[0], (2, len(x)), len(x))
         parents = jnp.where(penalty[second] < penalty[first], second, first)
-        x = breeding.crossed(keys[1], x, parents, run.space, self.crossover_rate, self.crossover_eta)
-        return state, breeding.mutated(keys[2], x, run.space, self.mutation_eta, self.mutation_rate)
+        x = breeding.crossover(keys[1], x, parents, run.space, self.crossover_rate, self.crossover_eta)
+        return state, breeding.mutate(keys[2], x, run.space, self.mutation_eta, self.mutation_rate)
 
-    def update(self, key: Array, state: Niches, told: Population, run: Run) -> Niches:
+    def update(self, key: Array, state: NSGA3State, told: Population, run: Run) -> NSGA3State:
         pool = told.joined(state.members)
-        front = pareto.front_numbers(pool.score, self.population)
+        front = pareto.non_dominated_ranks(pool.score, self.population)
         last = fronts.last_admitted(front)
 
-        values, ideal = pareto.tame(pool.score), pareto.lowered(state.ideal, told.score)  # algorithm 2
+        values, ideal = (
+            pareto.clip_values(pool.score),
+            pareto.update_ideal(state.ideal, told.score),
+        )  # algorithm 2
         leading = (front == 0) & pool.score.feasible
         worst = pareto.extent(values, leading)[1]
         worst = jnp.where(worst > ideal, worst, pareto.extent(values, (front <= last) & pool.score.usable)[1])
@@ -64,10 +67,10 @@ class NSGA3(Optimizer[Niches]):
         extremes = candidates[_nearest_to_axes(pareto.scaled(candidates, ideal, worst))]
         nadir = ideal + (worst - ideal) * _intercepts(pareto.scaled(extremes, ideal, worst))
 
-        lines = directions.spread(self.population, run)  # algorithm 3
-        columns = in_memory(pareto.scaled(values, ideal, nadir).T)
+        lines = directions.reference_directions(self.population, run)  # algorithm 3
+        columns = fusion_barrier(pareto.scaled(values, ideal, nadir).T)
         _, across = directions.along_and_across(columns.T, lines[:, None])
-        distance, niche = minima.located(across)
+        distance, niche = minima.min_and_argmin(across)
 
         # Algorithm 4 without its loop: a row is picked in the round when its niche has `turn` members.
         taken = jnp.zeros(len(lines), np.int32).at[niche].add((front < last).astype(np.int32))[niche]
@@ -77,9 +80,9 @@ class NSGA3(Optimizer[Niches]):
         within = jnp.where((taken == 0) & (distance == nearest), 0, within)
         turn = taken + pareto.place_in_group(niche, front == last, within)
         survivors = ranking.order(front, turn, between)[: self.population]
-        return Niches(members=pool[survivors], ideal=ideal, extremes=extremes)
+        return NSGA3State(members=pool[survivors], ideal=ideal, extremes=extremes)
 
-    def front(self, state: Niches) -> Population:
+    def front(self, state: NSGA3State) -> Population:
         return state.members
 
 

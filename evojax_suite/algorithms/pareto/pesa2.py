@@ -37,11 +37,11 @@ class PESA2(Optimizer[Population]):
         # These weights make every occupied cell equally likely.
         first, second = pareto.roulette(keys[0], state.score.evaluated / count, (2, self.population))
         parents = jnp.where(count[second] < count[first], second, first)
-        x = breeding.crossed(keys[1], state.x, parents, run.space, 1, self.crossover_eta)
-        return state, breeding.mutated(keys[2], x, run.space, self.mutation_eta)
+        x = breeding.crossover(keys[1], state.x, parents, run.space, 1, self.crossover_eta)
+        return state, breeding.mutate(keys[2], x, run.space, self.mutation_eta)
 
     def update(self, key: Array, state: Population, told: Population, run: Run) -> Population:
-        return grid.archived(key, state, told, self.divisions)
+        return grid.update_archive(key, state, told, self.divisions)
 
     def front(self, state: Population) -> Population:
         return state

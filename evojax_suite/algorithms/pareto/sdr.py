@@ -16,12 +16,12 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
 from evojax_suite.kernels import fronts, minima, random, ranking
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.operators import breeding, directions, pareto
 
 
 @pytree
-class Sorted:
+class SDRState:
     members: Population
     """Best first."""
     ideal: Array
@@ -29,7 +29,7 @@ class Sorted:
     """The highest values in the first front."""
 
 
-class NSGA2SDR(Optimizer[Sorted]):
+class NSGA2SDR(Optimizer[SDRState]):
     """A row beats another if its objectives have a lower sum, by a margin that grows with their angle."""
 
     multi = True
@@ -38,31 +38,33 @@ class NSGA2SDR(Optimizer[Sorted]):
     crossover_eta: ArrayLike = tunable(20.0, 0)
     mutation_eta: ArrayLike = tunable(20.0, 0)
 
-    def start(self, key: Array, run: Run) -> tuple[Sorted, Array]:
-        x, ideal = run.space.sample(key, self.population), pareto.no_ideal(run)
-        return Sorted(members=Population.unscored(x, run.objectives), ideal=ideal, nadir=ideal), x
+    def start(self, key: Array, run: Run) -> tuple[SDRState, Array]:
+        x, ideal = run.space.sample(key, self.population), pareto.initial_ideal(run)
+        return SDRState(members=Population.unscored(x, run.objectives), ideal=ideal, nadir=ideal), x
 
-    def propose(self, key: Array, state: Sorted, run: Run) -> tuple[Sorted, Array]:
+    def propose(self, key: Array, state: SDRState, run: Run) -> tuple[SDRState, Array]:
         mating_key, cross_key, mutation_key = random.split(key, 3)
-        parents = pareto.earlier_of_two(mating_key, self.population, self.population)
-        x = breeding.crossed(cross_key, state.members.x, parents, run.space, 1, self.crossover_eta)
-        return state, breeding.mutated(mutation_key, x, run.space, self.mutation_eta)
+        parents = pareto.binary_tournament(mating_key, self.population, self.population)
+        x = breeding.crossover(cross_key, state.members.x, parents, run.space, 1, self.crossover_eta)
+        return state, breeding.mutate(mutation_key, x, run.space, self.mutation_eta)
 
-    def update(self, key: Array, state: Sorted, told: Population, run: Run) -> Sorted:
-        pool, ideal = state.members.joined(told), pareto.lowered(state.ideal, told.score)
-        values, span = pareto.tame(pool.score), state.nadir - ideal
+    def update(self, key: Array, state: SDRState, told: Population, run: Run) -> SDRState:
+        pool, ideal = state.members.joined(told), pareto.update_ideal(state.ideal, told.score)
+        values, span = pareto.clip_values(pool.score), state.nadir - ideal
         comparable = (span.min() > 0.05 * span.max()) & state.members.score.feasible[0]
         shifted = jnp.where(comparable, pareto.scaled(values, ideal, state.nadir), values - ideal)
         front = _strengthened_fronts(jnp.maximum(shifted, 0), pool.score.penalty, self.population)
         members = pareto.by_crowded_comparison(pool, front, self.population)
-        return Sorted(members=members, ideal=ideal, nadir=pareto.extent(values, front == 0)[1])
+        return SDRState(members=members, ideal=ideal, nadir=pareto.extent(values, front == 0)[1])
 
-    def front(self, state: Sorted) -> Population:
+    def front(self, state: SDRState) -> Population:
         return state.members
 
 
 def _strengthened_fronts(values: Array, penalty: Array, enough: int) -> Array:
-    units, rounded = in_memory((directions.unit(values).T, jnp.vstack([penalty, jnp.round(values, 6).T])))
+    units, rounded = fusion_barrier(
+        (directions.unit(values).T, jnp.vstack([penalty, jnp.round(values, 6).T]))
+    )
     index = jnp.arange(len(values))
     alike = functools.reduce(jnp.logical_and, (column[:, None] == column for column in rounded))
     copy = jnp.any(alike & (index[:, None] < index), 0)
@@ -83,7 +85,7 @@ def _niche_angle(units: Array, counted: Array) -> Array:
     index = jnp.arange(len(counted))
     others = counted[:, None] & (index[:, None] != index)
     chords = directions.squared_chords(units[:, :, None], units[:, None])
-    nearest, neighbour = minima.located(jnp.where(others, chords, 4))
+    nearest, neighbour = minima.min_and_argmin(jnp.where(others, chords, 4))
     # Mutual neighbours share one angle, which rounding must not turn into two.
     repeated = (neighbour[neighbour] == index) & (neighbour < index) & counted[neighbour]
     nearest = jnp.where(counted & ~repeated, nearest, jnp.inf)

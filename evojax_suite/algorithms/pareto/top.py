@@ -22,14 +22,14 @@ from evojax_suite.operators.selection import distinct_others
 
 
 @pytree
-class Phases:
+class ToPState:
     members: Population
     """In the second phase, best first."""
     spreading: Array
     """Whether the second phase has begun."""
 
 
-class ToP(Optimizer[Phases]):
+class ToP(Optimizer[ToPState]):
     """Differential evolution on the mean objective finds the feasible region; NSGA-II then spreads out."""
 
     multi = True
@@ -38,35 +38,35 @@ class ToP(Optimizer[Phases]):
     f: ArrayLike = tunable(0.5, 0, 2)
     mutation_eta: ArrayLike = tunable(20.0, 0)
 
-    def start(self, key: Array, run: Run) -> tuple[Phases, Array]:
+    def start(self, key: Array, run: Run) -> tuple[ToPState, Array]:
         x = run.space.sample(key, self.population)
-        return Phases(members=Population.unscored(x, run.objectives), spreading=jnp.asarray(False)), x
+        return ToPState(members=Population.unscored(x, run.objectives), spreading=jnp.asarray(False)), x
 
-    def propose(self, key: Array, state: Phases, run: Run) -> tuple[Phases, Array]:
+    def propose(self, key: Array, state: ToPState, run: Run) -> tuple[ToPState, Array]:
         keys, x, size = random.split(key, 6), state.members.x, self.population
         r1, r2, r3 = (x[index] for index in distinct_others(keys[:3], size))
         to_random = x + self.f * (r1 - x)
         to_best = r1 + self.f * (x[_mean(state.members.score).best()] - r1)
         base = jnp.where(random.uniform(keys[3], (size, 1)) < 0.5, to_random, to_best)
-        base = jnp.where(state.spreading, x[pareto.earlier_of_two(keys[4], size, size)], base)
-        return state, breeding.mutated(keys[5], base + self.f * (r2 - r3), run.space, self.mutation_eta)
+        base = jnp.where(state.spreading, x[pareto.binary_tournament(keys[4], size, size)], base)
+        return state, breeding.mutate(keys[5], base + self.f * (r2 - r3), run.space, self.mutation_eta)
 
-    def update(self, key: Array, state: Phases, told: Population, run: Run) -> Phases:
+    def update(self, key: Array, state: ToPState, told: Population, run: Run) -> ToPState:
         members = state.members
         spreading = state.spreading | _settled(members.score) | (run.progress >= 0.9)
         challenged = select(_mean(told.score).beats(_mean(members.score)), told, members)
         members = select(spreading, pareto.survivors(members, told), challenged)
-        return Phases(members=members, spreading=spreading)
+        return ToPState(members=members, spreading=spreading)
 
-    def front(self, state: Phases) -> Population:
+    def front(self, state: ToPState) -> Population:
         return state.members
 
-    def traces(self, state: Phases, run: Run) -> dict[str, Array]:
+    def traces(self, state: ToPState, run: Run) -> dict[str, Array]:
         return {"phase": 1 + state.spreading.astype(np.int32)}
 
 
 def _mean(score: Score) -> Score:
-    return replace(score, value=pareto.tame(score).mean(1))
+    return replace(score, value=pareto.clip_values(score).mean(1))
 
 
 def _settled(score: Score) -> Array:

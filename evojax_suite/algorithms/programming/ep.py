@@ -23,7 +23,7 @@ from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, take
 from evojax_suite.kernels import random
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.q_gaussian import gaussian, q_gaussian
 
 # As shares of each variable's range.
@@ -39,14 +39,14 @@ class Strategy:
 
 
 @pytree
-class Family:
+class EPState:
     parents: Population
     strategy: Strategy
     offspring: Strategy
     """That of the rows which await values."""
 
 
-class EP(Optimizer[Family]):
+class EP(Optimizer[EPState]):
     """Each individual has one child, which inherits and varies its step sizes and the shape of its steps."""
 
     population: int = static(100, minimum=1)
@@ -79,7 +79,7 @@ class EP(Optimizer[Family]):
         if isinstance(low, numbers.Real) and isinstance(high, numbers.Real) and high < low:
             raise ValueError(f"EP's q_min must not exceed q_max, got {low} and {high}")
 
-    def start(self, key: Array, run: Run) -> tuple[Family, Array]:
+    def start(self, key: Array, run: Run) -> tuple[EPState, Array]:
         space, (position_key, sigma_key) = run.space, random.split(key)
         x = space.sample(position_key, self.population)  # line 1
         sigma = jnp.broadcast_to(_given(self.sigma, _FIRST_SIGMA * space.width), x.shape)
@@ -89,9 +89,9 @@ class EP(Optimizer[Family]):
             sigma *= random.uniform(sigma_key, x.shape, x.dtype)
         q = {"gaussian": 1, "cauchy": 2}.get(self.mutation, self.q)
         strategy = Strategy(sigma=sigma, q=jnp.full(len(x), q, x.dtype))
-        return Family(parents=Population.unscored(x), strategy=strategy, offspring=strategy), x
+        return EPState(parents=Population.unscored(x), strategy=strategy, offspring=strategy), x
 
-    def propose(self, key: Array, state: Family, run: Run) -> tuple[Family, Array]:
+    def propose(self, key: Array, state: EPState, run: Run) -> tuple[EPState, Array]:
         sigma_key, q_key, step_key = random.split(key, 3)
         sigma, q = self._varied(sigma_key, state.strategy.sigma, run.space), state.strategy.q  # line 4
         if self.mutation == "q-gaussian":
@@ -101,7 +101,7 @@ class EP(Optimizer[Family]):
         x = state.parents.x + (sigma if self.adapt_first else state.strategy.sigma) * z  # eq. 1
         return replace(state, offspring=Strategy(sigma=sigma, q=q)), x
 
-    def update(self, key: Array, state: Family, told: Population, run: Run) -> Family:
+    def update(self, key: Array, state: EPState, told: Population, run: Run) -> EPState:
         # Children come first and so win ties, which lets the population drift over a plateau.
         pool = jax.tree.map(
             lambda children, parents: jnp.concatenate([children, parents]),
@@ -113,7 +113,7 @@ class EP(Optimizer[Family]):
         parents, strategy = take(pool, chosen)
         return replace(state, parents=parents, strategy=strategy)
 
-    def traces(self, state: Family, run: Run) -> dict[str, Array]:
+    def traces(self, state: EPState, run: Run) -> dict[str, Array]:
         best = take(state.strategy, state.parents.score.best())
         return {"sigma_norm": jnp.sqrt(jnp.sum(best.sigma**2)), "q": best.q}
 
@@ -139,11 +139,11 @@ class EP(Optimizer[Family]):
         if not self.isotropic:
             return z
         v = gaussian(direction_key, (len(q), dim), q.dtype)
-        return in_memory(z * lax.rsqrt(jnp.sum(v**2, 1, keepdims=True))) * v  # eq. 3
+        return fusion_barrier(z * lax.rsqrt(jnp.sum(v**2, 1, keepdims=True))) * v  # eq. 3
 
 
 def _log_normal(key: Array, rate: ArrayLike, count: int, dtype: DTypeLike) -> Array:
-    return in_memory(jnp.exp(jnp.minimum(rate * gaussian(key, (count,), dtype), 40)))
+    return fusion_barrier(jnp.exp(jnp.minimum(rate * gaussian(key, (count,), dtype), 40)))
 
 
 def _given(option: ArrayLike | None, default: ArrayLike) -> ArrayLike:

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.core import checks
+from evojax_suite.core import validation
 from evojax_suite.core.score import Score
 from evojax_suite.kernels import random, ranking
-from evojax_suite.kernels.batching import rarely
-from evojax_suite.kernels.fusion import in_memory
+from evojax_suite.kernels.batching import cond_any
+from evojax_suite.kernels.fusion import fusion_barrier
 
 
 def most_wins(key: Array, score: Score, count: int, opponents: int) -> Array:
@@ -20,9 +20,9 @@ def most_wins(key: Array, score: Score, count: int, opponents: int) -> Array:
     size = len(score.penalty)
     penalised = jnp.any(score.evaluated & ~score.feasible)  # otherwise the values alone give the order
     by_value = ranking.count_ahead(score.value)
-    ahead = rarely(penalised, lambda: ranking.count_ahead(score.penalty, score.value), by_value)
-    rivals = in_memory(random.integers(key, (opponents * size,), size)).reshape(opponents, size)
+    ahead = cond_any(penalised, lambda: ranking.count_ahead(score.penalty, score.value), by_value)
+    rivals = fusion_barrier(random.integers(key, (opponents * size,), size)).reshape(opponents, size)
     losses = jnp.sum(rivals < ahead[None], 0, dtype=np.int32)
     # One key is quicker to rank than two.
-    keys = (losses * size + ahead,) if (opponents + 1) * size < checks.MAX_COUNT else (losses, ahead)
+    keys = (losses * size + ahead,) if (opponents + 1) * size < validation.MAX_COUNT else (losses, ahead)
     return ranking.order(*keys)[:count]

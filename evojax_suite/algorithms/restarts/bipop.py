@@ -7,55 +7,55 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_suite.algorithms.restarts import episode
-from evojax_suite.algorithms.restarts.episode import Episode
+from evojax_suite.algorithms.restarts import restart
+from evojax_suite.algorithms.restarts.restart import RestartState
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
-from evojax_suite.core.trees import pytree, select
+from evojax_suite.core.trees import pytree, select, stored_as
 from evojax_suite.kernels import random
 from evojax_suite.operators import gaussian
 
 
 @pytree
-class Regimes:
-    episode: Episode
+class BIPOPState:
+    restart: RestartState = stored_as("episode")
     small: Array
-    """Whether the episode belongs to the small regime."""
+    """Whether the restart belongs to the small regime."""
     large_level: Array
     large_cost: Array
-    """Evaluations that the last large episode took."""
+    """Evaluations that the last large restart took."""
     lead: Array
     """Evaluations of the large regime, less those of the small."""
 
 
-class BIPOPCMAES(Optimizer[Regimes]):
+class BIPOPCMAES(Optimizer[BIPOPState]):
     """Shares the budget between growing populations and quick local searches."""
 
     population: int | None = static(None, minimum=2)
     """At first; by default 4 + 3 ln D."""
     sigma: ArrayLike = tunable(0.2, positive=True)
     """The large regime's first step size, as a share of each variable's range."""
-    doublings: int = static(6, minimum=0, maximum=episode.MOST_DOUBLINGS)
+    doublings: int = static(6, minimum=0, maximum=restart.MOST_DOUBLINGS)
     """After so many, the large regime keeps its population."""
 
-    def start(self, key: Array, run: Run) -> tuple[Regimes, Array]:
+    def start(self, key: Array, run: Run) -> tuple[BIPOPState, Array]:
         width, zero = self.population or gaussian.default_population(run.space.dim), jnp.int32(0)
-        first = episode.first(key, self.sigma, run.space, width, self.doublings)
-        state = Regimes(
-            episode=first, small=jnp.bool_(True), large_level=zero, large_cost=run.budget, lead=zero
+        first = restart.first(key, self.sigma, run.space, width, self.doublings)
+        state = BIPOPState(
+            restart=first, small=jnp.bool_(True), large_level=zero, large_cost=run.budget, lead=zero
         )
         return self.propose(key, state, run)
 
-    def propose(self, key: Array, state: Regimes, run: Run) -> tuple[Regimes, Array]:
-        return state, episode.propose(state.episode, run)
+    def propose(self, key: Array, state: BIPOPState, run: Run) -> tuple[BIPOPState, Array]:
+        return state, restart.propose(state.restart, run)
 
-    def update(self, key: Array, state: Regimes, told: Population, run: Run) -> Regimes:
+    def update(self, key: Array, state: BIPOPState, told: Population, run: Run) -> BIPOPState:
         next_key, mean_key, regime_key = random.split(key, 3)
-        now = episode.update(next_key, state.episode, told.score, run)
+        now = restart.update(next_key, state.restart, told.score, run)
         rationed = state.small & (state.large_level > 0) & (now.spent >= state.large_cost // 2)
-        over = episode.finished(now, run.space) | (rationed & (now.block == 0))
+        over = restart.finished(now, run.space) | (rationed & (now.block == 0))
 
         lead = state.lead + jnp.where(over, jnp.where(state.small, -now.spent, now.spent), 0)
         small = jnp.where(over, lead > 0, state.small)
@@ -63,14 +63,14 @@ class BIPOPCMAES(Optimizer[Regimes]):
         u = random.uniform(regime_key, (2,), run.space.dtype)
         level = jnp.where(small, jnp.round((large_level - 1) * u[0] ** 2), large_level)
         sigma = jnp.where(small, self.sigma * 10 ** (-2 * u[1]), self.sigma)
-        following = episode.restarted(now, run.space.sample(mean_key, 1)[0], sigma, level, run.space)
-        return Regimes(
-            episode=select(over, following, now),
+        following = restart.restarted(now, run.space.sample(mean_key, 1)[0], sigma, level, run.space)
+        return BIPOPState(
+            restart=select(over, following, now),
             small=small,
             large_level=large_level,
             large_cost=jnp.where(over & ~state.small, now.spent, state.large_cost),
             lead=lead,
         )
 
-    def traces(self, state: Regimes, run: Run) -> dict[str, Array]:
-        return {"population": state.episode.population, "sigma": state.episode.distribution.deviation}
+    def traces(self, state: BIPOPState, run: Run) -> dict[str, Array]:
+        return {"population": state.restart.population, "sigma": state.restart.distribution.deviation}

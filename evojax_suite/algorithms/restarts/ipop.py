@@ -3,8 +3,8 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_suite.algorithms.restarts import episode
-from evojax_suite.algorithms.restarts.episode import Episode
+from evojax_suite.algorithms.restarts import restart
+from evojax_suite.algorithms.restarts.restart import RestartState
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population
@@ -15,29 +15,29 @@ from evojax_suite.kernels import random
 from evojax_suite.operators import gaussian
 
 
-class IPOPCMAES(Optimizer[Episode]):
+class IPOPCMAES(Optimizer[RestartState]):
     """Larger populations see past local optima to the shape beneath them."""
 
     population: int | None = static(None, minimum=2)
     """At first; by default 4 + 3 ln D."""
     sigma: ArrayLike = tunable(FIRST_STEP, positive=True)
     """Each start's step size, as a share of each variable's range."""
-    doublings: int = static(6, minimum=0, maximum=episode.MOST_DOUBLINGS)
+    doublings: int = static(6, minimum=0, maximum=restart.MOST_DOUBLINGS)
     """After so many, restarts keep the largest population."""
 
-    def start(self, key: Array, run: Run) -> tuple[Episode, Array]:
+    def start(self, key: Array, run: Run) -> tuple[RestartState, Array]:
         width = self.population or gaussian.default_population(run.space.dim)
-        return self.propose(key, episode.first(key, self.sigma, run.space, width, self.doublings), run)
+        return self.propose(key, restart.first(key, self.sigma, run.space, width, self.doublings), run)
 
-    def propose(self, key: Array, state: Episode, run: Run) -> tuple[Episode, Array]:
-        return state, episode.propose(state, run)
+    def propose(self, key: Array, state: RestartState, run: Run) -> tuple[RestartState, Array]:
+        return state, restart.propose(state, run)
 
-    def update(self, key: Array, state: Episode, told: Population, run: Run) -> Episode:
+    def update(self, key: Array, state: RestartState, told: Population, run: Run) -> RestartState:
         next_key, mean_key = random.split(key)
-        state = episode.update(next_key, state, told.score, run)
+        state = restart.update(next_key, state, told.score, run)
         elsewhere = run.space.sample(mean_key, 1)[0]
-        following = episode.restarted(state, elsewhere, self.sigma, state.level + 1, run.space)
-        return select(episode.finished(state, run.space), following, state)
+        following = restart.restarted(state, elsewhere, self.sigma, state.level + 1, run.space)
+        return select(restart.finished(state, run.space), following, state)
 
-    def traces(self, state: Episode, run: Run) -> dict[str, Array]:
+    def traces(self, state: RestartState, run: Run) -> dict[str, Array]:
         return {"population": state.population, "sigma": state.distribution.deviation}

@@ -41,13 +41,13 @@ class Distribution:
 
 
 @pytree
-class Search:
+class CMAState:
     distribution: Distribution
     z: Array
     y: Array
 
 
-class CMAES(Optimizer[Search]):
+class CMAES(Optimizer[CMAState]):
     """Learns the scaling and the correlations of the variables. One run finds one local optimum."""
 
     population: int | None = static(None, minimum=2)
@@ -57,21 +57,21 @@ class CMAES(Optimizer[Search]):
     active: bool = static(True)
     """Whether the worse half of a generation shrinks the covariance."""
 
-    def start(self, key: Array, run: Run) -> tuple[Search, Array]:
+    def start(self, key: Array, run: Run) -> tuple[CMAState, Array]:
         mean_key, sample_key = random.split(key)
         distribution = isotropic(run.space.first_point(mean_key), self.sigma, run.space)
         return sample(sample_key, distribution, self.population, run)
 
-    def propose(self, key: Array, state: Search, run: Run) -> tuple[Search, Array]:
+    def propose(self, key: Array, state: CMAState, run: Run) -> tuple[CMAState, Array]:
         return sample(key, state.distribution, self.population, run)
 
-    def update(self, key: Array, state: Search, told: Population, run: Run) -> Search:
+    def update(self, key: Array, state: CMAState, told: Population, run: Run) -> CMAState:
         return learn(state, told.score, Rates.of(len(told), run.space.dim, self.active), run.space)
 
-    def converged(self, state: Search, run: Run) -> Array:
-        return settled(state, run.space)
+    def converged(self, state: CMAState, run: Run) -> Array:
+        return has_converged(state, run.space)
 
-    def traces(self, state: Search, run: Run) -> dict[str, Array]:
+    def traces(self, state: CMAState, run: Run) -> dict[str, Array]:
         return traces(state.distribution, run.space)
 
 
@@ -88,12 +88,14 @@ def isotropic(x: Array, sigma: ArrayLike, space: Space, diagonal: bool = False) 
     )
 
 
-def sample(key: Array, distribution: Distribution, population: int | None, run: Run) -> tuple[Search, Array]:
+def sample(
+    key: Array, distribution: Distribution, population: int | None, run: Run
+) -> tuple[CMAState, Array]:
     """A generation's rows."""
     z = gaussian.draw(key, population or gaussian.default_population(run.space.dim), run)  # eq. 38
     y = shaped(distribution, z)
     x = repair.fold(distribution.mean + distribution.deviation * y, run.space)  # eq. 40
-    return Search(distribution=distribution, z=z, y=y), x
+    return CMAState(distribution=distribution, z=z, y=y), x
 
 
 def shaped(distribution: Distribution, z: Array) -> Array:
@@ -101,7 +103,7 @@ def shaped(distribution: Distribution, z: Array) -> Array:
     return z if distribution.factor is None else matmul(z, distribution.factor)
 
 
-def learn(state: Search, score: Score, rates: Rates, space: Space) -> Search:
+def learn(state: CMAState, score: Score, rates: Rates, space: Space) -> CMAState:
     """Adapt to the ranks of the rows last sampled."""
     ranks, old = score.ranks(), state.distribution
     moments = weigh(state.z, state.y, rates.weights(ranks, space.dtype), diagonal=old.factor is None)
@@ -142,9 +144,9 @@ def adapt(
     growth = rates.step_factor(path_sigma)  # eq. 44
     growth = jnp.where(gaussian.is_flat(best_and_median), 1.2 * growth, growth)  # to leave a plateau
 
-    steady = rates.steady(path_sigma, age)
-    path_c = rates.cumulate(old.path_c, jnp.where(steady, moments.z, 0), rates.c_c)  # eq. 45
-    decay = rates.c_1 * jnp.where(steady, 1, 1 - rates.c_c * (2 - rates.c_c)) + rates.c_mu * moments.weight
+    h_sigma = rates.h_sigma(path_sigma, age)
+    path_c = rates.cumulate(old.path_c, jnp.where(h_sigma, moments.z, 0), rates.c_c)  # eq. 45
+    decay = rates.c_1 * jnp.where(h_sigma, 1, 1 - rates.c_c * (2 - rates.c_c)) + rates.c_mu * moments.weight
     if old.factor is None:
         variance = 1 - decay + rates.c_1 * path_c**2 + rates.c_mu * moments.zy  # eq. 47's diagonal
         factor, scale = None, jnp.sqrt(jnp.maximum(variance, 0))
@@ -165,11 +167,11 @@ def adapt(
     )
 
 
-def settled(state: Search, space: Space) -> Array:
+def has_converged(state: CMAState, space: Space) -> Array:
     """Whether the steps are down to rounding, or the values have long stopped falling."""
     now = state.distribution
-    hopeless = now.stagnation.hopeless(space.dim, len(state.z))
-    return hopeless | gaussian.collapsed(now.deviation, now.mean, space)
+    stagnated = now.stagnation.stagnated(space.dim, len(state.z))
+    return stagnated | gaussian.collapsed(now.deviation, now.mean, space)
 
 
 def traces(now: Distribution, space: Space) -> dict[str, Array]:

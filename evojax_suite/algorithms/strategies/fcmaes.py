@@ -30,7 +30,7 @@ _LONGEST_PATH = 1e6
 
 
 @pytree
-class Search:
+class FCMAState:
     """x = fold(mean + sigma * width * y)."""
 
     mean: Array
@@ -49,7 +49,7 @@ class Search:
         return gaussian.limit_steps(self.sigma * space.width, self.mean, space)
 
 
-class FCMAES(Optimizer[Search]):
+class FCMAES(Optimizer[FCMAState]):
     """Stretches its samples along a few directions of past progress, in time and memory linear in D."""
 
     population: int | None = static(None, minimum=2)
@@ -59,11 +59,11 @@ class FCMAES(Optimizer[Search]):
     target_success: ArrayLike = tunable(0.27, 0, 1)
     """The step size grows while the parents outrank the previous ones by more than this."""
 
-    def start(self, key: Array, run: Run) -> tuple[Search, Array]:
+    def start(self, key: Array, run: Run) -> tuple[FCMAState, Array]:
         mean_key, sample_key = random.split(key)
         dim, dtype = run.space.dim, run.space.dtype
         paths = jnp.zeros((self.population or gaussian.default_population(dim), dim), dtype)
-        search = Search(
+        search = FCMAState(
             mean=repair.unfold(run.space.first_point(mean_key), run.space),
             sigma=jnp.asarray(self.sigma, dtype),
             path=paths[0],
@@ -75,7 +75,7 @@ class FCMAES(Optimizer[Search]):
         )
         return self.propose(sample_key, search, run)
 
-    def propose(self, key: Array, state: Search, run: Run) -> tuple[Search, Array]:
+    def propose(self, key: Array, state: FCMAState, run: Run) -> tuple[FCMAState, Array]:
         isotropic_key, path_key = random.split(key)
         rows, c_1 = len(state.y), 1 / (3 * math.sqrt(run.space.dim) + 5)  # line 7
         z = gaussian.draw(isotropic_key, rows, run)
@@ -88,7 +88,7 @@ class FCMAES(Optimizer[Search]):
         y = jnp.where(run.generation < rows, z, mixed)  # line 23
         return replace(state, y=y), repair.fold(state.mean + state.deviation(run.space) * y, run.space)
 
-    def update(self, key: Array, state: Search, told: Population, run: Run) -> Search:
+    def update(self, key: Array, state: FCMAState, told: Population, run: Run) -> FCMAState:
         space, rows, mu = run.space, len(told), len(told) // 2
         rates, order = Rates.of(rows, space.dim), told.score.order()
         weights = rates.weights(jnp.arange(mu), space.dtype)
@@ -108,7 +108,7 @@ class FCMAES(Optimizer[Search]):
         success = jnp.where((run.generation == 0) | flat, 0, success)
         sigma = state.sigma * jnp.where(flat, 1.2, jnp.exp(success))  # line 43
         limits = jnp.finfo(space.dtype)
-        return Search(
+        return FCMAState(
             mean=mean if space.bounded else space.clip(mean),
             sigma=jnp.clip(sigma, limits.eps**2, 1 / 3 if space.bounded else float(limits.max) ** 0.4),
             path=path,
@@ -119,10 +119,10 @@ class FCMAES(Optimizer[Search]):
             y=state.y,
         )
 
-    def converged(self, state: Search, run: Run) -> Array:
-        stuck = state.stagnation.hopeless(run.space.dim, len(state.y))
+    def converged(self, state: FCMAState, run: Run) -> Array:
+        stuck = state.stagnation.stagnated(run.space.dim, len(state.y))
         return stuck | gaussian.collapsed(state.deviation(run.space), state.mean, run.space)
 
-    def traces(self, state: Search, run: Run) -> dict[str, Array]:
+    def traces(self, state: FCMAState, run: Run) -> dict[str, Array]:
         mean = repair.fold(state.mean, run.space)
         return {"mean": run.space.decode(mean), "sigma": state.deviation(run.space)}

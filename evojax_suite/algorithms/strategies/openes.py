@@ -27,7 +27,7 @@ _LEARNING_RATE = 0.05
 
 
 @pytree
-class Search:
+class OpenESState:
     """x = fold(mean ± deviation * z), with z standard normal."""
 
     mean: Array
@@ -35,7 +35,7 @@ class Search:
     z: Array
 
 
-class OpenES(Optimizer[Search]):
+class OpenES(Optimizer[OpenESState]):
     """Descends a smoothed objective, in time and memory linear in the number of variables."""
 
     population: int = static(32, minimum=2)
@@ -62,18 +62,20 @@ class OpenES(Optimizer[Search]):
         if self.optimizer is not None and self.learning_rate is not None:
             raise ValueError("OpenES's learning_rate is for the default Adam; give yours to the optimizer")
 
-    def start(self, key: Array, run: Run) -> tuple[Search, Array]:
+    def start(self, key: Array, run: Run) -> tuple[OpenESState, Array]:
         mean_key, sample_key = random.split(key)
         mean = repair.unfold(run.space.first_point(mean_key), run.space)
         optimizer_state = self._optimizer().init(run.space.layout.unflatten(mean))
-        return self.propose(sample_key, Search(mean=mean, optimizer_state=optimizer_state, z=mean[None]), run)
+        return self.propose(
+            sample_key, OpenESState(mean=mean, optimizer_state=optimizer_state, z=mean[None]), run
+        )
 
-    def propose(self, key: Array, state: Search, run: Run) -> tuple[Search, Array]:
+    def propose(self, key: Array, state: OpenESState, run: Run) -> tuple[OpenESState, Array]:
         z = gaussian.draw(key, self.population // 2, run)
         steps = self._deviation(state, run) * jnp.concatenate([z, -z])
         return replace(state, z=z), repair.fold(state.mean + steps, run.space)
 
-    def update(self, key: Array, state: Search, told: Population, run: Run) -> Search:
+    def update(self, key: Array, state: OpenESState, told: Population, run: Run) -> OpenESState:
         space, pairs = run.space, len(state.z)
         # Ranks scaled to a range of 1 stand in for the values. A pair that ties says nothing.
         ranks, plus, minus = told.score.ranks(), told.score[:pairs], told.score[pairs:]
@@ -91,7 +93,7 @@ class OpenES(Optimizer[Search]):
         mean = state.mean + step if space.bounded else space.clip(state.mean + step)
         return replace(state, mean=mean, optimizer_state=optimizer_state)
 
-    def traces(self, state: Search, run: Run) -> dict[str, Array]:
+    def traces(self, state: OpenESState, run: Run) -> dict[str, Array]:
         mean = run.space.clip(repair.fold(state.mean, run.space))
         return {"mean": run.space.decode(mean), "sigma": self._deviation(state, run)}
 
@@ -100,7 +102,7 @@ class OpenES(Optimizer[Search]):
             return optax.GradientTransformationExtraArgs(self.optimizer.init, self.optimizer.update)
         return optax.with_extra_args_support(self.optimizer or optax.adam(1.0))
 
-    def _deviation(self, state: Search, run: Run) -> Array:
+    def _deviation(self, state: OpenESState, run: Run) -> Array:
         deviation = self.sigma * self.decay**run.progress * run.space.width
         return gaussian.limit_steps(deviation, state.mean, run.space)
 

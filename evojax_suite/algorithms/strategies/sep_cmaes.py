@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_suite.algorithms.strategies import cmaes
-from evojax_suite.algorithms.strategies.cmaes import Search
+from evojax_suite.algorithms.strategies.cmaes import CMAState
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population
@@ -17,7 +17,7 @@ from evojax_suite.kernels import random
 from evojax_suite.operators.gaussian import Rates
 
 
-class SepCMAES(Optimizer[Search]):
+class SepCMAES(Optimizer[CMAState]):
     """Learns each variable's scale, faster than CMA-ES does, but no correlations."""
 
     population: int | None = static(None, minimum=2)
@@ -25,19 +25,19 @@ class SepCMAES(Optimizer[Search]):
     sigma: ArrayLike = tunable(FIRST_STEP, positive=True)
     """The first step size, as a share of each variable's range."""
 
-    def start(self, key: Array, run: Run) -> tuple[Search, Array]:
+    def start(self, key: Array, run: Run) -> tuple[CMAState, Array]:
         mean_key, sample_key = random.split(key)
         distribution = cmaes.isotropic(run.space.first_point(mean_key), self.sigma, run.space, diagonal=True)
         return cmaes.sample(sample_key, distribution, self.population, run)
 
-    def propose(self, key: Array, state: Search, run: Run) -> tuple[Search, Array]:
+    def propose(self, key: Array, state: CMAState, run: Run) -> tuple[CMAState, Array]:
         return cmaes.sample(key, state.distribution, self.population, run)
 
-    def update(self, key: Array, state: Search, told: Population, run: Run) -> Search:
+    def update(self, key: Array, state: CMAState, told: Population, run: Run) -> CMAState:
         return cmaes.learn(state, told.score, Rates.diagonal(len(told), run.space.dim), run.space)
 
-    def converged(self, state: Search, run: Run) -> Array:
-        return cmaes.settled(state, run.space)
+    def converged(self, state: CMAState, run: Run) -> Array:
+        return cmaes.has_converged(state, run.space)
 
-    def traces(self, state: Search, run: Run) -> dict[str, Array]:
+    def traces(self, state: CMAState, run: Run) -> dict[str, Array]:
         return cmaes.traces(state.distribution, run.space)

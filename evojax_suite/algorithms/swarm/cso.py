@@ -19,14 +19,14 @@ from evojax_suite.kernels import random, ranking
 
 
 @pytree
-class Swarm:
+class CSOState:
     """The first half are the particles being asked for: the losers of the last contests."""
 
     particles: Population
     velocity: Array
 
 
-class CSO(Optimizer[Swarm]):
+class CSO(Optimizer[CSOState]):
     """Particles meet in random pairs, and each loser learns from its winner. Only losers are evaluated."""
 
     population: int = static(100, minimum=2)
@@ -41,11 +41,11 @@ class CSO(Optimizer[Swarm]):
         if self.population % 2:
             raise ValueError(f"CSO's population must be even, to form pairs, got {self.population}")
 
-    def start(self, key: Array, run: Run) -> tuple[Swarm, Array]:
+    def start(self, key: Array, run: Run) -> tuple[CSOState, Array]:
         x = run.space.sample(key, self.population)
-        return Swarm(particles=Population.unscored(x), velocity=jnp.zeros_like(x)), x[: len(x) // 2]
+        return CSOState(particles=Population.unscored(x), velocity=jnp.zeros_like(x)), x[: len(x) // 2]
 
-    def propose(self, key: Array, state: Swarm, run: Run) -> tuple[Swarm, Array]:
+    def propose(self, key: Array, state: CSOState, run: Run) -> tuple[CSOState, Array]:
         pair_key, *factor_keys = random.split(key, 4)
         half, score = self.population // 2, state.particles.score
         # The second ask completes the initial population: its half loses, having no values, and stays put.
@@ -62,7 +62,7 @@ class CSO(Optimizer[Swarm]):
         r1, r2, r3 = (random.uniform(k, shape, losers.dtype) for k in factor_keys)
         step = r1 * velocity[:half] + r2 * (winners - losers) + self.phi * r3 * (centre - losers)
         step = select(started, step, jnp.zeros_like(step))
-        return Swarm(particles=particles, velocity=jnp.concatenate([step, velocity[half:]])), losers + step
+        return CSOState(particles=particles, velocity=jnp.concatenate([step, velocity[half:]])), losers + step
 
-    def update(self, key: Array, state: Swarm, told: Population, run: Run) -> Swarm:
+    def update(self, key: Array, state: CSOState, told: Population, run: Run) -> CSOState:
         return replace(state, particles=told.joined(state.particles[len(told) :]))

@@ -35,7 +35,7 @@ class Particles:
 
 
 @pytree
-class Swarm:
+class IPSOState:
     groups: Particles
     """With leading axes (groups, particles). The first `size` particles exist."""
     size: Array
@@ -48,7 +48,7 @@ class Swarm:
     stalled: Array
 
 
-class IPSO(Optimizer[Swarm]):
+class IPSO(Optimizer[IPSOState]):
     """A small swarm converges fast, and newcomers, born on the way to the best point, keep it searching.
 
     An option that has a `final_` twin moves linearly to it over the budget; None keeps it constant.
@@ -81,14 +81,14 @@ class IPSO(Optimizer[Swarm]):
                 f"got {self.max_population}"
             )
 
-    def start(self, key: Array, run: Run) -> tuple[Swarm, Array]:
+    def start(self, key: Array, run: Run) -> tuple[IPSOState, Array]:
         uniform_key, latin_key = random.split(key)
         width = min(max(_SMALLEST_GROUP, self.population // 4), self.max_population)
         x = run.space.sample(uniform_key, width * math.ceil(self.max_population / width))
         if self.latin:
             x = x.at[: self.population].set(_latin_hypercube(latin_key, self.population, run.space))  # line 2
         x, zero = x.reshape(-1, width, run.space.dim), jnp.int32(0)
-        swarm = Swarm(
+        swarm = IPSOState(
             groups=Particles(x=x, velocity=jnp.zeros_like(x), personal_best=Population.unscored(x)),
             size=jnp.int32(self.population),
             turn=zero,
@@ -98,7 +98,7 @@ class IPSO(Optimizer[Swarm]):
         )
         return swarm, x[0]
 
-    def propose(self, key: Array, state: Swarm, run: Run) -> tuple[Swarm, Array]:
+    def propose(self, key: Array, state: IPSOState, run: Run) -> tuple[IPSOState, Array]:
         own_key, social_key, birth_key = random.split(key, 3)
         group = take(state.groups, state.turn)
         x, dtype = group.x, run.space.dtype
@@ -119,7 +119,7 @@ class IPSO(Optimizer[Swarm]):
         # Stopping at a bound keeps a small swarm from pressing on it for good.
         return replace(state, velocity=jnp.where(moves[:, None] & (run.space.clip(x) == x), velocity, 0)), x
 
-    def update(self, key: Array, state: Swarm, told: Population, run: Run) -> Swarm:
+    def update(self, key: Array, state: IPSOState, told: Population, run: Run) -> IPSOState:
         old = take(state.groups, state.turn)
         new = Particles(x=told.x, velocity=state.velocity, personal_best=old.personal_best.improved_by(told))
         new = select(told.score.evaluated, new, old)
@@ -137,13 +137,13 @@ class IPSO(Optimizer[Swarm]):
         )
         return select(midway.turn * len(told) >= state.size, finished, midway)
 
-    def wanted(self, state: Swarm, run: Run) -> Array:
+    def wanted(self, state: IPSOState, run: Run) -> Array:
         return self._indices(state) < state.size
 
-    def traces(self, state: Swarm, run: Run) -> dict[str, Array]:
+    def traces(self, state: IPSOState, run: Run) -> dict[str, Array]:
         return {"size": state.size}
 
-    def _indices(self, state: Swarm) -> Array:
+    def _indices(self, state: IPSOState) -> Array:
         width = len(state.velocity)
         return state.turn * width + jnp.arange(width, dtype=np.int32)
 

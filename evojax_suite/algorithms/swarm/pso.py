@@ -20,13 +20,13 @@ from evojax_suite.kernels import random
 
 
 @pytree
-class Swarm:
+class PSOState:
     x: Array
     velocity: Array
     personal_best: Population
 
 
-class PSO(Optimizer[Swarm]):
+class PSO(Optimizer[PSOState]):
     """Each particle is pulled towards its own best point and the swarm's.
 
     An option that has a `final_` twin moves linearly to it over the budget; None keeps it constant.
@@ -48,14 +48,14 @@ class PSO(Optimizer[Swarm]):
     """Whether the pulls' random factors are drawn for each coordinate or once for each particle."""
     start_at_rest: bool = static(False)
 
-    def start(self, key: Array, run: Run) -> tuple[Swarm, Array]:
+    def start(self, key: Array, run: Run) -> tuple[PSOState, Array]:
         position_key, velocity_key = random.split(key)
         x = run.space.sample(position_key, self.population)  # line 2
         velocity = (2 * random.uniform(velocity_key, x.shape, x.dtype) - 1) * self.max_speed * run.space.width
         velocity = jnp.zeros_like(x) if self.start_at_rest else velocity
-        return Swarm(x=x, velocity=velocity, personal_best=Population.unscored(x)), x
+        return PSOState(x=x, velocity=velocity, personal_best=Population.unscored(x)), x
 
-    def propose(self, key: Array, state: Swarm, run: Run) -> tuple[Swarm, Array]:
+    def propose(self, key: Array, state: PSOState, run: Run) -> tuple[PSOState, Array]:
         def now(first: ArrayLike, final: ArrayLike | None) -> ArrayLike:  # line 20
             return first if final is None else (1 - run.progress) * first + run.progress * final
 
@@ -73,5 +73,5 @@ class PSO(Optimizer[Swarm]):
         velocity = jnp.where(run.space.clip(x) == x, velocity, -0.5 * velocity)
         return replace(state, velocity=velocity), x
 
-    def update(self, key: Array, state: Swarm, told: Population, run: Run) -> Swarm:
+    def update(self, key: Array, state: PSOState, told: Population, run: Run) -> PSOState:
         return replace(state, x=told.x, personal_best=state.personal_best.improved_by(told))  # lines 8-10

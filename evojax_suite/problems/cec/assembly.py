@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from evojax_suite.core import checks
+from evojax_suite.core import validation
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import pytree
 from evojax_suite.kernels.linalg import matmul
@@ -46,7 +46,7 @@ def apply(linear: Array, z: Array) -> Array:
 
 def checked_dim(name: str, dim: int, allowed: Sequence[int]) -> int:
     """`dim`, if the organisers publish data for it."""
-    if checks.whole_number("dim", dim) not in allowed:
+    if validation.whole_number("dim", dim) not in allowed:
         raise ValueError(f"dim must be {' or '.join(map(str, allowed))} for {name}, got {dim}")
     return int(dim)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from evojax_suite.core import checks
+from evojax_suite.core import validation
 from evojax_suite.core.space import Space
 from evojax_suite.kernels import random
 from evojax_suite.problems.classic import functions as f
@@ -70,9 +70,9 @@ def make(
     Instance 0 is the textbook function. Any other, or `shift=True`, has its optimum drawn uniformly
     from the central 80% of the box. `rotate` is True for the instance's own rotation, or a matrix.
     """
-    classic, instance = _CLASSICS[name], checks.whole_number("instance", instance, 0)
+    classic, instance = _CLASSICS[name], validation.whole_number("instance", instance, 0)
     if name == "rosenbrock":
-        checks.whole_number("dim", dim, 2)
+        validation.whole_number("dim", dim, 2)
     space = Space.box(-classic.half_width, classic.half_width, dim=dim, dtype=dtype)
     transform, optimum_x = Transform.placing(
         np.full(dim, classic.at),

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from evojax_suite.core import checks
-from evojax_suite.core.changes import Changes
+from evojax_suite.core import validation
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import pytree, take
+from evojax_suite.dynamic.changes import Changes
 from evojax_suite.problems.problem import Problem
 
 _BOX, _HEIGHTS, _WIDTHS = (0.0, 100.0), (30.0, 70.0), (1.0, 12.0)
@@ -49,17 +49,17 @@ def make(
     and its height and width take normal steps with the severities as deviations. `environments` of
     them are drawn from the seed `instance`; a longer run retraces them backwards and forwards.
     """
-    shape = (checks.whole_number("peaks", peaks), dim)
+    shape = (validation.whole_number("peaks", peaks), dim)
     _require("shift", shift)
     _require("correlation", correlation, 1)
     _require("height_severity", height_severity)
     _require("width_severity", width_severity)
-    generator = np.random.RandomState(checks.whole_number("instance", instance, 0))
+    generator = np.random.RandomState(validation.whole_number("instance", instance, 0))
 
     position, step = generator.uniform(*_BOX, shape), _scaled(generator.uniform(-1, 1, shape), shift)
     height, width = np.full(shape[0], np.mean(_HEIGHTS)), generator.uniform(*_WIDTHS, shape[0])
     history = []
-    for _ in range(checks.whole_number("environments", environments, 2)):
+    for _ in range(validation.whole_number("environments", environments, 2)):
         history.append((position, height, width))
         wander = _scaled(generator.uniform(-1, 1, shape), shift)
         step = _scaled((1 - correlation) * wander + correlation * step, shift)

@@ -14,11 +14,11 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from evojax_suite import problems
-from evojax_suite.core import checks
-from evojax_suite.core.changes import Changes
+from evojax_suite.core import validation
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.options import Options, tunable
 from evojax_suite.core.space import Space
+from evojax_suite.dynamic.changes import Changes
 from evojax_suite.kernels import ranking
 from evojax_suite.problems.problem import Problem
 
@@ -67,9 +67,9 @@ def make(
         raise ValueError(f"{next(iter(options))} is for a base given by name, but base is {base!r}")
     if base.changes is not None or base.objectives != 1:
         raise ValueError(f"base must be stationary and have one objective, got {base!r}")
-    checks.whole_number("the dim of a rotating problem", base.dim, 2)
+    validation.whole_number("the dim of a rotating problem", base.dim, 2)
     if tau is None or isinstance(tau, int | float):
-        checks.whole_number("tau", tau)
+        validation.whole_number("tau", tau)
     return dataclasses.replace(
         base,
         name=f"rotating {base.name}",

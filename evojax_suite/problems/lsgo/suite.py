@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from evojax_suite.core import checks
+from evojax_suite.core import validation
 from evojax_suite.core.space import Space
 from evojax_suite.problems.bbob import pieces
 from evojax_suite.problems.cec import files
@@ -55,7 +55,7 @@ def make(
     overlap = 5 if number in (13, 14) else 0
     size = 1000 - overlap * (count - 1)
     dim = checked_dim(name, size if dim is None else dim, [size])
-    if checks.flag("plain_ackley", plain_ackley) and base is f.ackley:
+    if validation.flag("plain_ackley", plain_ackley) and base is f.ackley:
         base = pieces.ackley
     space = Space.box(-half_width, half_width, dim=dim, dtype=dtype)
 

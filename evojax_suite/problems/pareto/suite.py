@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from evojax_suite.core import checks
+from evojax_suite.core import validation
 from evojax_suite.core.space import Space
 from evojax_suite.problems.pareto import fronts, functions
 from evojax_suite.problems.problem import Problem
@@ -26,10 +26,10 @@ def zdt(name: str, dim: int | None = None, *, instance: int = 0, dtype: DTypeLik
     variable from the central 80% of its range. The front stays the same.
     """
     base, _, shifted = name.partition("-")
-    dim = checks.whole_number("dim", (10 if base in ("zdt4", "zdt6") else 30) if dim is None else dim, 2)
+    dim = validation.whole_number("dim", (10 if base in ("zdt4", "zdt6") else 30) if dim is None else dim, 2)
     low, high, usual = (-5, 5, 1.7) if base == "zdt4" else (0, 1, 0.35)
     shift = np.full(dim - 1, usual if shifted else 0.0)
-    if checks.whole_number("instance", instance, 0):
+    if validation.whole_number("instance", instance, 0):
         shift = low + (high - low) * np.random.RandomState(instance).uniform(0.1, 0.9, dim - 1)
     space = Space.box([0] + [low] * (dim - 1), [1] + [high] * (dim - 1), dtype=dtype)
     return Problem(
@@ -64,12 +64,12 @@ def dtlz(
 
     Beyond three objectives, the arc given for DTLZ5 and DTLZ6 is only part of their front.
     """
-    objectives = checks.whole_number("objectives", objectives, 2)
+    objectives = validation.whole_number("objectives", objectives, 2)
     dim = objectives + (4 if name == "dtlz1" else 9) if dim is None else dim
     return Problem(
         name=name,
         function=_dtlz(name, objectives),
-        space=Space.box(0, 1, dim=checks.whole_number("dim", dim, objectives), dtype=dtype),
+        space=Space.box(0, 1, dim=validation.whole_number("dim", dim, objectives), dtype=dtype),
         objectives=objectives,
         true_front=_front(name),
     )

@@ -1,0 +1,191 @@
+"""One CMA-ES search between two restarts, whose population is traced: 2^level times the default.
+
+A generation is asked for in blocks of the default size, so no row is dead. Only its scores are stored;
+its samples are drawn again from the key when it ends. Generations end when the count of asks is a
+multiple of their length, so that under `vmap` the runs pay for their long updates at the same time.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from evojax_suite.algorithms.strategies import cmaes
+from evojax_suite.core.score import Score
+from evojax_suite.core.space import Space
+from evojax_suite.core.state import Run
+from evojax_suite.core.trees import pytree, select
+from evojax_suite.kernels import random, ranking
+from evojax_suite.kernels.batching import batch_max
+from evojax_suite.operators import gaussian, repair
+from evojax_suite.operators.gaussian import Rates
+
+MOST_DOUBLINGS = 12
+"""Each one makes the table of rates four times as slow to build; this many take half a minute."""
+
+# A lead of this many times a generation's own spread of values will not be made up.
+_OUT_OF_REACH = 6
+# The share of a lone search's patience that is worth having when a restart is at hand.
+_PATIENCE = 0.15
+
+
+@pytree
+class RestartState:
+    distribution: cmaes.Distribution
+    level: Array
+    key: Array
+    """Of the current generation."""
+    block: Array
+    """The part of it that is being asked for."""
+    scores: Score
+    """With axes (block, row); unknown beyond the blocks told."""
+    summary: Score
+    """The last generation's best and median."""
+    flat_for: Array
+    """For how many generations the best has equalled the median, or the best before it, to rounding."""
+    outclassed_for: Array
+    """For how many the run's best has been out of reach."""
+    spent: Array
+
+    @property
+    def width(self) -> int:
+        """The rows of a block."""
+        return self.scores.value.shape[1]
+
+    @property
+    def population(self) -> Array:
+        """The rows of a generation."""
+        return self.width << self.level
+
+
+def first(
+    key: Array, sigma: ArrayLike, space: Space, width: int, doublings: int, diagonal: bool = False
+) -> RestartState:
+    """The first search, of the default size, with room for `doublings` levels."""
+    mean_key, sample_key = random.split(key)
+    return RestartState(
+        distribution=cmaes.isotropic(space.first_point(mean_key), sigma, space, diagonal),
+        level=jnp.int32(0),
+        key=sample_key,
+        block=jnp.int32(0),
+        scores=Score.unknown((2**doublings, width), space.dtype),
+        summary=Score.unknown((2,), space.dtype),
+        flat_for=jnp.int32(0),
+        outclassed_for=jnp.int32(0),
+        spent=jnp.int32(0),
+    )
+
+
+def restarted(old: RestartState, x: Array, sigma: ArrayLike, level: Array, space: Space) -> RestartState:
+    """A new search round the point `x`, to follow one that is between two generations."""
+    zero, highest = jnp.int32(0), len(old.scores.value).bit_length() - 1
+    fresh = cmaes.isotropic(x, sigma, space, diagonal=old.distribution.factor is None)
+    level = jnp.clip(level, 0, highest).astype(np.int32)
+    return replace(old, distribution=fresh, level=level, flat_for=zero, outclassed_for=zero, spent=zero)
+
+
+def propose(restart: RestartState, run: Run) -> Array:
+    """The next block's rows."""
+    return repair.fold(unfolded(restart, run), run.space)
+
+
+def unfolded(restart: RestartState, run: Run) -> Array:
+    """The same, before they are folded into the box."""
+    now = restart.distribution
+    return now.mean + now.deviation * cmaes.shaped(now, _draw(restart, restart.block, run))
+
+
+def update(
+    key: Array, old: RestartState, score: Score, run: Run, active: Array | bool = True
+) -> RestartState:
+    """Take a block's scores, and adapt if it is its generation's last. Does nothing unless `active`."""
+    slots = jnp.arange(len(old.scores.value))
+    earlier = select(slots < old.block, old.scores, Score.unknown((1, 1), run.space.dtype))
+    scores = select(slots == old.block, score[None], earlier)
+    waiting = replace(old, scores=scores, block=old.block + active, spent=old.spent + active * old.width)
+
+    last = active & ((run.generation + 1) % (1 << old.level) == 0)
+    rates = _rates(old, run.space)
+    moments, summary = _sums(waiting, jnp.where(last, waiting.block, 0), rates, run)
+    best, median = summary[0], summary[1]
+    outclassed = median.feasible & (run.best.score.gain_over(best) > _OUT_OF_REACH * best.gain_over(median))
+    adapted = replace(
+        waiting,
+        distribution=cmaes.adapt(old.distribution, moments, summary, rates, run.space),
+        key=key,
+        block=jnp.int32(0),
+        summary=summary,
+        flat_for=jnp.where(_is_flat(best, median, old.summary[0]), old.flat_for + 1, 0),
+        outclassed_for=jnp.where(outclassed, old.outclassed_for + 1, 0),
+    )
+    return select(last, adapted, waiting)
+
+
+def finished(restart: RestartState, space: Space) -> Array:
+    """Whether, between two generations, it has converged, stagnated, fallen behind or crept on too long."""
+    now, population = restart.distribution, restart.population.astype(space.dtype)
+    return (restart.block == 0) & (
+        (restart.flat_for >= 8)
+        | (restart.outclassed_for >= 5)
+        | gaussian.collapsed(now.deviation, now.mean, space)
+        | (now.stagnation.stalled > _PATIENCE * gaussian.patience(space.dim, population))
+        | (now.age > 100 + 50.0 * (space.dim + 3) ** 2 / jnp.sqrt(population))
+    )
+
+
+def _draw(restart: RestartState, block: Array, run: Run) -> Array:
+    return gaussian.draw(random.fold_in(restart.key, block), restart.width, run)
+
+
+def _sums(restart: RestartState, blocks: Array, rates: Rates, run: Run) -> tuple[cmaes.Moments, Score]:
+    """The moments of a generation of so many blocks, and its best and median."""
+    scores, now, dtype = restart.scores, restart.distribution, run.space.dtype
+    everyone, places = (
+        (scores.penalty.ravel(), scores.value.ravel()),
+        jnp.arange(2) * (blocks * restart.width // 2),
+    )
+
+    def of_block(block: Array) -> tuple[cmaes.Moments, Score]:
+        own, z = scores[block], _draw(restart, block, run)
+        index = block * restart.width + jnp.arange(restart.width)
+        ranks = ranking.ranks_among((own.penalty, own.value), everyone, index)
+        weights = jnp.where(block < blocks, rates.weights(ranks, dtype), 0)
+        summary = jax.tree.map(
+            lambda row: jnp.where(ranks[None] == places[:, None], row[None], 0).sum(1), own
+        )
+        return cmaes.weigh(z, cmaes.shaped(now, z), weights, diagonal=now.factor is None), summary
+
+    vector, pair = jnp.zeros_like(now.mean), jnp.zeros_like(restart.summary.value)
+    matrix = vector if now.factor is None else jnp.zeros_like(now.factor)
+    nothing = cmaes.Moments(z=vector, y=vector, zy=matrix, weight=pair[0]), Score(value=pair, penalty=pair)
+    return lax.fori_loop(
+        0, batch_max(blocks), lambda block, sums: jax.tree.map(jnp.add, sums, of_block(block)), nothing
+    )
+
+
+def _is_flat(best: Score, median: Score, previous_best: Score) -> Array:
+    """TolFun: whether the best equals the median or the last generation's best, to rounding."""
+    resolution = max(2 * float(jnp.finfo(best.value.dtype).eps), 1e-13)
+    rounding = resolution * jnp.where(best.feasible, abs(best.value), best.penalty)
+    level = (best.gain_over(median) <= rounding) & (median.usable | ~best.beats(median))
+    still = best.usable & previous_best.usable & (abs(best.gain_over(previous_best)) <= rounding)
+    return level | still
+
+
+def _rates(restart: RestartState, space: Space) -> Rates:
+    """For a generation that ends with this block. A first one may be short, to fall into step."""
+    make = Rates.diagonal if restart.distribution.factor is None else Rates.of
+    structure, table = _table(make, *restart.scores.value.shape, space.dim)
+    return structure.unflatten(jnp.asarray(table, space.dtype)[restart.block])
+
+
+@functools.cache
+def _table(make: Callable[[int, int], Rates], blocks: int, width: int, dim: int) -> tuple[Any, np.ndarray]:
+    rows = [make(count * width, dim) for count in range(1, blocks + 1)]
+    return jax.tree.structure(rows[0]), np.array([jax.tree.leaves(rates) for rates in rows])

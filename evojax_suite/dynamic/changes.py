@@ -1,0 +1,70 @@
+"""Objectives that change during a run: when they do, and how an algorithm's rows move if they move."""
+
+import dataclasses
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+from jax import Array
+
+from evojax_suite.core import validation
+from evojax_suite.core.optimizer import Optimizer
+from evojax_suite.core.options import Options, static, tunable
+from evojax_suite.core.space import Space
+from evojax_suite.core.state import as_count
+from evojax_suite.core.trees import is_traced
+from evojax_suite.dynamic.tracking import Tracking
+
+
+class Move(Protocol):
+    """A pytree that displaces the individuals at each change."""
+
+    def moved(self, key: Array, x: Array, space: Space) -> Array:
+        """The new place of each row, in search coordinates."""
+
+
+def _period(name: str, value: Any) -> Any:
+    def whole(leaf: Any) -> Any:
+        counts = [validation.whole_number(name, count) for count in np.ravel(leaf).tolist()]
+        return np.array(counts, np.int32).reshape(np.shape(leaf))
+
+    if is_traced(value):
+        return jax.tree.map(lambda count: as_count(name, count), value)
+    if isinstance(value, list | tuple) or np.ndim(value):
+        raise TypeError(f"{name} must be one whole number, or per_run(...) of them, got {value!r}")
+    return jax.tree.map(whole, value)
+
+
+class Changes(Options):
+    """Says that the objective is `fun(x, time, *args)`, where `time` counts the changes so far.
+
+    After a change, the points that the algorithm has stored are evaluated again, at the budget's
+    expense. An algorithm that converges starts afresh round the best point. The result is the best
+    point of the last environment that was evaluated.
+    """
+
+    every: Any = dataclasses.field(default=None, metadata={"check": _period})
+    """How long an environment lasts. Without it, only `change` on the wrapped optimizer ends one."""
+    unit: str = static("evaluations", choices=("evaluations", "generations"))
+    """Generations leave out the first population and the re-evaluations."""
+    collapse: Any = tunable(1e-3, 0)
+    """At a change, start afresh if the next rows span less than this share of every range. 0 never does."""
+    move: Move | None = None
+    """Displaces the individuals at each change. An algorithm that searches from a mean starts afresh."""
+    offline: bool = static(False)
+    """Whether to keep the trace "offline", which takes a little time at every evaluation."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.move is not None and not hasattr(self.move, "moved"):
+            raise TypeError(f"Changes's move must have a method moved(key, x, space), got {self.move!r}")
+
+    def wrap(self, optimizer: Optimizer[Any]) -> Tracking:
+        """The optimizer for a changing objective, with the usual methods and `change`."""
+        if not isinstance(optimizer, Optimizer):
+            raise TypeError(f"wrap takes an optimizer such as algorithms.make('de'), got {optimizer!r}")
+        if isinstance(optimizer, Tracking):
+            raise ValueError("the algorithm is wrapped for changes already; pass the plain algorithm")
+        if optimizer.multi:
+            raise ValueError(f"changes are for one objective, but {type(optimizer).__name__} is for several")
+        return Tracking(algorithm=optimizer, changes=self)

@@ -1,0 +1,205 @@
+"""A job's objective as a program. It is traced on every call, so it is never out of date."""
+
+import contextlib
+import dataclasses
+import functools
+import gc
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend.core
+import numpy as np
+from jax import Array
+
+from evojax_suite.core.objective import check_shape, evaluate_point
+from evojax_suite.core.trees import flattened, is_numeric, is_traced
+from evojax_suite.runner.compiler import tracing_under
+from evojax_suite.runner.job import Job, is_per_run
+from evojax_suite.runner.programs import leading_shapes, plain_shape
+from evojax_suite.storage.digest import constants, digest
+
+LAPACK = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "qr",
+          "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}  # fmt: skip
+
+
+def attach(job: Job, fun: Any, constraints: Any, args: tuple[Any, ...]) -> Job:
+    """The job with an objective that calls the user's functions. Their numbers become its operands."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(
+        (fun, None if constraints is True else constraints, args), is_per_run
+    )
+    is_operand = [is_numeric(leaf) or is_per_run(leaf) for leaf in leaves]
+    dtype = job.space.dtype
+
+    def objective(operands: Any, x: Any, leading: Any, key: Any) -> tuple[Array, Array | None]:
+        given = iter(operands)
+        own_fun, own_constraints, own_args = structure.unflatten(
+            next(given) if traced else leaf for leaf, traced in zip(leaves, is_operand, strict=True)
+        )
+        answer = evaluate_point(
+            own_fun, constraints is True or own_constraints, x, (*leading, *own_args), key
+        )
+        return jax.tree.map(lambda array: array.astype(dtype), answer)
+
+    operands = tuple(leaf for leaf, traced in zip(leaves, is_operand, strict=True) if traced)
+    return dataclasses.replace(job, objective=objective, operands=jax.tree.map(_narrowed, operands))
+
+
+def trace(job: Job, type_of: Callable[[Any], Any]) -> tuple[Job, Any]:
+    """The job with an objective that runs a jaxpr and holds no array, and that jaxpr, for one point.
+
+    This also counts the objectives, or checks their number.
+
+    Args:
+        type_of: gives an operand's shape as the objective will meet it.
+    """
+    layout, dtype, objective = job.space.layout, job.space.dtype, job.objective
+    assert objective is not None
+    x = layout.structure.unflatten(jax.ShapeDtypeStruct(shape, dtype) for shape in layout.shapes)
+    key = jax.ShapeDtypeStruct((2,), np.uint32) if job.noisy else None
+    operands = tuple(
+        jax.tree.map(_one_runs, operand.values) if is_per_run(operand) else type_of(operand)
+        for operand in job.operands
+    )
+    # The function is new, so JAX has no earlier trace of it.
+    function, leaves = flattened(objective, operands, x, leading_shapes(job), key)
+    closed = jax.make_jaxpr(function)(*leaves)
+    if constants(jaxpr := _opened(closed)) and not digest(jaxpr).owners:
+        closed = jax.make_jaxpr(functools.partial(_inlined, closed))(*leaves)
+        jaxpr = _opened(closed)
+
+    objectives = job.objectives or counted(closed.out_avals[0].size)
+    check_shape(closed.out_avals[0].shape, objectives)
+
+    # A mutable `Ref` stays what it is, and so a program that holds one is not reused.
+    refs = {place: const for place, const in enumerate(closed.consts) if isinstance(const, jax.Ref)}
+    consts = [_current(const) for place, const in enumerate(closed.consts) if place not in refs]
+    program = functools.partial(_run, jaxpr, refs)
+    operands = (*consts, *job.operands)
+    return dataclasses.replace(job, objective=program, operands=operands, objectives=objectives), jaxpr
+
+
+def trace_outside(job: Job, devices_given: bool) -> tuple[Job, Any, Any]:
+    """`trace` for a call from plain Python, and the caller's mesh if the objective needs it."""
+    ambient = None if jax.sharding.get_mesh().empty else jax.sharding.get_mesh()
+    meshes = [] if devices_given else [a.sharding.mesh for a in job.operands if _is_spread(a)]
+    if not meshes:
+        # Under a mesh, an objective that fails without it may be naming its axes.
+        with tracing_under(None), contextlib.suppress(*([Exception] if ambient else [])):
+            traced, jaxpr = trace(job, plain_shape)
+            consts = traced.operands[: len(traced.operands) - len(job.operands)]
+            meshes = [a.sharding.mesh for a in consts if hasattr(getattr(a, "sharding", None), "mesh")]
+            if not meshes or (devices_given and not ambient):
+                return traced, jaxpr, None
+    mesh = ambient or meshes[0]
+    with tracing_under(mesh):
+
+        def type_of(array: Any) -> Any:
+            return (
+                array
+                if getattr(getattr(array, "sharding", None), "mesh", None) == mesh
+                else plain_shape(array)
+            )
+
+        return *trace(job, type_of), mesh
+
+
+def _is_spread(array: Any) -> bool:
+    return hasattr(getattr(array, "sharding", None), "mesh") and not array.is_fully_replicated
+
+
+def calls_lapack(jaxpr: Any) -> bool:
+    """Whether it would on a CPU, at any depth."""
+    here = any(equation.primitive.name in LAPACK for equation in jaxpr.eqns)
+    return here or any(map(calls_lapack, jax.extend.core.subjaxprs(jaxpr)))
+
+
+def counted(values: int) -> int:
+    """The number of objectives of a function given to `minimize_pareto` that returned so many values."""
+    if values < 2:
+        raise ValueError("fun must return two or more values for minimize_pareto, got one; use minimize")
+    return values
+
+
+def _one_runs(values: Any) -> Any:
+    return values[0] if is_traced(values) else jax.ShapeDtypeStruct(values.shape[1:], values.dtype)
+
+
+def _run(jaxpr: Any, refs: dict[int, Any], *inputs: Any) -> tuple[Array, Array | None]:
+    arrays = jax.tree.leaves(inputs)
+    for place, ref in refs.items():
+        arrays.insert(place, ref)
+    value, *constraints = jax.core.eval_jaxpr(jaxpr, (), *arrays)
+    return value, constraints[0] if constraints else None
+
+
+def _opened(closed: Any) -> Any:
+    """The jaxpr with its constants as its first arguments."""
+    return closed.jaxpr.replace(constvars=[], invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars])
+
+
+def _inlined(closed: Any, *args: Any) -> list[Any]:
+    """Run a jaxpr without the `jit`s that hold constants, which would become part of the compiled code."""
+    jaxpr = closed.jaxpr
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *args), strict=True))
+
+    def read(atoms: Any) -> list[Any]:
+        return [atom.val if isinstance(atom, jax.extend.core.Literal) else values[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        primitive, params = equation.primitive, equation.params
+        if primitive.name == "jit" and constants(params["jaxpr"]):
+            outputs = _inlined(params["jaxpr"], *read(equation.invars))
+        else:
+            with equation.ctx.manager:
+                outputs = primitive.bind(*read(equation.invars), **primitive.get_bind_params(params))
+            outputs = outputs if primitive.multiple_results else [outputs]
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
+
+
+# JAX keeps one 32-bit copy of a 64-bit NumPy array for as long as any traced function holds that copy, and
+# goes on using it after the array has changed in place. What follows makes the copies afresh.
+
+_originals: dict[int, Callable[[], Any]] = {}
+
+
+def _narrowed(value: Any) -> Any:
+    """A NumPy array in JAX's width; anything else as it is."""
+    if not isinstance(value, np.ndarray | np.generic):
+        return value
+    narrow = value.astype(jax.dtypes.canonicalize_dtype(value.dtype), copy=False)
+    if value.dtype.kind in "iu" and narrow.dtype != value.dtype and (narrow != value).any():
+        raise ValueError(
+            f"fun is given integers beyond {narrow.dtype}, up to {np.abs(value).max()}; give floats, or "
+            "turn on JAX's 64-bit mode: jax.config.update('jax_enable_x64', True)"
+        )
+    return narrow
+
+
+def _current(const: Any) -> Any:
+    """A traced constant, with the values that the user's array has now."""
+    if is_traced(const) or not isinstance(const, np.ndarray) or not weakref.getweakrefcount(const):
+        return const
+    if id(const) not in _originals:
+        _originals[id(const)] = _find_original(const)
+        weakref.finalize(const, _originals.pop, id(const), None)
+    original = _originals[id(const)]()
+    return const if original is None else np.asarray(original, const.dtype)
+
+
+def _find_original(copy: np.ndarray) -> Callable[[], Any]:
+    """JAX's table of copies cannot be read, but its weak references to the originals can, newest first."""
+    for generation in range(3):
+        for reference in [item for item in gc.get_objects(generation) if type(item) is weakref.ref]:
+            array: Any = reference()
+            is_candidate = isinstance(array, np.ndarray) and array.shape == copy.shape and array is not copy
+            if is_candidate and array.itemsize == 2 * copy.itemsize and _as_traced(array) is copy:
+                return weakref.ref(array)
+    return lambda: None
+
+
+def _as_traced(array: np.ndarray) -> Any:
+    return next(iter(jax.make_jaxpr(lambda: array)().consts), None)

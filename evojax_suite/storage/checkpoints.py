@@ -1,0 +1,104 @@
+"""Saving a job part-way, and making sure that a saved job is the same one before resuming it."""
+
+import dataclasses
+import numbers
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from evojax_suite.storage import files
+
+
+class Checkpoint:
+    """The results of the runs whose waves are over, and the states of the runs that follow them."""
+
+    def __init__(self, path: Any, every: float | None) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be a file's path, got {path!r}")
+        self.path = Path(path if jax.process_count() == 1 else f"{os.fspath(path)}.{jax.process_index()}")
+        if self.path.is_dir():
+            raise ValueError(f"checkpoint must be a file's path, but {self.path} is a folder")
+        if every is not None and not (isinstance(every, numbers.Real) and float(every) >= 0):
+            raise ValueError(f"checkpoint_every must be a number of seconds, got {every!r}")
+        self._every, self._due = every, 0.0
+        self._header, self._arrays = files.read(self.path, "checkpoint") if self.path.exists() else ({}, {})
+
+    @property
+    def objectives(self) -> int | None:
+        """The saved job's number of objectives."""
+        return self._header.get("job", {}).get("objectives")
+
+    def claim(self, identity: dict[str, Any], answers: list[np.ndarray]) -> None:
+        """Take the file for a job, or refuse it as another's.
+
+        `answers` are the objective's for the first batch. A host function is not asked: each call counts.
+        """
+        probe = np.concatenate([np.zeros(0), *(answer.ravel().astype(float) for answer in answers)])
+        if self._header:
+            saved = self._header["job"]
+            differing = [name for name in identity if saved.get(name) != identity[name]]
+            if not differing and not _agree(probe, self._arrays["probe"]):
+                differing = ["objective or constraints"]
+            if differing:
+                raise ValueError(
+                    f"{self.path} is another run's checkpoint (different {', '.join(differing)}); "
+                    "repeat that run's call, or give another path"
+                )
+        self._header, self._probe = {"job": identity}, probe
+
+    def saved(self, part: str, like: Any) -> Any:
+        """The "results" or "states" in the file, as a pytree like `like`, or None if there are none."""
+        stored = {name: array for name, array in self._arrays.items() if name.startswith(part)}
+        if not stored:
+            return None
+        wanted = _named(part, like)
+        for name in stored.keys() & wanted.keys():  # a type that NumPy lacks may have been saved as bytes
+            if stored[name].dtype == f"V{wanted[name].itemsize}":
+                stored[name] = stored[name].view(wanted[name].dtype)
+        if {n: (a.shape[1:], a.dtype) for n, a in stored.items()} != {
+            n: (a.shape[1:], a.dtype) for n, a in wanted.items()
+        }:
+            raise ValueError(f"{self.path} holds {part} of another shape than this call's; give another path")
+        return jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in wanted])
+
+    @property
+    def due(self) -> bool:
+        """Whether it is time to save again."""
+        return time.monotonic() >= self._due
+
+    def save(self, results: Any, states: Any) -> None:
+        """Replace the file. By default saves are a second apart, or more if they take 5% of the time."""
+        began = time.monotonic()
+        arrays = {"probe": self._probe} | _named("results", results) | _named("states", states)
+        files.write(self.path, "checkpoint", self._header, arrays)
+        now = time.monotonic()
+        self._due = now + (max(1.0, 20 * (now - began)) if self._every is None else self._every)
+
+
+def _named(part: str, tree: Any) -> dict[str, Any]:
+    """Each array under its path, in which a field goes by the name that `stored_as` gave it."""
+    named: dict[str, Any] = {}
+
+    def visit(name: str, node: Any) -> None:
+        if jax.tree_util.all_leaves([node]):
+            while name in named:  # as for the keys "a.b" and "a", "b"
+                name += "'"
+            named[name] = node
+            return
+        fields = dataclasses.fields(node) if dataclasses.is_dataclass(node) else ()
+        stored = {field.name: field.metadata.get("stored_as", field.name) for field in fields}
+        for path, child in jax.tree.leaves_with_path(node, lambda child: child is not node):
+            key = jax.tree_util.keystr(path, simple=True)
+            visit(f"{name}.{stored.get(key, key)}", child)
+
+    visit(part, tree)
+    return named
+
+
+def _agree(a: np.ndarray, b: np.ndarray) -> bool:
+    scale = np.median(abs(b[np.isfinite(b)])) if np.isfinite(b).any() else 0
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-4, atol=1e-5 * scale, equal_nan=True)

@@ -1,1 +1,0 @@
-"""Findings as files: CSV and LaTeX tables, SVG and PNG figures, and one HTML page."""

@@ -1,0 +1,1 @@
+"""Numbers from finished runs: measures, Pareto indicators, statistical tests and ranks."""

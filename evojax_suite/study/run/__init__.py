@@ -1,0 +1,1 @@
+"""Running the cells of a study, each one algorithm on one problem."""

@@ -1,0 +1,1 @@
+"""What to run: from a study file or keywords to checked algorithms and problems."""
