@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import os
 import re
+from pathlib import Path
 
 import chex
 import jax
@@ -23,13 +24,20 @@ from evojax_suite.core.trees import take
 OWN = os.environ.get("EVOJAX_SUITE_ALGORITHM")  # file.py:Class, to be tested in place of ours
 NAMES = [OWN] if OWN else ejs.algorithms.names() + ejs.algorithms.names(multi=True)
 BUDGET = 8_003  # prime to every population
-# Baselines that are not meant to home in on an off-centre optimum, with the error they must still reach.
-ROUGH = {"random-search": 0.1, "sbx-prime": 0.5, "mofa": 0.3, "cfmofa": 0.3, "lotfwa": 0.05}
+# The published defaults of these are for budgets many times as large, or cool within 40 generations.
+SUITED = {
+    "imode": {"population": 100},
+    "lotfwa": {"fireworks": 2, "sparks": 15},
+    "mofa": {"decay": 0.99},
+    "cfmofa": {"decay": 0.98},
+}
+SLOW = dict.fromkeys(["gep", "cep", "qgep", "igep", "icep", "iqgep", "fep"], 0.02) | {"mofa": 0.08}
 
 SCENARIOS = {
     "smooth": BUDGET,
     "smooth again": BUDGET,
     "smooth once more": BUDGET,
+    "origin": BUDGET,
     "corner": BUDGET,
     "constrained": BUDGET,
     "holes": BUDGET,
@@ -40,34 +48,50 @@ SCENARIOS = {
     "huge": 1_501,
     "three evaluations": 3,
 }
-LOWER, UPPER = np.array([1.0, -300.0, 0.5, 0.25, -7.0]), np.array([2.0, 100.0, 0.5, 8.0, 13.0])
-FREE = np.array([0, 1, 3, 4])
-OPTIMUM = np.array([0.2, 0.85, 0.3, 0.65])  # as shares of the ranges
+# Enough variables that blind sampling stays far from the optimum. The third is fixed.
+LOWER = np.array([1.0, -300.0, 0.5, 0.25, -7.0, *[-2.0] * 6])
+UPPER = np.array([2.0, 100.0, 0.5, 8.0, 13.0, *[3.0] * 6])
+FREE = np.flatnonzero(LOWER < UPPER)
+OPTIMUM = np.array([0.2, 0.85, 0.3, 0.65, 0.15, 0.75, 0.6, 0.25, 0.8, 0.55])  # as shares of the ranges
+ORIGIN = (np.clip(0, LOWER, UPPER) - LOWER)[FREE] / (UPPER - LOWER)[FREE]  # or the nearest to it
+
+
+class BlindNSGA2(ejs.algorithms.NSGA2):
+    """Keeps the best of uniform points."""
+
+    def propose(self, key, state, run):
+        return state, run.space.sample(key, self.population)
+
+
+BLIND = {False: "random-search", True: "blind-nsga2"}
 
 
 def make(name, **options):
-    return loading.load(name)(**options) if OWN else ejs.algorithms.make(name, **options)
+    if name == "blind-nsga2":
+        return BlindNSGA2()
+    return loading.load(name)(**options) if name == OWN else ejs.algorithms.make(name, **options)
 
 
 def make_space(dtype):
     """The float64 box also has a log-scaled variable, an integer and a starting point."""
     if dtype == np.float32:
         return ejs.Space.box(LOWER, UPPER)
-    place = np.arange(5)
-    return ejs.Space.box(LOWER, UPPER, log=place == 3, integer=place == 4, x0=[1.9, -250.0, 0.5, 4.0, -5.0])
+    place, x0 = np.arange(len(LOWER)), [1.9, -250.0, 0.5, 4.0, -5.0, *[2.0] * 6]
+    return ejs.Space.box(LOWER, UPPER, log=place == 3, integer=place == 4, x0=x0)
 
 
 def answer(x, scenarios, multi):
     """Values and violations of each scenario's rows. With two objectives, the front is f1 + f2 = 1."""
     u = np.moveaxis(((x - LOWER)[..., FREE] / (UPPER - LOWER)[FREE]).astype(x.dtype), -1, 0)
-    error = (u - OPTIMUM.astype(x.dtype)[:, None, None]) ** 2
+    optima = np.array([ORIGIN if scenario == "origin" else OPTIMUM for scenario in scenarios], x.dtype)
+    error = (u - optima.T[..., None]) ** 2
     value = np.stack([u[0], 1 - u[0]]) + error[1:].sum(0) if multi else error.sum(0)
     violation = np.zeros_like(u[0])
     for i, scenario in enumerate(scenarios):
         own = value[..., i, :]
         match scenario:
             case "corner":
-                own[:] = 2 - u[0, i] - u[1, i] + u[2, i] + u[3, i]
+                own[:] = np.mean([*(1 - u[::2, i]), *u[1::2, i]], 0)
             case "constrained":
                 violation[i] = np.maximum(u[1, i] - 0.65, 0)
             case "holes":
@@ -92,9 +116,9 @@ def compiled(function):
 
 
 @functools.cache
-def play(name, dtype):
+def play(name, dtype, **options):
     """Each scenario's result, with what an outside observer of ask and tell saw."""
-    optimizer, space, count = make(name), make_space(dtype), len(SCENARIOS)
+    optimizer, space, count = make(name, **options), make_space(dtype), len(SCENARIOS)
     init = compiled(lambda key, budget: optimizer.init(key, space, budget, objectives=1 + optimizer.multi))
     ask, tell = compiled(lambda state: optimizer.ask(state)[0]), compiled(optimizer.tell)
 
@@ -161,7 +185,9 @@ def test_result_is_the_raw_best_of_the_live_rows(name, dtype):
     played = play(name, dtype)
     for scenario in ("smooth", "constrained", "holes", "flat", "three evaluations"):
         result, seen = played[scenario]
-        again, _ = answer(result.x.reshape(1, -1, 5), [scenario], isinstance(result, ejs.ParetoResult))
+        again, _ = answer(
+            result.x.reshape(1, -1, len(LOWER)), [scenario], isinstance(result, ejs.ParetoResult)
+        )
         np.testing.assert_allclose(np.ravel(result.fun), again.ravel(), rtol=1e-4, atol=1e-6)
         assert np.all(result.violation == 0)
         if isinstance(result, ejs.ParetoResult):
@@ -185,15 +211,46 @@ def test_few_rows_are_dead(name, dtype):
     assert seen["live"] >= seen["rows"] / 2
 
 
-def test_converges_off_centre(name, dtype):
-    played = {scenario: result for scenario, (result, _) in play(name, dtype).items()}
-    multi = isinstance(played["smooth"], ejs.ParetoResult)
-    # Random search reaches about 5e-3 on the single objective.
-    tolerance = ROUGH.get(name, 0.03 if multi else 1e-4)
-    assert np.median([error_of(played[s]) for s in SCENARIOS if s.startswith("smooth")]) < tolerance
-    assert error_of(played["holes"]) < 10 * tolerance
-    assert error_of(played["constrained"], best=0.2**2) < max(0.01, 2 * tolerance)
-    assert played["corner"].fun.min() < max(0.05, 5 * tolerance)
+def errors(name, dtype, **options):
+    played = {scenario: result for scenario, (result, _) in play(name, dtype, **options).items()}
+    return {
+        "smooth": np.median([error_of(played[s]) for s in SCENARIOS if s.startswith("smooth")]),
+        "holes": error_of(played["holes"]),
+        "constrained": error_of(played["constrained"], best=0.2**2),
+        "corner": played["corner"].fun.min(),
+        "origin": error_of(played["origin"]),
+    }
+
+
+def bars(name, multi):
+    """The error that each scenario allows."""
+    if name == "sbx-prime":  # it exists to show what a pull towards the origin does to a benchmark
+        return {"origin": 1e-3}
+    bar = SLOW.get(name, 0.03 if multi else 1e-3)
+    # TFWA redraws a spark that leaves the box, and so approaches a corner slowly.
+    return {
+        "smooth": bar,
+        "holes": bar,
+        "constrained": 2 * bar + 0.01,
+        "corner": 0.09 if name == "tfwa" else 0.03,
+    }
+
+
+def test_meets_bars_that_blind_sampling_misses(name, dtype):
+    if name == "random-search":
+        pytest.skip("it is the blind stand-in")
+    multi = make(name).multi
+    own, blind = errors(name, dtype, **SUITED.get(name, {})), errors(BLIND[multi], dtype)
+    for scenario, bar in bars(name, multi).items():
+        assert own[scenario] < bar < blind[scenario], scenario
+
+
+def test_has_a_check_against_something_independent(name):
+    """A peer at equal settings, a published figure, or an update worked out by hand."""
+    marks = [
+        re.findall(r"independent\((.*)\)", path.read_text()) for path in Path(__file__).parent.glob("*/*.py")
+    ]
+    assert OWN or f'"{name}"' in str(marks)
 
 
 def bowl(x, centre, multi):
@@ -218,7 +275,10 @@ def test_minimize_without_bounds_repeats_itself_without_recompiling(name, lowere
     assert len(lowered) == compiled
     assert not np.array_equal(other.x["w"][0], other.x["w"][1]) or float(other.fun.max()) < 1e-9
     lowest = first.fun[..., 0].min(1) if optimizer.multi else first.fun
-    assert np.all(lowest < (3.001 if name in ROUGH else 0.1))  # 3 at the start
+    if name != "sbx-prime":  # the optimum is far from the origin
+        assert np.all(
+            lowest < {"random-search": 0.5, "lotfwa": 0.5, "mofa": 0.5}.get(name, 0.1)
+        )  # 3 at the start
 
 
 def test_lowers_for_accelerators_in_float32_even_in_64_bit_mode(name, x64):

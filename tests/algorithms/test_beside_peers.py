@@ -1,0 +1,72 @@
+"""Whole runs beside another library's, at equal settings."""
+
+import cma
+import numpy as np
+import pytest
+from pymoo.algorithms.moo.moead import MOEAD
+from pymoo.algorithms.moo.nsga2 import NSGA2
+from pymoo.algorithms.moo.nsga3 import NSGA3
+from pymoo.indicators.igd import IGD
+from pymoo.optimize import minimize
+from pymoo.problems import get_problem
+from pymoo.util.ref_dirs import get_reference_directions
+from scipy.optimize import differential_evolution
+
+import evojax_suite as ejs
+
+independent = pytest.mark.independent
+CENTRE, WEIGHTS = np.linspace(-2, 3, 10), np.logspace(0, 4, 10)
+
+
+def ellipsoid(x):
+    return (WEIGHTS * (x - CENTRE) ** 2).sum(-1)
+
+
+@independent("de")
+def test_de_converges_at_the_rate_of_scipys(x64):
+    def scipy(seed):
+        first = np.random.default_rng(seed).uniform(-5, 5, (50, 10))
+        settings = {"mutation": 0.5, "recombination": 0.9, "updating": "deferred", "vectorized": True}
+        settings |= {"init": first, "maxiter": 149, "tol": 0, "polish": False, "seed": seed}
+        return differential_evolution(
+            lambda x: ellipsoid(x.T), [(-5, 5)] * 10, (), "rand1bin", **settings
+        ).fun
+
+    de = ejs.algorithms.DE(population=50)
+    ours = ejs.minimize(ellipsoid, ejs.Space.box(-5.0, 5.0, dim=10), de, budget=7_500, runs=15).fun
+    # Both fall by some eight orders of magnitude.
+    assert abs(np.median(np.log10(ours)) - np.median(np.log10([scipy(seed) for seed in range(9)]))) < 0.5
+
+
+@independent("sep-cmaes", "ipop-cmaes", "bipop-cmaes", "auto")
+@pytest.mark.parametrize(
+    ("name", "most"), [("sep-cmaes", 1.25), ("ipop-cmaes", 1.15), ("bipop-cmaes", 1.15), ("auto", 0.5)]
+)
+def test_evaluations_to_a_target_are_at_most_so_many_times_pycmas(name, most, x64):
+    def pycma(seed):
+        options = {"seed": seed, "verbose": -9, "ftarget": 1e-8, "CMA_diagonal": name == "sep-cmaes"}
+        start = np.random.default_rng(seed).uniform(-5, 5, 10)
+        return cma.CMAEvolutionStrategy(start, 3.0, options).optimize(ellipsoid).countevals
+
+    space, algorithm = ejs.Space.box(-5.0, 5.0, dim=10), ejs.algorithms.make(name, sigma=0.3)
+    ours = ejs.minimize(ellipsoid, space, algorithm, budget=10_000, runs=9, target=1e-8).evaluations
+    assert np.median(np.asarray(ours)) <= most * np.median([pycma(seed) for seed in range(1, 4)])
+
+
+@independent("nsga2", "nsga2-plus", "nsga3", "moead")
+@pytest.mark.parametrize("name", ["nsga2", "nsga2-plus", "nsga3", "moead"])
+def test_a_front_is_as_near_to_the_true_one_as_pymoos(name):
+    directions = get_reference_directions("das-dennis", 3, n_partitions=7)
+    peer = {"nsga3": NSGA3(directions), "moead": MOEAD(directions, n_neighbors=20)}.get(name, NSGA2(36))
+    theirs = get_problem("dtlz2", n_var=12, n_obj=3)
+    distance = IGD(theirs.pareto_front(get_reference_directions("das-dennis", 3, n_partitions=30)))
+    fronts = [
+        minimize(theirs, peer, ("n_eval", 2_880), seed=seed).F for seed in range(2 if name == "moead" else 4)
+    ]
+
+    problem, algorithm = ejs.problems.make("dtlz2", dim=12), ejs.algorithms.make(name, population=36)
+    ours = ejs.minimize_pareto(problem, algorithm=algorithm, budget=2_880, runs=8)
+    distances = [
+        distance(fun[valid]) for fun, valid in zip(np.asarray(ours.fun), np.asarray(ours.valid), strict=True)
+    ]
+    assert np.median(distances) <= 1.1 * np.mean([distance(front) for front in fronts])
