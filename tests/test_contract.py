@@ -31,7 +31,7 @@ SUITED = {
     "mofa": {"decay": 0.99},
     "cfmofa": {"decay": 0.98},
 }
-SLOW = dict.fromkeys(["gep", "cep", "qgep", "igep", "icep", "iqgep", "fep"], 0.02) | {"mofa": 0.08}
+SLOW = dict.fromkeys(["gep", "cep", "qgep", "igep", "icep", "iqgep", "fep", "pgpe"], 0.02) | {"mofa": 0.08}
 
 SCENARIOS = {
     "smooth": BUDGET,
@@ -309,6 +309,20 @@ def test_float64_needs_no_operation_that_tpus_lack(name, x64):
 
     text = jax.export.export(jax.jit(generation), platforms=["tpu"])(np.int64(0), np.zeros(7)).mlir_module()
     assert not re.findall(r"(?:bitcast_convert|custom_call|next_after).*f64.*", text)
+
+
+def test_a_noisy_run_spends_its_budget_and_measures_its_answer(name):
+    optimizer = make(name)
+    minimize = ejs.minimize_pareto if optimizer.multi else ejs.minimize
+
+    def fun(x, key):
+        return bowl(x, 4.0, optimizer.multi) + 0.1 * jax.random.normal(key)
+
+    space = ejs.Space.box({"w": np.zeros(2, np.float32), "b": -2.0}, 5.0)
+    result = minimize(fun, space, optimizer, budget=1_501, noisy="shared")
+    assert result.evaluations == 1_501 or result.status == Status.CONVERGED
+    x, measured = take((result.x, result.fun), 0) if optimizer.multi else (result.x, result.fun)
+    np.testing.assert_allclose(measured, bowl(x, 4.0, optimizer.multi), atol=0.3 if optimizer.multi else 0.07)
 
 
 def test_options_are_frozen_and_checked(name):

@@ -1,11 +1,15 @@
 """Each page's ```python blocks run, in order, in an empty folder, and its links lead somewhere."""
 
+import doctest
+import importlib
 import re
 import sys
 from pathlib import Path
 
 import jax
 import pytest
+
+import evojax_suite
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -46,3 +50,17 @@ def test_links_lead_to_files_and_headings(page):
         target = page.parent / file if file else page
         assert target.exists(), file
         assert not heading or heading in anchors(target), f"{file}#{heading}"
+
+
+WITH_EXAMPLES = [
+    path
+    for path in sorted(Path(evojax_suite.__file__).parent.rglob("*.py"))
+    if ">>>" in path.read_text("utf-8")
+]
+
+
+@pytest.mark.usefixtures("usual_promotion")
+@pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: path.stem)
+def test_the_examples_in_docstrings_hold(path):
+    parts = path.relative_to(Path(evojax_suite.__file__).parents[1]).with_suffix("").parts
+    assert doctest.testmod(importlib.import_module(".".join(parts))).failed == 0

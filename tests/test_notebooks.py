@@ -13,6 +13,7 @@ NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 # What each notebook's text claims, in terms of its variables.
 CLAIMS = {
     "control_policy": lambda v: v["height"][-20:].min() > 0.9,
+    "gymnax_policy": lambda v: v["ours"][:, -1].mean() > v["theirs"][:, -1].mean() > -800,
     "fitting_an_ode": lambda v: v["fitted"] == pytest.approx(v["truth"], rel=0.1),
     "many_seeds": lambda v: np.median(v["results"]["DE"].fun) < np.median(v["results"]["PSO"].fun),
     "moving_optimum": lambda v: np.allclose(v["result"].best().x, v["optimum"](11), atol=0.01),
@@ -28,6 +29,9 @@ CLAIMS = {
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs(path, tmp_path, monkeypatch):
+    if path.stem == "gymnax_policy":  # gymnax holds JAX back, so only the bench extra has it
+        pytest.importorskip("gymnax")
+        pytest.importorskip("evosax")
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("Agg")
     variables = {"__name__": "__main__"}

@@ -102,6 +102,8 @@ def write_plot(result: ParetoResult, problem: Problem | None, path: Path) -> Non
 def _best_lines(result: Result, problem: Problem | None) -> dict[str, str]:
     best = result.best()
     lines = {"best x": _vector(best.x), "best value": str(best.fun)}
+    if best.standard_error is not None:
+        lines["best value"] += f" (standard error {best.standard_error:.2g})"
     if best.violation > 0:
         lines["violation"] = str(best.violation)
     if problem is not None and problem.optimum is not None and not best.maximize:
@@ -146,6 +148,7 @@ def _run(result: Result | ParetoResult) -> dict[str, Any]:
 
 def _points(result: Result | ParetoResult, index: Any) -> dict[str, Any]:
     fields = {"x": result.x, "fun": result.fun, "violation": result.violation}
+    fields |= {} if result.standard_error is None else {"standard_error": result.standard_error}
     return jax.tree.map(lambda leaf: np.asarray(leaf)[index].tolist(), fields)
 
 

@@ -12,6 +12,11 @@ import numpy as np
 from evojax_suite.core.trees import is_traced
 
 _structure: Any = jax.tree.structure  # JAX declares no type for what it returns
+_SPLITS = {
+    "equinox": "weights, rest = eqx.partition(model, eqx.is_inexact_array), and eqx.combine(x, rest) in fun",
+    "flax": "graph, weights, rest = nnx.split(model, nnx.Param, ...), "
+    "and nnx.merge(graph, x, rest, copy=True) in fun",
+}
 
 
 def as_arrays(name: str, tree: Any) -> Any:
@@ -36,7 +41,30 @@ def as_arrays(name: str, tree: Any) -> Any:
             raise TypeError(f"{name} must hold real numbers, got {leaf!r}")
         return array
 
+    if name in ("x0", "lower", "upper"):  # a mask shaped like a model holds booleans
+        _refuse_whole_models(name, tree)
     return jax.tree.map(convert, tree, is_leaf=is_list)
+
+
+def _refuse_whole_models(name: str, tree: Any) -> None:
+    """A model's functions, switches, counters and keys are no variables, and a result could not hold them."""
+    for model in jax.tree.leaves(tree, lambda node: bool(_library(node))):
+        for path, leaf in jax.tree.leaves_with_path(model) if _library(model) else ():
+            dtype = getattr(leaf, "dtype", None)
+            is_array = dtype is not None and any(
+                jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.signedinteger)
+            )
+            if not is_array and type(leaf) not in (int, float):
+                raise TypeError(
+                    f"{name} holds a model whose {jax.tree_util.keystr(path)} is no weight "
+                    f"({dtype or type(leaf).__name__}); search the weights alone: {_SPLITS[_library(model)]}"
+                )
+
+
+def _library(node: Any) -> str:
+    """The library that a model comes from; empty for anything else."""
+    packages = (kind.__module__.partition(".")[0] for kind in type(node).__mro__ if kind.__name__ == "Module")
+    return next((package for package in packages if package in _SPLITS), "")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,7 +23,7 @@ _UNTRACEABLE = (
 class Constrained:
     """A function that brings its own constraints and says whether it is noisy, as a problem does."""
 
-    noisy: bool
+    noisy: bool | str
 
     @property
     def constraints(self) -> Function | None:

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.core import memory, validation
+from evojax_suite.core import memory, noise, validation
 from evojax_suite.core.guest import isolated, nans_allowed, standard_promotion
 from evojax_suite.core.objective import Constrained, Function, evaluate
 from evojax_suite.core.options import Options, holds_foreign_code
 from evojax_suite.core.result import ParetoResult, Result
-from evojax_suite.core.score import Population, Score
+from evojax_suite.core.score import Population, Score, front_first
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import (
     Batch,
@@ -31,7 +31,7 @@ from evojax_suite.core.state import (
 )
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import flattened, is_traced, select, size_in_bytes
-from evojax_suite.kernels import dominance, random
+from evojax_suite.kernels import random
 
 S = TypeVar("S")
 
@@ -68,6 +68,18 @@ class Optimizer(Options, Generic[S]):
         """With several objectives, the rows from which the result's non-dominated set is taken."""
         raise NotImplementedError(f"{type(self).__name__} must define front")
 
+    def recommend(self, state: S, run: Run) -> Array | None:
+        """Under noise, the point that the search believes best, if it has one: a distribution's mean."""
+        return None
+
+    def mid_generation(self, state: S) -> Array | bool:
+        """Whether the next rows will be ranked together with the last, and so must share their noise."""
+        return False
+
+    def specialised(self, space: Space, noisy: bool) -> "Optimizer[Any]":
+        """The algorithm that does the work on such a job, for one that chooses among others."""
+        return self
+
     def traces(self, state: S, run: Run) -> dict[str, Array]:
         """Quantities that `record` can keep, by name."""
         return {}
@@ -92,8 +104,13 @@ class Optimizer(Options, Generic[S]):
         *,
         target: Any = None,
         maximize: Any = False,
+        noisy: bool | str = False,
     ) -> State:
-        """Begin a run of at most `budget` evaluations. `maximize` may hold a flag for each objective."""
+        """Begin a run of at most `budget` evaluations. The keywords are those of `minimize`.
+
+        `maximize` may hold a flag for each objective. With `noisy`, some batches repeat a few points.
+        """
+        noisy = validation.noise("noisy", noisy)
         if not isinstance(space, Space):
             raise TypeError(f"space must come from Space.box or Space.around, got {space!r}")
         objectives = validation.whole_number("objectives", objectives)
@@ -108,6 +125,7 @@ class Optimizer(Options, Generic[S]):
             as_count("budget", budget),
             sign,
             None if target is None else sign * jnp.asarray(checked_target(target), space.dtype),
+            None if noisy in (False, "raw") else np.bool_(noisy == "shared"),
         )
         begin: Any = _init
         if is_traced(key) and holds_foreign_code(self):  # JAX's cache would miss a change to what that reads
@@ -122,7 +140,8 @@ class Optimizer(Options, Generic[S]):
 
     def ask(self, state: State) -> tuple[Batch, State]:
         """The rows to evaluate next. Asking again before `tell` gives the same rows."""
-        return Batch(x=state.run.space.decode(state.x), live=state.live), state
+        x, keys = (state.x, None) if state.noise is None else _noisy_batch(state)
+        return Batch(x=state.run.space.decode(x), live=state.live, keys=keys), state
 
     def tell(self, state: State, values: Any, violation: Any = None) -> State:
         """Take a value for each row asked, and optionally a violation or a row of constraint values."""
@@ -134,16 +153,20 @@ class Optimizer(Options, Generic[S]):
         fun: Function,
         *args: Any,
         constraints: Function | bool | None = None,
-        noisy: bool = False,
+        noisy: bool | str = False,
     ) -> State:
-        """Ask, evaluate `fun(x, *args)` on every row, and tell. The keywords are those of `minimize`."""
+        """Ask, evaluate `fun(x, *args)` on every row, and tell.
+
+        `constraints` is as in `minimize`. `fun` gets a `key` if `init` or this call is told that it is noisy.
+        """
+        if noisy == "shared" and state.noise is None:
+            raise ValueError('give noisy="shared" to init, not to step')
         if isinstance(fun, Constrained):
             constraints, noisy = constraints or fun.constraints, noisy or fun.noisy
         batch, state = self.ask(state)
         args = (*self.objective_args(state.search), *args)
-        return self.tell(
-            state, *evaluate(fun, constraints, batch.x, args, noise_keys(state) if noisy else None)
-        )
+        keys = noise_keys(state) if noisy and batch.keys is None else batch.keys
+        return self.tell(state, *evaluate(fun, constraints, batch.x, args, keys))
 
     def result(self, state: State) -> Any:
         """The best point so far as a `Result`, or with several objectives a `ParetoResult`."""
@@ -216,15 +239,17 @@ def checked_target(target: Any) -> Any:
 
 
 def _first_state(
-    optimizer: Optimizer[Any], key: Array, space: Space, budget: Array, sign: Array, target: Any
+    optimizer: Optimizer[Any], key: Array, space: Space, budget: Array, sign: Array, target: Any, shared: Any
 ) -> State:
+    """`shared` is None unless the objective is noisy."""
+    optimizer = optimizer.specialised(space, shared is not None)
     key, zero = random.split(key, 1)[0], jnp.zeros((), np.int32)
     nowhere = Population.unscored(space.centre, sign.size)
     run = Run(space=space, budget=budget, evaluations=zero, generation=zero, best=nowhere)
     algorithm = optimizer.at(zero, space.dtype)
     started = algorithm.start(random.fold_in(key, 0), run)
     search, x = validation.state_and_rows(f"{type(optimizer).__name__}.start", started, space.dim)
-    return State(
+    state = State(
         key=key,
         run=run,
         search=jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), search),  # no weak types
@@ -234,6 +259,18 @@ def _first_state(
         sign=sign,
         target=target,
     )
+    return state if shared is None else noise.attach(algorithm, state, shared)
+
+
+def acting(optimizer: Optimizer[Any], state: State) -> Optimizer[Any]:
+    """The algorithm whose state this is."""
+    return optimizer.specialised(state.run.space, state.noise is not None)
+
+
+def advanced(optimizer: Optimizer[Any], state: State, score: Score) -> State:
+    """`Optimizer.advance` for a run that may be noisy."""
+    optimizer = acting(optimizer, state)
+    return optimizer.advance(state, score) if state.noise is None else noise.advance(optimizer, state, score)
 
 
 _init = jax.jit(isolated(_first_state))
@@ -242,17 +279,28 @@ _init = jax.jit(isolated(_first_state))
 @jax.jit
 @isolated
 def _tell(optimizer: Optimizer[Any], state: State, values: Array, violation: Array | None) -> State:
-    return select(state.done, state, optimizer.advance(state, scored(state, values, violation)))
+    return select(state.done, state, advanced(optimizer, state, scored(state, values, violation)))
+
+
+@jax.jit
+@isolated
+def _noisy_batch(state: State) -> tuple[Array, Array]:
+    return noise.rows(state), noise.keys(state)
 
 
 @nans_allowed()
 @isolated
 def _result(optimizer: Optimizer[Any], state: State) -> Any:
-    found, valid = state.run.best, None
-    leader = found.score
+    found, valid, error = state.run.best, None, None
     if optimizer.multi:
-        found, valid = _non_dominated(optimizer.at(state.run.generation, state.x.dtype).front(state.search))
-        leader = found.score[0]
+        found, valid = front_first(
+            acting(optimizer, state).at(state.run.generation, state.x.dtype).front(state.search)
+        )
+        if state.noise is not None:
+            found, error, valid = noise.found_front(state, found, valid)
+    elif state.noise is not None:
+        found, error = noise.found(state, found)
+    leader = found.score[0] if optimizer.multi else found.score
     failure = jnp.where(leader.usable, Status.INFEASIBLE.value, Status.NO_FINITE_VALUE.value)
     value, violation = found.score.raw()
     fields = {
@@ -262,6 +310,7 @@ def _result(optimizer: Optimizer[Any], state: State) -> Any:
         "evaluations": state.run.evaluations,
         "status": jnp.where(state.done & ~leader.feasible, failure, state.status).astype(np.int32),
         "maximize": state.sign < 0,
+        "standard_error": error,
     }
     return Result(**fields) if valid is None else ParetoResult(**fields, valid=valid)
 
@@ -272,11 +321,3 @@ def _best(best: Population, told: Population) -> Population:
 
     rival = told[lead(told.score).best()]
     return select(lead(rival.score).beats(lead(best.score)), rival, best)
-
-
-def _non_dominated(rows: Population) -> tuple[Population, Array]:
-    """The front first, by its first objective; the other slots repeat its first row."""
-    valid = dominance.non_dominated(rows.score.value, rows.score.penalty)
-    order = jnp.lexsort((rows.score.value[:, 0], ~valid))
-    valid = (valid & rows.score.usable)[order]
-    return rows[jnp.where(valid, order, order[0])], valid

@@ -28,6 +28,8 @@ class _Outcome:
     maximize: Array
     history: dict[str, Array] | None = None
     """What `record` asked for, by name."""
+    standard_error: Array | None = None
+    """With `noisy`, that of `fun`, which is then a mean of fresh draws at `x`. Infinite without two."""
 
     def __repr__(self) -> str:
         """Short enough to read: statuses by name, and of the history only its names."""
@@ -37,6 +39,8 @@ class _Outcome:
             statuses = [names.get(number, str(number)) for number in np.unique(self.status).tolist()]
             shown |= jax.device_get(shown) | {"status": " or ".join(statuses)}
         shown["history"] = self.history and list(self.history)
+        if self.standard_error is None:
+            del shown["standard_error"]
         with np.printoptions(threshold=20, edgeitems=2):
             fields = ", ".join(f"{name}={value}" for name, value in shown.items())
         return f"{type(self).__name__}({fields})"
@@ -57,14 +61,22 @@ class _Outcome:
         names = Layout(structure, tuple(leaf.shape[len(points) :] for leaf in leaves)).names()
         # A variable must not take the place of a column of ours.
         ours = {"run", "fun", "violation", "evaluations", "status"}
+        estimates = {"fun": host.fun}
+        if host.standard_error is not None:
+            estimates["standard_error"] = host.standard_error
+        ours |= estimates.keys()
         names = [f"x.{name}" if name.partition("[")[0] in ours else name for name in names]
         x = np.concatenate([leaf.reshape(*points, leaf.size // host.violation.size) for leaf in leaves], -1)
         rows = []
         for point in map(tuple, np.argwhere(getattr(host, "valid", np.ones(points, bool)))):
-            run, fun = point[: host.status.ndim], host.fun[point].tolist()
+            run = point[: host.status.ndim]
             rows.append(
                 {"run": int(np.ravel_multi_index(run, host.status.shape)) if run else 0}
-                | ({f"fun[{m}]": f for m, f in enumerate(fun)} if isinstance(fun, list) else {"fun": fun})
+                | {
+                    key: value
+                    for name, a in estimates.items()
+                    for key, value in _columns(name, a[point].tolist())
+                }
                 | {"violation": float(host.violation[point]), "evaluations": int(host.evaluations[run])}
                 | {"status": Status(host.status[run]).name}
                 | dict(zip(names, x[point].tolist(), strict=True))
@@ -110,3 +122,11 @@ class ParetoResult(_Outcome):
 
     valid: Array
     """Which slots hold the front. They come first; the others repeat the first point."""
+
+
+def _columns(name: str, value: Any) -> list[tuple[str, Any]]:
+    return (
+        [(f"{name}[{m}]", each) for m, each in enumerate(value)]
+        if isinstance(value, list)
+        else [(name, value)]
+    )

@@ -146,3 +146,11 @@ class Population:
     def joined(self, other: Self) -> Self:
         """These rows followed by the other's."""
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self, other)
+
+
+def front_first(rows: Population) -> tuple[Population, Array]:
+    """The non-dominated rows first, by their first objective, and their mask. The others repeat the first."""
+    valid = dominance.non_dominated(rows.score.value, rows.score.penalty)
+    order = jnp.lexsort((rows.score.value[:, 0], ~valid))
+    valid = (valid & rows.score.usable)[order]
+    return rows[jnp.where(valid, order, order[0])], valid

@@ -48,6 +48,8 @@ class Batch:
     """Shaped like the space, with a leading axis of fixed length."""
     live: Array
     """Which rows count. The others lie in the box too, but their values are ignored."""
+    keys: Array | None = None
+    """In a noisy run, a key for each row: two words, which `jax.random` and NumPy both accept."""
 
 
 @pytree
@@ -65,6 +67,8 @@ class State:
     sign: Array
     """-1 for an objective that is maximised, else 1."""
     target: Array | None
+    noise: Any = None
+    """In a noisy run, a `noise.Noise`."""
     history: dict[str, Any] | None = None
     """What `record` has kept so far. Only the runner uses it."""
 

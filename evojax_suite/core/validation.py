@@ -32,6 +32,15 @@ def flag(name: str, value: Any) -> bool:
     return value
 
 
+def noise(name: str, value: Any) -> bool | str:
+    """`value` as a bool, or one of the words for a kind of noise."""
+    if not isinstance(value, str):
+        return flag(name, value)
+    if value not in ("shared", "raw"):
+        raise ValueError(f'{name} must be True, False, "shared" or "raw", got {value!r}')
+    return value
+
+
 def unknown(kind: str, name: Any, known: Iterable[str]) -> str:
     """The message for a name that is not among `known`, with the nearest one."""
     names = list(known)

@@ -62,7 +62,7 @@ def design_operator(
     key: Any = 0,
     maximize: bool = False,
     constraints: Any = None,
-    noisy: bool = False,
+    noisy: bool | str = False,
     progress: bool | None = None,
     checkpoint: files.PathLike | None = None,
     devices: Any = None,

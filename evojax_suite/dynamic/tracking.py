@@ -15,11 +15,12 @@ from jax import Array, lax
 from evojax_suite.core import validation
 from evojax_suite.core.guest import isolated, standard_promotion
 from evojax_suite.core.optimizer import Optimizer
+from evojax_suite.core.populations import is_movable, stored_rows, with_rows
 from evojax_suite.core.score import Population, Score
+from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run, State, affordable
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import pytree, select, stored_as
-from evojax_suite.dynamic.populations import is_movable, stored_rows, with_rows
 from evojax_suite.kernels import random
 from evojax_suite.kernels.batching import cond_any
 
@@ -92,6 +93,13 @@ class Tracking(Optimizer[TrackingState]):
         if state.x.ndim != 2:
             raise ValueError("state holds several runs; call the method under jax.vmap")
         return _change(self, state)
+
+    def specialised(self, space: Space, noisy: bool) -> "Tracking":
+        if noisy:
+            raise ValueError(
+                "an estimate needs an objective that holds still; give noisy=True to step, not to init"
+            )
+        return self
 
     def start(self, key: Array, run: Run) -> tuple[TrackingState, Array]:
         inner, x = self.algorithm.start(key, run)

@@ -16,6 +16,9 @@ from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random
 
+SHORT_STEPS = 8
+"""A `to_cross` for weak signals, which longer steps would fold away, leaving the mean on a face."""
+
 
 def default_population(dim: int) -> int:
     """Eq. 48."""
@@ -113,9 +116,12 @@ def step_floor(mean: Array, space: Space) -> Array:
     return jnp.maximum(resolution, share * space.grain(mean))
 
 
-def limit_steps(deviation: Array, mean: Array, space: Space) -> Array:
-    """Keep each deviation above its floor, and small enough that folding does not blur the box."""
-    ceiling = (space.high - space.low) / 3
+def limit_steps(deviation: Array, mean: Array, space: Space, to_cross: float = 3) -> Array:
+    """Keep each deviation above its floor, and small enough that folding does not blur the box.
+
+    It takes at least `to_cross` deviations to cross the box.
+    """
+    ceiling = (space.high - space.low) / to_cross
     return jnp.minimum(jnp.maximum(deviation, step_floor(mean, space)), ceiling)
 
 

@@ -36,7 +36,7 @@ class Problem(Constrained):
     """A point that has it."""
     limits: Callable[..., Array] | None = static_field(default=None)
     """`limits(x, data)`: constraint values, feasible when <= 0."""
-    noisy: bool = static_field(default=False)
+    noisy: bool | str = static_field(default=False)
     changes: Any = None
     """For a dynamic problem, when and how it changes."""
     objectives: int = static_field(default=1)

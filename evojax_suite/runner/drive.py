@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -58,6 +59,13 @@ def solve(job: Job, functions: Any, progress: Any, callback: Any, path: Any, eve
         return jax.device_put(as_asked(result))
 
     plan, checkpoint = place(devices, job.count), None if path is None else Checkpoint(path, every)
+    if checkpoint is not None and checkpoint.noisy == "raw" and job.noisy is True:
+        job = dataclasses.replace(job, noisy="raw")
+        warnings.warn(
+            f'{checkpoint.path} was begun with noisy="raw", or by a release that had no other kind, and '
+            "goes on that way: result.fun is the luckiest draw",
+            stacklevel=3,
+        )
     with bar(progress, type(job.optimizer).__name__, total=1) as report:
         if hosted:
             wave: Wave = HostWave.of(job, plan, functions, checkpoint.objectives if checkpoint else None)

@@ -13,7 +13,7 @@ from evojax_suite.core import memory
 from evojax_suite.core.guest import as_uniform, as_varying, varying_axes
 from evojax_suite.core.trees import flattened, size_in_bytes
 from evojax_suite.runner import lapack, plan, tracing
-from evojax_suite.runner.job import Job, loop, over_runs, share_of
+from evojax_suite.runner.job import Job, in_smaller_pieces, loop, over_runs, share_of
 from evojax_suite.runner.plan import Plan
 from evojax_suite.runner.programs import plain_shape, shapes_of
 
@@ -24,10 +24,11 @@ def solve(job: Job) -> Any:
     job, axes = _across_shards(job)
     traced, jaxpr = tracing.trace(job, lambda array: array)
     job = dataclasses.replace(job, objectives=traced.objectives)
-    size = _wave(traced, jaxpr)
+    size, piece = _sizes(traced, jaxpr)
     if tracing.calls_lapack(jaxpr):
         guarded = lapack.guarded(traced.objective, jaxpr, alone=False)
         job = job if guarded is traced.objective else dataclasses.replace(traced, objective=guarded)
+    job = dataclasses.replace(job, piece=piece)
     indices = np.pad(np.arange(job.count, dtype=np.int32), (0, -job.count % size), constant_values=-1)
 
     def wave(job: Job, indices: Any) -> Any:
@@ -69,17 +70,20 @@ def _uniform(job: Job) -> Job:
     return dataclasses.replace(as_uniform(dataclasses.replace(job, operands=())), operands=job.operands)
 
 
-def _wave(job: Job, jaxpr: Any) -> int:
-    """How many runs fit in memory together. XLA is asked only if they might not all do."""
+def _sizes(job: Job, jaxpr: Any) -> tuple[int, int | None]:
+    """How many runs, and how many of a run's rows, fit in memory together. XLA is asked only in doubt."""
     shapes, placed = shapes_of(job), Plan(devices=(memory.default_device(),))
     kept, rows = size_in_bytes(shapes.state), len(shapes.state.x)
     memory.require(memory.WORKING_COPIES * kept)
     # At worst all of the objective's arrays exist at once, and all pairs of rows are compared.
     most = memory.WORKING_COPIES * kept + 8 * rows * plan.elements(jaxpr, each_turn=False)
     most += 32 * (rows if job.optimizer.multi else min(rows, 512)) ** 2
-    if job.count > 1 and job.count * most > placed.room:
-        most = int(min(most, kept + _reported(job, shapes)))
-    return placed.divided(job.count, kept, placed.room // most).wave
+    if job.count * most > placed.room:
+        needed = kept + _reported(job, shapes)
+        while placed.room < needed < np.inf and (cut := in_smaller_pieces(job, rows, placed.room / needed)):
+            job, needed = cut, kept + _reported(cut, shapes)
+        most = int(min(most, needed))
+    return placed.divided(job.count, kept, placed.room // most).wave, job.piece
 
 
 def _reported(job: Job, shapes: Any) -> float:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from evojax_suite.core import validation
 from evojax_suite.core.guest import standard_promotion
-from evojax_suite.core.optimizer import Optimizer
+from evojax_suite.core.optimizer import Optimizer, acting
 from evojax_suite.core.score import Score
 from evojax_suite.core.state import State
 from evojax_suite.core.trees import is_traced, pytree, take
@@ -26,7 +26,7 @@ class Record:
     """
 
     fields: tuple[str, ...] = ("fun",)
-    """"fun", "x" and "violation" of the result so far, "batch", or any of the algorithm's traces."""
+    """"fun", "x", "violation" and "standard_error" of the result so far, "batch", or a trace's name."""
     points: int = 100
     """How many snapshots, evenly spaced over the budget."""
     at: Any = None
@@ -54,7 +54,7 @@ class Recorder:
     ) -> dict[str, Any]:
         """Note one generation."""
         slot = jnp.sum(self.at < after.run.evaluations)
-        first, due = before.run.generation == 0, ~before.done
+        first, due = before.run.evaluations == 0, ~before.done
         slot = jnp.where(first, 0, slot)  # so that every slot has one before it to be filled from
         slots = {name: kept for name, kept in history.items() if name != "hits"}
         if optimizer.multi:  # finding the front is costly, and only a slot's last snapshot is kept
@@ -68,6 +68,8 @@ class Recorder:
             return slots
         value = jnp.where(score.feasible, score.value, jnp.inf)
         count = before.run.evaluations + jnp.cumsum(before.live, dtype=np.int32)
+        if after.noise is not None:
+            value, count = after.noise.bound[None], after.run.evaluations[None]
         reached = value[:, None] <= (before.sign * self.targets.astype(value.dtype))[None]
         hit = jnp.where(reached, count[:, None], validation.MAX_COUNT).min(0)
         return slots | {
@@ -84,7 +86,10 @@ class Recorder:
         result = optimizer.result(state)
         known = {name: getattr(result, name) for name in ("evaluations", "fun", "x", "violation")}
         known["batch"] = optimizer.ask(state)[0].x
-        known |= optimizer.at(state.run.generation, state.x.dtype).traces(state.search, state.run)
+        known |= {} if state.noise is None else {"standard_error": result.standard_error}
+        known |= (
+            acting(optimizer, state).at(state.run.generation, state.x.dtype).traces(state.search, state.run)
+        )
         for name in self.fields:
             if name not in known:
                 raise ValueError(validation.unknown("record field", name, known))

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from evojax_suite.core.guest import isolated
-from evojax_suite.core.optimizer import Optimizer
+from evojax_suite.core.optimizer import Optimizer, advanced
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import State, noise_keys, scored
 from evojax_suite.core.trees import static_field, take
@@ -68,7 +68,7 @@ class Job:
     """`objective(operands, x, leading, key)` is `evaluate_point`'s answer. None for a host function."""
     operands: tuple[Any, ...] = ()
     """The arrays that it reads."""
-    noisy: bool = static_field()
+    noisy: bool | str = static_field()
     constrained: bool = static_field()
     objectives: Any = static_field()
     """How many values a point has; None for several, until they have been counted."""
@@ -76,6 +76,8 @@ class Job:
     """None for one run whose result has no axis of runs."""
     row_mesh: Mesh | None = static_field(default=None)
     """Devices that share each batch's rows."""
+    piece: int | None = static_field(default=None)
+    """How many rows are evaluated at once, if not all fit."""
 
     @property
     def count(self) -> int:
@@ -85,7 +87,7 @@ class Job:
     @property
     def search(self) -> "Job":
         """What the search's programs depend on."""
-        return dataclasses.replace(self, objective=None, operands=(), runs=None, row_mesh=None)
+        return dataclasses.replace(self, objective=None, operands=(), runs=None, row_mesh=None, piece=None)
 
     # `Optimizer`'s init, ask, tell, step and result for one run, with the job's arguments and history.
 
@@ -96,7 +98,13 @@ class Job:
         key = jnp.where(index == 0, self.key, random.fold_in(self.key, index))
         budget = jnp.where(index < 0, 0, self.budget)
         state = self.optimizer.init(
-            key, self.space, budget, self.objectives, target=self.target, maximize=self.maximize
+            key,
+            self.space,
+            budget,
+            self.objectives,
+            target=self.target,
+            maximize=self.maximize,
+            noisy=self.noisy,
         )
         if self.recorder is None:
             return state
@@ -105,14 +113,15 @@ class Job:
     @isolated
     def ask(self, state: State) -> tuple[Any, tuple[Array, ...], Array | None]:
         """The rows, the algorithm's arguments for the objective, and a noise key for each row."""
-        x = self.optimizer.ask(state)[0].x
-        return x, self.optimizer.objective_args(state.search), noise_keys(state) if self.noisy else None
+        batch = self.optimizer.ask(state)[0]
+        keys = noise_keys(state) if self.noisy == "raw" else batch.keys
+        return batch.x, self.optimizer.objective_args(state.search), keys
 
     @isolated
     def tell(self, state: State, values: Array, constraints: Array | None) -> State:
         """Take the rows' values, and keep the history."""
         score = scored(state, values, constraints)
-        after = self.pruned.advance(state, score)
+        after = advanced(self.pruned, state, score)
         if self.recorder is None or state.history is None:
             return after
         history = self.recorder.add(state.history, self.optimizer, state, score, after)
@@ -120,7 +129,9 @@ class Job:
 
     def step(self, state: State) -> State:
         """One generation."""
-        return self.tell(state, *evaluate(self.objective, self.row_mesh, self.operands, *self.ask(state)))
+        return self.tell(
+            state, *evaluate(self.objective, self.row_mesh, self.piece, self.operands, *self.ask(state))
+        )
 
     @isolated
     def result(self, state: State) -> Any:
@@ -132,12 +143,21 @@ class Job:
 
 
 def evaluate(
-    objective: Any, row_mesh: Mesh | None, operands: Any, x: Any, leading: Any, keys: Array | None
+    objective: Any,
+    row_mesh: Mesh | None,
+    piece: int | None,
+    operands: Any,
+    x: Any,
+    leading: Any,
+    keys: Array | None,
 ) -> tuple[Array, Array | None]:
     """A value for each row, and a row of constraint values if there are constraints."""
 
     def each(rows: tuple[Any, Array | None], shared: Any) -> tuple[Array, Array | None]:
-        return jax.vmap(lambda point, key: objective(shared[0], point, shared[1], key))(*rows)
+        def one(row: tuple[Any, Array | None]) -> tuple[Array, Array | None]:
+            return objective(shared[0], row[0], shared[1], row[1])
+
+        return jax.vmap(one)(rows) if piece is None else lax.map(one, rows, batch_size=piece)
 
     if row_mesh is None:
         return each((x, keys), (operands, leading))
@@ -147,6 +167,16 @@ def evaluate(
         each, mesh=row_mesh, in_specs=(rows, PartitionSpec()), out_specs=rows, check_vma=False
     )
     return take(sharded(padded, (operands, leading)), slice(count))
+
+
+def in_smaller_pieces(job: Job, rows: int, share: float) -> Job | None:
+    """The job with about this share of the rows evaluated at once, or None if it cannot be cut further."""
+    piece = job.piece or rows
+    if piece == 1 or job.objective is None:
+        return None
+    # Equal pieces, or XLA would compile the remainder's too, and might run it beside the others.
+    sizes = range(max(1, min(piece // 2, int(piece * share))), 0, -1)
+    return dataclasses.replace(job, piece=next(size for size in sizes if rows % size == 0))
 
 
 def over_runs(method: Callable[..., Any], job: Any, indices: Array) -> Callable[..., Any]:

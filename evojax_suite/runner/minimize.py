@@ -34,7 +34,7 @@ def minimize(
     target: Any = None,
     maximize: bool = False,
     constraints: Callable[..., Any] | bool | None = None,
-    noisy: bool = False,
+    noisy: bool | str = False,
     changes: Any = None,
     record: Any = None,
     progress: bool | None = None,
@@ -60,7 +60,9 @@ def minimize(
         maximize: look for the highest value instead.
         constraints: a function of x whose values are <= 0 when feasible, or True if `fun` returns
             `(value, constraint values)`.
-        noisy: call `fun(x, *args, key=key)` with a fresh key each time.
+        noisy: call `fun(x, *args, key=key)` with a fresh key each time; "shared" gives a generation's rows
+            one key. `result.x` is then what the search believes best, and `result.fun` an unbiased estimate
+            with a `standard_error`. "raw" only hands out keys, and takes each draw at face value.
         changes: for an objective that changes over the run, a `Changes` that says when.
         record: the history to keep: True, a number of snapshots, field names or a `Record`.
         progress: show a bar; by default on a terminal, once the work has taken a second.
@@ -89,7 +91,7 @@ def minimize_pareto(
     objectives: int | None = None,
     maximize: Any = False,
     constraints: Callable[..., Any] | bool | None = None,
-    noisy: bool = False,
+    noisy: bool | str = False,
     record: Any = None,
     progress: bool | None = None,
     callback: Callable[[ParetoResult], Any] | None = None,
@@ -135,7 +137,7 @@ def _job(
     `objectives` is None for several, if only `fun` can tell how many.
     """
     _check_functions(fun, constraints, args)
-    noisy = validation.flag("noisy", noisy)
+    noisy = validation.noise("noisy", noisy)
     if isinstance(problem := fun.fun if isinstance(fun, Host) else fun, Problem):
         if (problem.objectives == 1) != (objectives == 1):
             entry = "minimize" if problem.objectives == 1 else "minimize_pareto"
@@ -152,6 +154,11 @@ def _job(
         raise TypeError(f"maximize must be True or False, got {maximize.tolist()!r}")
     budget, multi = as_count("budget", budget), objectives != 1
 
+    if noisy == "shared" and changes is not None:
+        raise ValueError('noisy="shared" is not for an objective that changes; give noisy=True')
+    noisy = (
+        "raw" if noisy and changes is not None else noisy
+    )  # an estimate needs an objective that holds still
     optimizer = _optimizer(algorithm, multi, space.dtype, changes)
     constrained = constraints is not None
     job = Job(

@@ -186,15 +186,15 @@ def stage(name: str, job: Job, plan: Plan, shapes: Shapes, packing: Packing) -> 
             shaped(job.operands),
             jax.tree.map(lambda a: each_run(a.shape, a.dtype), shapes.batch),
         )
-        function = functools.partial(_evaluate, job.objective, job.row_mesh)
+        function = functools.partial(_evaluate, job.objective, job.row_mesh, job.piece)
     elif name == "loop":
         shared = shared, shaped(job.operands), jax.ShapeDtypeStruct((), np.int32, sharding=everywhere)
-        function = functools.partial(_loop, packing, job.objective, job.row_mesh)
+        function = functools.partial(_loop, packing, job.objective, job.row_mesh, job.piece)
     if split != everywhere:
         specs = {"in_specs": (jax.P(), *[split.spec] * len(own)), "out_specs": split.spec}
         function = jax.shard_map(function, mesh=split.mesh, check_vma=False, **specs)
     per_run = [is_per_run(operand) for operand in job.operands]
-    objective = (job.objective, job.row_mesh, per_run) if name in ("loop", "evaluate") else None
+    objective = (job.objective, job.row_mesh, job.piece, per_run) if name in ("loop", "evaluate") else None
     return function, (shared, *own), digest(shapes.code, plan.fused, objective)
 
 
@@ -206,10 +206,10 @@ def _ask(packing: Packing, fused: bool, job: Job, indices: Any, buffers: Any) ->
     return over_runs(Job.ask, job, indices)(packing.unpack(buffers))
 
 
-def _evaluate(objective: Any, row_mesh: Any, operands: Any, indices: Any, batch: Any) -> Any:
-    values, constraints = over_runs(functools.partial(evaluate, objective, row_mesh), operands, indices)(
-        *batch
-    )
+def _evaluate(objective: Any, row_mesh: Any, piece: Any, operands: Any, indices: Any, batch: Any) -> Any:
+    values, constraints = over_runs(
+        functools.partial(evaluate, objective, row_mesh, piece), operands, indices
+    )(*batch)
     return values, total_violation(constraints)
 
 
@@ -218,9 +218,11 @@ def _tell(packing: Packing, fused: bool, job: Job, indices: Any, buffers: Any, *
     return _packed(packing, fused, job, indices, state)
 
 
-def _loop(packing: Packing, objective: Any, row_mesh: Any, shared: Any, indices: Any, buffers: Any) -> Any:
+def _loop(
+    packing: Packing, objective: Any, row_mesh: Any, piece: Any, shared: Any, indices: Any, buffers: Any
+) -> Any:
     search, operands, generations = shared
-    job = dataclasses.replace(search, objective=objective, operands=operands, row_mesh=row_mesh)
+    job = dataclasses.replace(search, objective=objective, operands=operands, row_mesh=row_mesh, piece=piece)
     return packing.pack(loop(job, indices, packing.unpack(buffers), generations))
 
 

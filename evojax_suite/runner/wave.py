@@ -15,7 +15,7 @@ from evojax_suite.core.state import State
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import join, size_in_bytes, take
 from evojax_suite.runner.compiler import Program, compile_all, tracing_under
-from evojax_suite.runner.job import Job, is_per_run
+from evojax_suite.runner.job import Job, in_smaller_pieces, is_per_run
 from evojax_suite.runner.plan import Plan
 from evojax_suite.runner.programs import Packing, Shapes, shapes_of, stage
 
@@ -43,6 +43,7 @@ class Wave:
             objective=job.objective,
             operands=tuple(map(placed, job.operands)),
             runs=job.runs,
+            piece=job.piece,
             row_mesh=shared.mesh if len(plan.devices) > 1 and job.count == 1 else None,
         )
         self.plan, self.size, self._shapes, self._shared = plan, plan.wave, shapes, shared
@@ -79,6 +80,10 @@ class Wave:
                 plan = dataclasses.replace(plan, devices=plan.devices[:1]).divided(runs, kept, plan.wave)
             elif needed > plan.room and plan.wave > shares:
                 plan = plan.divided(runs, kept, plan.wave // shares * plan.room // needed)
+            elif needed > plan.room and (
+                cut := in_smaller_pieces(job, len(shapes.state.x), plan.room / needed)
+            ):
+                job = cut
             else:
                 memory.require(needed, device=device)
                 return wave

@@ -27,6 +27,14 @@ class Checkpoint:
         self._every, self._due = every, 0.0
         self._header, self._arrays = files.read(self.path, "checkpoint") if self.path.exists() else ({}, {})
 
+        if self._header.get("version") == 1 and self._header["job"].get("noisy"):
+            self._header["job"]["noisy"] = "raw"  # the only kind that there was
+
+    @property
+    def noisy(self) -> bool | str:
+        """The saved job's `noisy`."""
+        return self._header.get("job", {}).get("noisy", False)
+
     @property
     def objectives(self) -> int | None:
         """The saved job's number of objectives."""

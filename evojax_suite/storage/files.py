@@ -16,8 +16,8 @@ import numpy as np
 PathLike = str | os.PathLike[str]
 
 VERSIONS = {
-    "result": 1,
-    "checkpoint": 1,
+    "result": 2,
+    "checkpoint": 2,
     "design checkpoint": 1,
     "study": 1,
     "cell": 1,

@@ -1,8 +1,11 @@
 """Whole runs beside another library's, at equal settings."""
 
 import cma
+import cmaes
+import jax
 import numpy as np
 import pytest
+from crfmnes import CRFMNES
 from pymoo.algorithms.moo.moead import MOEAD
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.algorithms.moo.nsga3 import NSGA3
@@ -51,6 +54,47 @@ def test_evaluations_to_a_target_are_at_most_so_many_times_pycmas(name, most, x6
     space, algorithm = ejs.Space.box(-5.0, 5.0, dim=10), ejs.algorithms.make(name, sigma=0.3)
     ours = ejs.minimize(ellipsoid, space, algorithm, budget=10_000, runs=9, target=1e-8).evaluations
     assert np.median(np.asarray(ours)) <= most * np.median([pycma(seed) for seed in range(1, 4)])
+
+
+@independent("crfmnes")
+def test_crfmnes_takes_its_authors_steps_from_the_same_draws(x64, monkeypatch):
+    optimizer = ejs.algorithms.CRFMNES(population=12)
+    state = optimizer.init(0, ejs.Space.around(np.zeros(10), 0.05), 10**6)
+    state = optimizer.tell(state, ellipsoid(np.asarray(state.x)))  # its first pair is the start, and ties
+    ours = jax.tree.map(lambda leaf: np.array(leaf)[:, None], state.search)
+    sigma = np.exp(np.log(ours.deviation).mean()) * (1 + np.sum(ours.v**2)) ** (1 / 20)
+    theirs = CRFMNES(10, lambda x: ellipsoid(x[:, 0]), ours.mean, sigma, 12, v=ours.v)
+    theirs.D, theirs.ps, theirs.pc = (
+        ours.deviation / sigma,
+        ours.path_sigma,
+        ours.path_c * ours.deviation / sigma,
+    )
+    for _ in range(60):
+        monkeypatch.setattr(np.random, "randn", lambda *_, z=state.search.z: np.array(z).T)
+        theirs.one_iteration()
+        state = optimizer.tell(state, ellipsoid(np.asarray(state.x)))
+    ours = state.search
+    expected = np.hstack([theirs.m, theirs.v, theirs.sigma * theirs.D]).T
+    np.testing.assert_allclose([ours.mean, ours.v, ours.deviation], expected, rtol=1e-6)
+
+
+@independent("lra-cmaes")
+def test_lra_cmaes_slows_down_under_noise_as_its_authors_does(x64):
+    def sphere(x):
+        return ((x - CENTRE) ** 2).sum(-1)
+
+    def theirs(seed):
+        noise, strategy = np.random.default_rng(seed), cmaes.CMA(np.zeros(10), 2.0, lr_adapt=True, seed=seed)
+        for _ in range(400):
+            strategy.tell([(x, sphere(x) + noise.normal()) for x in [strategy.ask() for _ in range(10)]])
+        return sphere(strategy.mean), strategy._eta_mean, strategy._eta_Sigma
+
+    fields, space = ("mean", "eta_mean", "eta_covariance"), ejs.Space.around(np.zeros(10), 2.0)
+    fun = lambda x, key: sphere(x) + jax.random.normal(key)  # noqa: E731
+    history = ejs.minimize(fun, space, "lra-cmaes", budget=4_000, runs=32, noisy="raw", record=fields).history
+    mean, *rates = (np.asarray(history[field][:, -1]) for field in fields)
+    ratios = np.median([sphere(mean), *rates], 1) / np.median([theirs(seed) for seed in range(7)], 0)
+    assert np.all((ratios > 0.5) & (ratios < 1.6))
 
 
 @independent("nsga2", "nsga2-plus", "nsga3", "moead")

@@ -1,6 +1,7 @@
 """Single steps of the algorithms, worked out in NumPy from the papers' rules and the rows that were asked."""
 
 import numpy as np
+import optax
 import pytest
 from scipy import stats
 
@@ -103,6 +104,46 @@ def test_sbx_prime_of_equal_parents_is_a_tenth_of_them():
 def log_weights(population):
     raw = np.log((population + 1) / 2 / np.arange(1, population // 2 + 1))
     return raw / raw.sum()
+
+
+@independent("snes")
+def test_snes_follows_the_natural_gradient():
+    optimizer, state = begin("snes", population=8)
+    z = rows(state)[np.argsort(sphere(rows(state)))] / 0.3
+    raw = np.maximum(0, np.log(5) - np.log(np.arange(1, 9)))
+    u, after = raw / raw.sum() - 1 / 8, optimizer.tell(state, sphere(rows(state))).search
+    rate = (3 + np.log(4)) / (5 * np.sqrt(4))
+    np.testing.assert_allclose(
+        [after.mean, after.deviation], [0.3 * u @ z, 0.3 * np.exp(rate / 2 * u @ (z**2 - 1))]
+    )
+
+
+@independent("pgpe")
+def test_pgpe_moves_by_clip_up_and_adapts_by_the_pairs_sums():
+    optimizer, state = begin("pgpe", population=8)
+    mean, sigma, velocity = np.zeros(4), np.full(4, 0.3), 0
+    for _ in range(4):
+        x = rows(state)
+        plus, minus = ((stats.rankdata(sphere(x)) - 1) / 7 - 0.5).reshape(2, 4)
+        gradient, limit = (plus - minus) @ (x[:4] - mean), np.linalg.norm(sigma) / 15
+        velocity = 0.9 * velocity - limit / 2 * gradient / np.linalg.norm(gradient)
+        velocity *= min(1, limit / np.linalg.norm(velocity))
+        mean, sigma = (
+            mean + velocity,
+            sigma - 0.1 * (plus + minus) @ (((x[:4] - mean) ** 2 - sigma**2) / sigma) / 8,
+        )
+        state = optimizer.tell(state, sphere(x))
+    np.testing.assert_allclose([state.search.mean, state.search.deviation], [mean, sigma])
+
+
+@independent("ars")
+@pytest.mark.parametrize("options", [{"learning_rate": 0.02}, {"optimizer": optax.sgd(0.02)}])
+def test_ars_steps_along_the_best_directions_over_their_spread(options):
+    optimizer, state = begin("ars", population=12, decay=1.0, **options)
+    values, z = sphere(rows(state)).reshape(2, 6), rows(state)[:6] / 0.3
+    best = np.argsort(values.min(0))[:3]
+    step = 0.02 / (3 * values[:, best].std()) * (values[1] - values[0])[best] @ z[best]
+    np.testing.assert_allclose(optimizer.tell(state, values.ravel()).search.mean, step)
 
 
 @independent("fcmaes")

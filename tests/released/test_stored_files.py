@@ -127,6 +127,7 @@ JOBS = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:.*luckiest draw")
 @pytest.mark.parametrize("job", JOBS)
 def test_a_checkpoint_resumes_with_its_best_point_history_and_count(job, tmp_path):
     then, seen = stored_result(job), []
@@ -142,6 +143,13 @@ def test_a_checkpoint_resumes_with_its_best_point_history_and_count(job, tmp_pat
         np.testing.assert_array_equal(now.history[field][:, :past], then.history[field][:, :past])
     if isinstance(now, ejs.Result) and "changes" not in job:
         assert np.all(now.fun <= then.fun)
+
+
+def test_a_noisy_checkpoint_of_version_1_says_that_it_goes_on_at_face_value(tmp_path):
+    path = shutil.copy(STORED / "checkpoints" / "de+options.npz", tmp_path)
+    for _ in range(2):  # the second time it has been saved in today's version
+        with pytest.warns(UserWarning, match="luckiest draw"):
+            assert solve("de+options", checkpoint=path).standard_error is None
 
 
 @pytest.mark.parametrize(("job", "fun"), [("auto+constraints", bowl), ("nsga2", two_bowls)])

@@ -61,12 +61,16 @@ def test_arrays_that_live_together_are_all_counted(either_loop, monkeypatch):
         return ejs.minimize(train, space, DE, budget=20, args=(data,), runs=4, **keywords)
 
     monkeypatch.setattr(memory, "capacity", lambda device=None: 5 * one_run)
-    solve(callback=lambda so_far: begun.append(len(so_far.fun)))
+    whole = solve(callback=lambda so_far: begun.append(len(so_far.fun)))
     assert begun == [2, 4]
-    monkeypatch.setattr(jax.lax, "map", lambda f, waves: sizes.append(waves.shape) or jax.vmap(f)(waves))
-    jax.eval_shape(solve)
+    with monkeypatch.context() as patch:
+        patch.setattr(jax.lax, "map", lambda f, waves: sizes.append(waves.shape) or jax.vmap(f)(waves))
+        jax.eval_shape(solve)
     assert sizes == [(2, 2)]
     monkeypatch.setattr(memory, "capacity", lambda device=None: one_run // 2)
+    for in_pieces in (solve(), jax.jit(solve)()):
+        np.testing.assert_allclose(in_pieces.fun, whole.fun, rtol=1e-4, atol=1e-12)
+    monkeypatch.setattr(memory, "capacity", lambda device=None: one_run // 40)
     with pytest.raises(ValueError, match="one run needs about"):
         solve()
 

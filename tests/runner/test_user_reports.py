@@ -125,12 +125,12 @@ def test_a_noisy_quadratic_takes_one_call_and_each_evaluation_gets_its_own_key()
     def noisy(x, scale, key):
         return scale * jnp.sum((x - 1.5) ** 2) + 0.01 * jax.random.normal(key)
 
-    def solve(scale):
-        return ejs.minimize(noisy, SQUARE, DE, budget=3_000, runs=16, args=(scale,), noisy=True)
+    def solve(scale, kind=True):
+        return ejs.minimize(noisy, SQUARE, DE, budget=3_000, runs=16, args=(scale,), noisy=kind)
 
     assert abs(solve(1.0).x - 1.5).max() < 0.25
     # The lowest of 3,000 independent normal draws is near -3.55; of 100 or 30, -2.5 or -2.
-    assert solve(0.0).fun.mean() == pytest.approx(-0.0355, abs=0.003)
+    assert solve(0.0, "raw").fun.mean() == pytest.approx(-0.0355, abs=0.003)
 
 
 def test_rbg_keys_give_distinct_runs_whether_batched_or_not():

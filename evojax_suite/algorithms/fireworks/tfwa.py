@@ -75,6 +75,9 @@ class TFWA(Optimizer[Firework]):
         elsewhere = self._central(key, run.space)
         return jax.vmap(self._learn, (0, 0, 0, 0, None))(state, own, growth, elsewhere, run)
 
+    def recommend(self, state: Firework, run: Run) -> Array:
+        return state.mean[state.last[:, 1].best()]
+
     def traces(self, state: Firework, run: Run) -> dict[str, Array]:
         return {"sigma": state.sigma, "freedom": state.freedom}
 

@@ -5,7 +5,7 @@ costs nothing.
 """
 
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from evojax_suite.algorithms.portfolio import model as models
 from evojax_suite.algorithms.portfolio import schedule as schedules
 from evojax_suite.algorithms.portfolio.model import Model
+from evojax_suite.algorithms.portfolio.noisy import NoisyES, NoisyState
 from evojax_suite.algorithms.portfolio.schedule import EVOLVE, FIRST, RESUME, SCAN, Schedule, Verdict
 from evojax_suite.algorithms.restarts import restart as restarts
 from evojax_suite.algorithms.restarts.restart import RestartState
@@ -110,7 +111,12 @@ class Auto(Optimizer[AutoState]):
         return replace(state, restart=schedules.shrink_population(state.restart, run))
 
     def traces(self, state: AutoState, run: Run) -> dict[str, Array]:
+        if isinstance(state, NoisyState):
+            return self.specialised(run.space, noisy=True).traces(state, run)
         return {"stage": state.schedule.stage}
+
+    def specialised(self, space: Space, noisy: bool) -> Optimizer[Any]:
+        return NoisyES(sigma=self.sigma) if noisy else self
 
     def pruned(self, space: Space, budget: int, constrained: bool) -> Self:
         return self if schedules.may_evolve(space, budget, constrained) else replace(self, evolve=False)

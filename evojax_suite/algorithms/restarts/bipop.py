@@ -15,7 +15,7 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select, stored_as
 from evojax_suite.kernels import random
-from evojax_suite.operators import gaussian
+from evojax_suite.operators import gaussian, repair
 
 
 @pytree
@@ -71,6 +71,12 @@ class BIPOPCMAES(Optimizer[BIPOPState]):
             large_cost=jnp.where(over & ~state.small, now.spent, state.large_cost),
             lead=lead,
         )
+
+    def recommend(self, state: BIPOPState, run: Run) -> Array:
+        return repair.fold(state.restart.distribution.mean, run.space)
+
+    def mid_generation(self, state: BIPOPState) -> Array:
+        return state.restart.block > 0
 
     def traces(self, state: BIPOPState, run: Run) -> dict[str, Array]:
         return {"population": state.restart.population, "sigma": state.restart.distribution.deviation}

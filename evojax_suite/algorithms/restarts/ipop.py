@@ -12,7 +12,7 @@ from evojax_suite.core.space import FIRST_STEP
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import select
 from evojax_suite.kernels import random
-from evojax_suite.operators import gaussian
+from evojax_suite.operators import gaussian, repair
 
 
 class IPOPCMAES(Optimizer[RestartState]):
@@ -38,6 +38,12 @@ class IPOPCMAES(Optimizer[RestartState]):
         elsewhere = run.space.sample(mean_key, 1)[0]
         following = restart.restarted(state, elsewhere, self.sigma, state.level + 1, run.space)
         return select(restart.finished(state, run.space), following, state)
+
+    def recommend(self, state: RestartState, run: Run) -> Array:
+        return repair.fold(state.distribution.mean, run.space)
+
+    def mid_generation(self, state: RestartState) -> Array:
+        return state.block > 0
 
     def traces(self, state: RestartState, run: Run) -> dict[str, Array]:
         return {"population": state.population, "sigma": state.distribution.deviation}

@@ -71,6 +71,9 @@ class CMAES(Optimizer[CMAState]):
     def converged(self, state: CMAState, run: Run) -> Array:
         return has_converged(state, run.space)
 
+    def recommend(self, state: CMAState, run: Run) -> Array:
+        return repair.fold(state.distribution.mean, run.space)
+
     def traces(self, state: CMAState, run: Run) -> dict[str, Array]:
         return traces(state.distribution, run.space)
 
@@ -133,20 +136,22 @@ def weigh(z: Array, y: Array, weights: Array, diagonal: bool = False) -> Moments
     )
 
 
+def cumulate(old: Distribution, moments: Moments, rates: Rates) -> tuple[Array, Array, Array, Array]:
+    """The two evolution paths, the step size's factor, and the share of the covariance that fades."""
+    path_sigma = rates.cumulate(old.path_sigma, moments.z, rates.c_sigma)  # eq. 43
+    h_sigma = rates.h_sigma(path_sigma, old.age + 1)
+    path_c = rates.cumulate(old.path_c, jnp.where(h_sigma, moments.z, 0), rates.c_c)  # eq. 45
+    decay = rates.c_1 * jnp.where(h_sigma, 1, 1 - rates.c_c * (2 - rates.c_c)) + rates.c_mu * moments.weight
+    return path_sigma, path_c, rates.step_factor(path_sigma), decay  # eq. 44
+
+
 def adapt(
     old: Distribution, moments: Moments, best_and_median: Score, rates: Rates, space: Space
 ) -> Distribution:
     """The next generation's distribution."""
-    age = old.age + 1
     mean = old.mean + old.deviation * moments.y  # eq. 42
-
-    path_sigma = rates.cumulate(old.path_sigma, moments.z, rates.c_sigma)  # eq. 43
-    growth = rates.step_factor(path_sigma)  # eq. 44
+    path_sigma, path_c, growth, decay = cumulate(old, moments, rates)
     growth = jnp.where(gaussian.is_flat(best_and_median), 1.2 * growth, growth)  # to leave a plateau
-
-    h_sigma = rates.h_sigma(path_sigma, age)
-    path_c = rates.cumulate(old.path_c, jnp.where(h_sigma, moments.z, 0), rates.c_c)  # eq. 45
-    decay = rates.c_1 * jnp.where(h_sigma, 1, 1 - rates.c_c * (2 - rates.c_c)) + rates.c_mu * moments.weight
     if old.factor is None:
         variance = 1 - decay + rates.c_1 * path_c**2 + rates.c_mu * moments.zy  # eq. 47's diagonal
         factor, scale = None, jnp.sqrt(jnp.maximum(variance, 0))
@@ -162,7 +167,7 @@ def adapt(
         factor=factor,
         path_sigma=path_sigma,
         path_c=path_c,
-        age=age,
+        age=old.age + 1,
         stagnation=old.stagnation.after(best_and_median),
     )
 

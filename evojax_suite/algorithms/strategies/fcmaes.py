@@ -123,6 +123,9 @@ class FCMAES(Optimizer[FCMAState]):
         stuck = state.stagnation.stagnated(run.space.dim, len(state.y))
         return stuck | gaussian.collapsed(state.deviation(run.space), state.mean, run.space)
 
+    def recommend(self, state: FCMAState, run: Run) -> Array:
+        return repair.fold(state.mean, run.space)
+
     def traces(self, state: FCMAState, run: Run) -> dict[str, Array]:
         mean = repair.fold(state.mean, run.space)
         return {"mean": run.space.decode(mean), "sigma": state.deviation(run.space)}

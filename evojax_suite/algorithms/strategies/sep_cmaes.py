@@ -14,6 +14,7 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.space import FIRST_STEP
 from evojax_suite.core.state import Run
 from evojax_suite.kernels import random
+from evojax_suite.operators import repair
 from evojax_suite.operators.gaussian import Rates
 
 
@@ -38,6 +39,9 @@ class SepCMAES(Optimizer[CMAState]):
 
     def converged(self, state: CMAState, run: Run) -> Array:
         return cmaes.has_converged(state, run.space)
+
+    def recommend(self, state: CMAState, run: Run) -> Array:
+        return repair.fold(state.distribution.mean, run.space)
 
     def traces(self, state: CMAState, run: Run) -> dict[str, Array]:
         return cmaes.traces(state.distribution, run.space)

@@ -89,7 +89,7 @@ def _yao(number: Array, shift: Array, matrix: Array, x: Array, key: Array) -> Ar
 def results(algorithm: Optimizer[Any], tasks: Iterable[Task], settings: Settings) -> np.ndarray:
     """The best values in 30 variables, a row of runs for each task."""
     runs = settings.run_count(full=RUNS, quick=10)
-    return best_values(algorithm, tasks, budget=BUDGET, runs=runs, key=settings.key, noisy=True)
+    return best_values(algorithm, tasks, budget=BUDGET, runs=runs, key=settings.key, noisy="raw")
 
 
 def best_values(algorithm: Optimizer[Any], tasks: Iterable[Task], **keywords: Any) -> np.ndarray:

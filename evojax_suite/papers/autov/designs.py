@@ -67,11 +67,11 @@ def parameter_sets(settings: Settings) -> Iterator[Finding]:
 def _means(settings: Settings, form: str, sets: int, training: str) -> np.ndarray:
     sizes: dict[str, Any] = _QUICK if settings.quick else _FULL
     design = design_operator(
-        common.task(training), form=form, sets=sets, key=settings.key, noisy=True, **sizes
+        common.task(training), form=form, sets=sets, key=settings.key, noisy="raw", **sizes
     )
     if design.generations < sizes["generations"]:
         raise KeyboardInterrupt
-    trials = Trials(list(map(common.task, _FUNCTIONS)), common.POPULATION, common.BUDGET, {"noisy": True})
+    trials = Trials(list(map(common.task, _FUNCTIONS)), common.POPULATION, common.BUDGET, {"noisy": "raw"})
     values, _ = trials.alone(random.as_key(settings.key), design.operator, settings.runs or common.RUNS)
     return values.mean(1)
 

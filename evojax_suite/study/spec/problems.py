@@ -173,7 +173,7 @@ def _described(fun: Any, request: Request, sources: Sources) -> Problem:
         function=fun,
         space=_space(entry, request.dim, sources),
         optimum=optimum,
-        noisy=validation.flag("noisy", entry.get("noisy", False)),
+        noisy=validation.noise("noisy", entry.get("noisy", False)),
         objectives=validation.whole_number("objectives", entry.get("objectives", 1)),
         changes=_changes(entry.get("changes")),
     )

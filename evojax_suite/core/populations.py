@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 def _holds_points(node: Any, dim: int) -> bool:
-    return isinstance(node, Population) and node.x.shape == (*node.score.value.shape, dim)
+    return isinstance(node, Population) and node.x.shape == (*node.score.penalty.shape, dim)
 
 
 def _is_scored(node: Any, dim: int) -> bool:
@@ -26,10 +26,17 @@ def is_movable(tree: Any, dim: int) -> bool:
     return bool(scored) and all(isinstance(node, Population) for node in scored)
 
 
+def stores_points(tree: Any, dim: int) -> bool:
+    """Whether the tree holds a `Population`."""
+    return any(
+        _holds_points(node, dim) for node in jax.tree.leaves(tree, lambda node: _holds_points(node, dim))
+    )
+
+
 def stored_rows(tree: Any, dim: int) -> Population:
     """The rows of every `Population` in the tree, which has at least one."""
     nodes = [n for n in jax.tree.leaves(tree, lambda n: _holds_points(n, dim)) if _holds_points(n, dim)]
-    flat = [Population(x=n.x.reshape(-1, dim), score=jax.tree.map(jnp.ravel, n.score)) for n in nodes]
+    flat = [jax.tree.map(lambda a, n=n: a.reshape(-1, *a.shape[n.score.penalty.ndim :]), n) for n in nodes]
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *flat)
 
 
@@ -40,10 +47,10 @@ def with_rows(tree: T, rows: Population) -> T:
     def put(node: Any) -> Any:
         nonlocal first
         if isinstance(node, Score):
-            return Score.unknown(node.penalty.shape, node.penalty.dtype)
+            return jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.finfo(leaf.dtype).max), node)
         if not isinstance(node, Population):
             return node
-        own = rows[first : (first := first + math.prod(node.score.value.shape))]
+        own = rows[first : (first := first + math.prod(node.score.penalty.shape))]
         return jax.tree.map(lambda new, old: new.reshape(old.shape), own, node)
 
     return jax.tree.map(put, tree, is_leaf=lambda node: _is_scored(node, dim))

@@ -1,0 +1,390 @@
+"""Any algorithm on a noisy objective: what it has learnt is returned, and not its luckiest draw.
+
+Between the algorithm's own batches come those of three other phases, all paid from the budget:
+
+- REFRESH evaluates an elitist's stored points again, so that a lucky value cannot hold its place for ever.
+- RACE evaluates a shortlist several times, and picks the point to report.
+- MEASURE evaluates that point afresh. Those draws had no part in picking it, so their mean is unbiased.
+
+A race and its measurement are an *audit*. Small ones keep the result current, and a large one ends the run.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from evojax_suite.core.populations import stored_rows, stores_points, with_rows
+from evojax_suite.core.score import Population, Score, front_first
+from evojax_suite.core.state import State, affordable, noise_keys
+from evojax_suite.core.status import Status
+from evojax_suite.core.tally import Tally
+from evojax_suite.core.trees import pytree, select
+from evojax_suite.core.validation import MAX_COUNT
+from evojax_suite.kernels import random
+from evojax_suite.kernels.batching import cond_any
+from evojax_suite.kernels.linalg import matmul
+
+SEARCH, REFRESH, RACE, MEASURE = map(np.int32, range(4))
+_RUNNING, _TARGET = np.int32(Status.RUNNING), np.int32(Status.TARGET)
+
+# The least evaluations of an audit, and how many times as many go by before the next.
+_AUDIT, _AUDIT_GAP = 24, 25
+# How many times its stored points an elitist evaluates between two refreshes.
+_REFRESH_GAP = 4
+# The standard errors that count as proof.
+_PROOF = 3
+
+
+@pytree
+class Noise:
+    """What a noisy run keeps beside the algorithm's state. `run.budget` leaves out the last audit."""
+
+    shared: Array
+    budget: Array
+    batches: Array
+    epoch: Array
+    """If the noise is shared, the search keeps its key until this changes."""
+    phase: Array
+    began: Array
+    ends: Array
+    """The evaluation counts between which a phase other than SEARCH lasts."""
+    ending: Array
+    """The status that this audit leads to."""
+    wanted: Array
+    """The mask of the algorithm's rows, which wait in `State.x`."""
+    refreshed: Array
+    audited: Array
+    """The evaluation counts at which the last refresh and the last audit ended."""
+    shortlist: Population
+    """The search's belief, the answer so far, and recent batches' best. Or else the whole front."""
+    tally: Tally
+    anchor: Array
+    """In a race, the belief's latest value. The others count by their difference from it, round by round."""
+    answer: Population
+    standard_error: Array
+    draws: Array
+    """How many the answer was measured with."""
+    typical: Array
+    """The mean value of the last batch, which stands in for the answer's until the first audit."""
+
+    @property
+    def bound(self) -> Array:
+        """A value that the answer is all but sure to reach; infinite if it is not feasible."""
+        score = self.answer.score
+        return jnp.where(score.feasible, score.value + _PROOF * self.standard_error, jnp.inf)
+
+
+def attach(optimizer: Any, state: State, shared: Array) -> State:
+    """The first state, made ready for noise."""
+    run, zero = state.run, jnp.int32(0)
+    slots = 6 if optimizer.recommend(state.search, run) is None else 4
+    slots = len(optimizer.front(state.search)) if optimizer.multi else slots
+    shortlist = Population.unscored(jnp.broadcast_to(run.best.x, (slots, run.space.dim)), run.objectives)
+    noise = Noise(
+        shared=shared,
+        budget=run.budget,
+        batches=zero,
+        epoch=zero,
+        phase=jnp.asarray(SEARCH),
+        began=zero,
+        ends=zero,
+        ending=jnp.asarray(_RUNNING),
+        wanted=state.live,
+        refreshed=zero,
+        audited=zero,
+        shortlist=shortlist,
+        tally=Tally.empty(shortlist.score),
+        anchor=jnp.zeros((), run.space.dtype),
+        answer=run.best,
+        standard_error=run.best.score.value,
+        draws=zero,
+        typical=run.best.score.value,
+    )
+    run = replace(run, budget=run.budget - _last_audit(noise))
+    return replace(state, run=run, live=affordable(state.live, len(state.x), run), noise=noise)
+
+
+def rows(state: State) -> Array:
+    """The rows that await values, in search coordinates."""
+    noise, dim = state.noise, state.run.space.dim
+
+    def repeats() -> Array:
+        x = noise.shortlist.x[_slots(state)]
+        if not stores_points(state.search, dim):
+            return x
+        stored = stored_rows(state.search, dim)
+        return jnp.where(noise.phase == REFRESH, stored.x[_stale(state, stored)], x)
+
+    return cond_any(noise.phase != SEARCH, lambda: state.run.space.clip(repeats()), state.x)
+
+
+def keys(state: State) -> Array:
+    """A key for each row. Even with shared noise, each round of a race and each row measured has its own."""
+    noise = state.noise
+    own = noise_keys(replace(state, run=replace(state.run, generation=noise.batches)))
+    epoch = random.fold_in(random.fold_in(random.fold_in(state.key, 1), MAX_COUNT), noise.epoch)
+    rounds = jnp.where(noise.phase == RACE, noise.began + _places(state) // len(noise.shortlist), 0)
+    common = jax.vmap(random.fold_in, (None, 0))(epoch, rounds)
+    return jnp.where(noise.shared & (noise.phase != MEASURE), common, own)
+
+
+def advance(optimizer: Any, state: State, score: Score) -> State:
+    """`Optimizer.advance`, for a batch of any phase."""
+    noise, dim = state.noise, state.run.space.dim
+    searching = (noise.phase == SEARCH) & ~state.done
+    own = optimizer.advance(replace(state, noise=None, target=None), score)
+    elitist = stores_points(state.search, dim)
+
+    search = state.search
+    if elitist:
+        search = cond_any((noise.phase == REFRESH) & ~state.done, lambda: _refreshed(state, score), search)
+    waiting = replace(state.run, evaluations=own.run.evaluations), search, state.x, noise.wanted
+    run, search, x, wanted = select(searching, (own.run, own.search, own.x, own.live), waiting)
+    # An elitist compares values across generations, so its key lasts from one refresh to the next.
+    new_epoch = searching & (not elitist) & ~jnp.asarray(optimizer.mid_generation(search))
+    noise = replace(
+        noise if optimizer.multi else _noted(noise, Population(x=state.x, score=score), searching),
+        batches=noise.batches + ~state.done,
+        epoch=noise.epoch + new_epoch,
+        ending=jnp.where(searching, own.status, noise.ending),
+        wanted=wanted,
+    )
+    auditing = (noise.phase >= RACE) & ~state.done
+    tally, anchor = cond_any(auditing, lambda: _tallied(state, score), (noise.tally, noise.anchor))
+    noise = replace(noise, tally=tally, anchor=anchor)
+    after = replace(state, run=run, search=search, x=x, noise=noise)
+
+    over = jnp.where(searching, _interruption(optimizer, after) != SEARCH, run.evaluations >= noise.ends)
+    kept = (run.best, noise, state.status)
+    best, noise, status = cond_any(over & ~state.done, lambda: _next_phase(optimizer, after), kept)
+    left = jnp.arange(len(x)) < noise.ends - run.evaluations
+    live = jnp.where(noise.phase == SEARCH, affordable(wanted, len(x), run), left) & (status == _RUNNING)
+    return replace(after, run=replace(run, best=best), live=live, status=status, noise=noise)
+
+
+def found(state: State, unmeasured: Population) -> tuple[Population, Array]:
+    """What the result reports, given the luckiest point, and its standard errors."""
+    noise, score = state.noise, unmeasured.score
+    fallback = replace(
+        unmeasured, score=replace(score, value=jnp.where(score.usable, noise.typical, score.value))
+    )
+    return select(noise.answer.score.evaluated, noise.answer, fallback), _reported(noise.standard_error)
+
+
+def found_front(state: State, unmeasured: Population, valid: Array) -> tuple[Population, Array, Array]:
+    """The same for a front, with its mask. Sifting the measured one again would bias its values."""
+    tally, infinite = state.noise.tally, jnp.full_like(unmeasured.score.value, jnp.inf)
+    score = tally.score
+    kept = score.usable & (score.feasible | ~score.feasible.any())
+    order = jnp.lexsort((score.value[:, 0], ~kept))
+    order, kept = jnp.where(kept[order], order, order[0]), kept[order]
+    measured = (
+        Population(x=state.noise.shortlist.x, score=score)[order],
+        _reported(tally.standard_error[order]),
+        kept,
+    )
+    return select(state.done & (tally.draws[0] > 0), measured, (unmeasured, infinite, valid))
+
+
+# How long the phases last.
+
+
+def _last_audit(noise: Noise) -> Array:
+    """A thirtieth of the budget, or more of a small one. A front has many points to measure."""
+    budget, slots = noise.budget, len(noise.shortlist)
+    size = jnp.maximum(budget // 30, (1.5 * jnp.sqrt(budget.astype(np.float32))).astype(np.int32))
+    if noise.typical.ndim:
+        size = jnp.maximum(size, jnp.minimum(4 * slots, budget // 5))
+    return jnp.minimum(size, budget // 2)
+
+
+def _audit(noise: Noise) -> Array:
+    """So that a run has at most a hundred."""
+    return jnp.maximum(_AUDIT, noise.budget // (100 * _AUDIT_GAP))
+
+
+def _interruption(optimizer: Any, state: State) -> Array:
+    """The phase that follows a batch of the search."""
+    noise, run, phase = state.noise, state.run, jnp.asarray(SEARCH)
+    left = run.budget - run.evaluations
+    if stores_points(state.search, run.space.dim):
+        count = stored_rows(state.search, run.space.dim).score.evaluated.sum(dtype=np.int32)
+        due = (run.evaluations - noise.refreshed >= _REFRESH_GAP * count) & (left >= 2 * count) & (count > 0)
+        phase = jnp.where(due, REFRESH, phase)
+    if not optimizer.multi:
+        size, since = _audit(noise), run.evaluations - noise.audited
+        early = ~noise.answer.score.evaluated | (state.target is not None and noise.typical <= state.target)
+        phase = jnp.where((since >= size * jnp.where(early, 6, _AUDIT_GAP)) & (left >= 6 * size), RACE, phase)
+    return jnp.where(noise.ending == _RUNNING, phase, RACE)
+
+
+def _next_phase(optimizer: Any, state: State) -> tuple[Population, Noise, Array]:
+    """The run's best point, the noise's state and the status, once a phase is over."""
+    noise, run, was = state.noise, state.run, state.noise.phase
+    now, slots, best = run.evaluations, len(noise.shortlist), run.best
+    last = (noise.ending != _RUNNING) & (noise.ending != _TARGET)
+    opened = jnp.where(was == RACE, noise.began, now)  # when this audit began
+    size = jnp.where(last, jnp.minimum(_last_audit(noise), noise.budget - opened), _audit(noise))
+    phase = jnp.select([was == SEARCH, was == RACE], [_interruption(optimizer, state), MEASURE], SEARCH)
+
+    if optimizer.multi:
+        front, valid = front_first(optimizer.at(run.generation, run.space.dtype).front(state.search))
+        shortlist = select(valid, front, Population.unscored(front.x, run.objectives))
+        phase, race = jnp.where(phase == RACE, MEASURE, phase), jnp.int32(0)
+    else:
+        race = slots * jnp.maximum(size // (2 * slots), size >= slots + 2)
+        shortlist, trust = _shortlist(optimizer, state, raced=race > 0)
+        phase = jnp.where((phase == RACE) & (race == 0), MEASURE, phase)
+        shortlist = select(was == RACE, _winner_first(noise, trust), shortlist)
+    length = jnp.where(phase == RACE, race, opened + size - now)
+
+    if stores_points(state.search, run.space.dim):
+        stored = stored_rows(state.search, run.space.dim)
+        length = jnp.where(phase == REFRESH, stored.score.evaluated.sum(dtype=np.int32), length)
+        best = best if optimizer.multi else select(was == REFRESH, stored.best(), best)
+
+    measured, ending = was == MEASURE, noise.ending
+    status = jnp.where(last & (measured | (length == 0)), ending, _RUNNING)
+    if not optimizer.multi:
+        newest = Population(x=noise.shortlist.x[0], score=noise.tally.score[0])
+        answer = select(measured, newest, noise.answer)
+        error = jnp.where(measured, noise.tally.standard_error[0], noise.standard_error)
+        noise = replace(
+            noise,
+            answer=answer,
+            standard_error=error,
+            draws=jnp.where(measured, now - noise.began, noise.draws),
+        )
+        shortlist = select(measured, Population.unscored(noise.shortlist.x), shortlist)
+    if state.target is not None:
+        # Stopping at a lucky measurement would bias it, so one that reaches the target is made again.
+        proven, again = measured & (noise.bound <= state.target), jnp.minimum(4 * size, run.budget - now - 1)
+        confirmed = (
+            measured & (ending == _TARGET) & answer.score.feasible & (answer.score.value <= state.target)
+        )
+        confirm = proven & (ending == _RUNNING) & (again >= size)
+        status = jnp.where(confirmed | (proven & last), _TARGET, status)
+        ending = jnp.where(confirm, _TARGET, jnp.where(last, ending, _RUNNING))
+        phase, length = jnp.where(confirm, MEASURE, phase), jnp.where(confirm, again, length)
+
+    noise = replace(
+        noise,
+        epoch=noise.epoch + (phase == REFRESH),
+        phase=phase,
+        began=now,
+        ends=now + length,
+        ending=ending,
+        refreshed=jnp.where(was == REFRESH, now, noise.refreshed),
+        audited=jnp.where(measured, now, noise.audited),
+        shortlist=select((phase >= RACE) | (measured & (not optimizer.multi)), shortlist, noise.shortlist),
+        tally=select(status == _RUNNING, Tally.empty(shortlist.score), noise.tally),
+    )
+    return best, noise, status
+
+
+# Which points are evaluated again.
+
+
+def _places(state: State) -> Array:
+    """Each row's place in its phase."""
+    return state.run.evaluations - state.noise.began + jnp.arange(len(state.x), dtype=np.int32)
+
+
+def _slots(state: State) -> Array:
+    """The slot of the shortlist that each row of an audit evaluates."""
+    noise, places = state.noise, _places(state)
+    if not noise.typical.ndim:
+        return jnp.where(noise.phase == RACE, places % len(noise.shortlist), 0)
+    # If the budget cannot pay for the whole front, it pays for points spread along it.
+    points = jnp.maximum(noise.shortlist.score.evaluated.sum(dtype=np.int32), 1)
+    paid = jnp.clip(noise.ends - noise.began, 1, points)
+    return places % paid * points // paid
+
+
+def _stale(state: State, stored: Population) -> Array:
+    """The stored row that each row of a refresh evaluates."""
+    return jnp.nonzero(stored.score.evaluated, size=len(stored))[0][
+        jnp.minimum(_places(state), len(stored) - 1)
+    ]
+
+
+def _refreshed(state: State, score: Score) -> Any:
+    stored = stored_rows(state.search, state.run.space.dim)
+    index = jnp.where(state.live, _stale(state, stored), len(stored))
+    score = jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), stored.score, score)
+    return with_rows(state.search, replace(stored, score=score))
+
+
+def _tallied(state: State, score: Score) -> tuple[Tally, Array]:
+    noise, slots = state.noise, _slots(state)
+    if noise.typical.ndim:
+        return noise.tally.including(slots, score), noise.anchor
+    latest = lax.cummax(jnp.where((slots == 0) & score.usable, jnp.arange(len(slots)), -1))
+    anchors, largest = (
+        jnp.where(latest < 0, noise.anchor, score.value[latest]),
+        jnp.finfo(score.value.dtype).max,
+    )
+    values = jnp.where(noise.phase == RACE, jnp.clip(score.value - anchors, -largest, largest), score.value)
+    return noise.tally.including(slots, replace(score, value=values)), anchors[-1]
+
+
+def _noted(noise: Noise, told: Population, searching: Array) -> Noise:
+    """The batches take turns to offer their best row to one of the shortlist's last slots."""
+    slot = 2 + noise.batches % (len(noise.shortlist) - 2)
+    held, rival, usable = noise.shortlist[slot], told.best(), told.score.usable
+    held = select(searching & rival.score.beats(held.score), rival, held)
+    shortlist = jax.tree.map(lambda whole, one: whole.at[slot].set(one), noise.shortlist, held)
+    count, largest = usable.sum(dtype=told.x.dtype), jnp.finfo(told.x.dtype).max
+    mean = jnp.clip(jnp.where(usable, told.score.value / jnp.maximum(count, 1), 0).sum(), -largest, largest)
+    return replace(
+        noise, shortlist=shortlist, typical=jnp.where(searching & (count > 0), mean, noise.typical)
+    )
+
+
+def _shortlist(optimizer: Any, state: State, raced: Array) -> tuple[Population, float]:
+    """The points to race, and by how many standard errors the first must be beaten."""
+    noise, run = state.noise, state.run
+    recent = noise.shortlist[2:]
+    luckiest = select(recent.score.evaluated.any(), recent.best(), run.best)
+    belief, trust = optimizer.at(run.generation, run.space.dtype).recommend(state.search, run), float(_PROOF)
+    if belief is None:
+        belief, trust = luckiest.x, 0.0
+        if stores_points(state.search, run.space.dim):
+            # Noise leaves a population spread round the optimum, so its centre is nearer than its members.
+            stored = stored_rows(state.search, run.space.dim)
+            better = 2 * stored.score.ranks() < stored.score.evaluated.sum()
+            centre = matmul(
+                better.astype(belief.dtype) / jnp.maximum(better.sum(dtype=belief.dtype), 1), stored.x
+            )
+            belief, trust = jnp.where(raced, centre, belief), 1.0
+    incumbent = jnp.where(noise.answer.score.evaluated, noise.answer.x, run.best.x)
+    x = jnp.concatenate(
+        [jnp.stack([belief, incumbent]), select(recent.score.evaluated, recent.x, luckiest.x[None])]
+    )
+    x = jnp.where(noise.phase == MEASURE, noise.shortlist.x, run.space.clip(x))
+    return Population.unscored(x), trust
+
+
+def _winner_first(noise: Noise, trust: float) -> Population:
+    score, error = noise.tally.score, noise.tally.standard_error
+    error = jnp.where(noise.tally.usable > 1, error, 0)
+    # With one draw each there is no telling, and a trusted belief stands if it is feasible.
+    margin = jnp.where(noise.tally.usable[0] > 1, trust * error, jnp.inf if trust > 1 else 0)
+    # A belief far behind, as after a restart, may also be far noisier. The answer's own spread shows it up.
+    usual = noise.standard_error * jnp.sqrt(2 * noise.draws / jnp.maximum(noise.tally.usable[0], 1)).astype(
+        error.dtype
+    )
+    margin = margin.at[1].min(jnp.where(noise.draws > 1, trust * usual, jnp.inf))
+    proven = score.beats(score[0]) & (
+        (score.penalty < score.penalty[0]) | (score.gain_over(score[0]) > margin)
+    )
+    winner = select(proven, score, score[jnp.zeros_like(noise.tally.draws)]).best()
+    return noise.shortlist[jnp.full(len(proven), jnp.where(proven.any(), winner, 0))]
+
+
+def _reported(error: Array) -> Array:
+    return jnp.where(error < jnp.finfo(error.dtype).max, error, jnp.inf)
