@@ -49,7 +49,9 @@ class Host:
         waiting: dict[int, Future[Any]] = {}
         try:
             for index, call in enumerate(calls):
-                waiting[index] = self.executor.submit(worker.call, self.fun, *call, uuid.uuid4().hex)
+                # A pool that an earlier call has broken refuses the later ones.
+                task = (worker.call, self.fun, *call, uuid.uuid4().hex)
+                waiting[index] = self._submitted(call[0][0], task)
             for index, future in list(waiting.items()):
                 answer = self._outcome(calls[index][0][0], future.result, (), {})
                 del waiting[index]
@@ -64,6 +66,9 @@ class Host:
         finally:
             for future in waiting.values():
                 future.cancel()
+
+    def _submitted(self, point: Any, task: tuple[Any, ...]) -> Any:
+        return dataclasses.replace(self, on_error="raise")._outcome(point, self.executor.submit, task, {})  # type: ignore[union-attr]
 
     def _outcome(self, point: Any, compute: Callable[..., Any], args: Any, keywords: Any) -> Any:
         try:
