@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from evojax_suite.core.result import Result as Result
     from evojax_suite.core.space import Space as Space
     from evojax_suite.core.status import Status as Status
+    from evojax_suite.core.variables import Choice as Choice
+    from evojax_suite.core.variables import Integer as Integer
+    from evojax_suite.core.variables import Real as Real
     from evojax_suite.dynamic.changes import Changes as Changes
     from evojax_suite.runner.history import Record as Record
     from evojax_suite.runner.host import ObjectiveError as ObjectiveError
@@ -27,9 +30,12 @@ if TYPE_CHECKING:
 _MODULES = ("algorithms", "design", "extend", "problems", "study")
 _HOMES = {
     "Changes": "dynamic.changes",
+    "Choice": "core.variables",
+    "Integer": "core.variables",
     "ObjectiveError": "runner.host",
     "Optimizer": "core.optimizer",
     "ParetoResult": "core.result",
+    "Real": "core.variables",
     "Record": "runner.history",
     "Result": "core.result",
     "Space": "core.space",

@@ -42,12 +42,40 @@ def settings(ctx: click.Context, option: click.Parameter, pairs: tuple[str, ...]
         name, _, text = (part.strip() for part in pair.partition("="))
         if not name or not text:
             raise click.BadParameter(f"give NAME=VALUE, such as population=50, got {pair!r}")
-        word = text.capitalize() if text.lower() in ("true", "false") else text
-        try:
-            parsed[name.replace("-", "_")] = ast.literal_eval(word)
-        except (ValueError, SyntaxError, TypeError):
-            parsed[name.replace("-", "_")] = text
+        parsed[name.replace("-", "_")] = _literal(text)
     return parsed
+
+
+def variables(ctx: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, Any]:
+    """NAME=real:LOWER:UPPER[:log], NAME=integer:LOWER:UPPER[:log] or NAME=choice:A,B."""
+    parsed: dict[str, Any] = {}
+    for pair in pairs:
+        name, _, text = (part.strip() for part in pair.partition("="))
+        kind, _, rest = (part.strip() for part in text.partition(":"))
+        parts, kind = [part.strip().lower() for part in rest.split(":")], kind.lower()
+        if name in parsed:
+            raise click.BadParameter(f"{name} is given twice")
+        try:
+            if name and kind == "choice" and all(words := [word.strip() for word in rest.split(",")]):
+                parsed[name] = ejs.Choice([_literal(word) for word in words])
+            elif name and kind in ("real", "integer") and len(parts) >= 2 and parts[2:] in ([], ["log"]):
+                make = ejs.Real if kind == "real" else ejs.Integer
+                parsed[name] = make(float(parts[0]), float(parts[1]), log=len(parts) == 3)
+            else:
+                raise ValueError(
+                    "give NAME=real:LOWER:UPPER[:log], the same with integer, or NAME=choice:A,B"
+                )
+        except ValueError as error:
+            raise click.BadParameter(f"{pair!r}: {error}") from None
+    return parsed
+
+
+def _literal(text: str) -> Any:
+    """A Python literal, or else the text."""
+    try:
+        return ast.literal_eval(text.capitalize() if text.lower() in ("true", "false") else text)
+    except (ValueError, SyntaxError, TypeError):
+        return text
 
 
 def count(ctx: click.Context, option: click.Parameter, text: str | None) -> int | None:
@@ -103,17 +131,36 @@ def users_function(reference: str) -> Callable[..., Any]:
     return fun
 
 
-def space(request: Any, fun: Any) -> "ejs.Space":
+def named_space(request: Any) -> "ejs.Space | None":
+    """The space that `--variable` or `--space` gives, if either does."""
+    given = [
+        name for name in ("dim", "lower", "upper", "integer", "log", "x0", "scale") if getattr(request, name)
+    ]
+    named = ["variable"] * bool(request.variables) + ["space"] * bool(request.space)
+    if not named:
+        return None
+    if len(named + given) > 1:
+        raise ValueError(f"--{named[0]} describes the whole space; leave --{(named + given)[1]} out")
+    found = loading.load(request.space) if request.space else ejs.Space.of(request.variables)
+    if not isinstance(found, ejs.Space):
+        raise TypeError(f"--space {request.space} must be a Space, got {type(found).__name__}")
+    return found
+
+
+def space(
+    request: Any, fun: Any, x0: list[float] | None = None, scale: list[float] | None = None
+) -> "ejs.Space":
     """The box on the command line. A problem supplies whatever is left out."""
     own = fun.space if isinstance(fun, ejs.problems.Problem) else None
     if own and request.dim not in (None, own.dim):
         raise ValueError(f"{request.function} has {own.dim} variables, but --dim is {request.dim}")
     bounds = {"--lower": request.lower, "--upper": request.upper}
     given = {name: bound for name, bound in bounds.items() if bound}
-    if own and not (given or request.integer or request.log):
+    if own and not (given or request.integer or request.log or x0 or scale):
         return own
     if not own and len(given) < 2:
         raise ValueError(f"{request.function} needs --lower and --upper, such as --lower -5 --upper 5")
+    given |= {name: numbers for name, numbers in {"--x0": x0, "--scale": scale}.items() if numbers}
     longest = max(map(len, given.values()), default=1)
     if not own and request.dim is None and longest == 1:
         raise ValueError("give the number of variables with --dim, or a comma list for --lower or --upper")
@@ -123,7 +170,7 @@ def space(request: Any, fun: Any) -> "ejs.Space":
             raise ValueError(f"{name} has {len(bound)} numbers; give one, or {dim} (one a variable)")
     masks = {name: _mask(name, getattr(request, name), own, dim) for name in ("integer", "log")}
     lower, upper = (own.lower, own.upper) if own else (None, None)
-    return ejs.Space.box(request.lower or lower, request.upper or upper, dim=dim, **masks)
+    return ejs.Space.box(request.lower or lower, request.upper or upper, x0=x0, scale=scale, dim=dim, **masks)
 
 
 def is_built_in(name: str) -> bool:

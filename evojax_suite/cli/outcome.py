@@ -29,6 +29,7 @@ _MEANINGS = {
     Status.NO_FINITE_VALUE: "found no finite value",
     Status.INFEASIBLE: "found no feasible point",
     Status.INTERRUPTED: "interrupted",
+    Status.TIME: "ran out of time",
 }
 
 
@@ -101,7 +102,7 @@ def write_plot(result: ParetoResult, problem: Problem | None, path: Path) -> Non
 
 def _best_lines(result: Result, problem: Problem | None) -> dict[str, str]:
     best = result.best()
-    lines = {"best x": _vector(best.x), "best value": str(best.fun)}
+    lines = {"best x": _point(best.x, best.labels), "best value": str(best.fun)}
     if best.standard_error is not None:
         lines["best value"] += f" (standard error {best.standard_error:.2g})"
     if best.violation > 0:
@@ -125,7 +126,7 @@ def _front_lines(result: ParetoResult) -> dict[str, str]:
     for m, column in enumerate(values.T if len(values) else ()):
         end = column.argmax() if result.maximize[0, m] else column.argmin()
         x = jax.tree.map(lambda leaf, end=end: leaf[front][end], result.x)
-        lines[f"best fun[{m}]"] = f"{_vector(values[end])} at {_vector(x)}"
+        lines[f"best fun[{m}]"] = f"{_vector(values[end])} at {_point(x, result.labels)}"
     return lines
 
 
@@ -149,7 +150,30 @@ def _run(result: Result | ParetoResult) -> dict[str, Any]:
 def _points(result: Result | ParetoResult, index: Any) -> dict[str, Any]:
     fields = {"x": result.x, "fun": result.fun, "violation": result.violation}
     fields |= {} if result.standard_error is None else {"standard_error": result.standard_error}
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[index].tolist(), fields)
+    fields = jax.tree.map(lambda leaf: np.asarray(leaf)[index], fields)
+    return jax.tree.map(lambda leaf: leaf.tolist(), fields | {"x": _with_options(fields["x"], result.labels)})
+
+
+def _with_options(x: Any, labels: str | None) -> Any:
+    """The points with each choice's option in place of its index."""
+    options = json.loads(labels or "{}")
+
+    def named(path: Any, leaf: Any) -> Any:
+        own = options.get(jax.tree_util.keystr(path, simple=True, separator=".") or "x")
+        return leaf if own is None else np.array(own, object)[np.asarray(leaf), ...]
+
+    return jax.tree.map_with_path(named, x)
+
+
+def _point(x: Any, labels: str | None) -> str:
+    if not isinstance(x, dict):
+        return _vector(_with_options(x, labels))
+    named = jax.tree.leaves_with_path(_with_options(x, labels))
+    names = (jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in named)
+    return ", ".join(
+        f"{name}={_vector(leaf) if np.ndim(leaf) else leaf!s}"
+        for name, (_, leaf) in zip(names, named, strict=True)
+    )
 
 
 def _strict(report: Any) -> Any:

@@ -28,6 +28,12 @@ def _directions(ctx: click.Context, option: click.Parameter, text: str | None) -
 @click.command("run", short_help="Optimise a built-in problem or your own function.")
 @click.argument("function")
 @arguments.box_options
+@click.option("--x0", callback=arguments.numbers, metavar="X[,X...]", help="A first point.")
+@click.option("--scale", callback=arguments.numbers, metavar="X[,X...]", help="The first steps' length.")
+@click.option("--variable", "-v", "variables", multiple=True, callback=arguments.variables,
+              metavar="NAME=KIND", help="In place of a box, one of rate=real:1e-5:1:log, depth=integer:1:12 "
+              "and kernel=choice:poly,rbf; repeat for more.")  # fmt: skip
+@click.option("--space", metavar="FILE.py:NAME", help="In place of a box: a Space of your own.")
 @click.option("--algorithm", "-a", default="auto", show_default=True, help="A name, or file.py:Class.")
 @click.option("--option", "-o", "options", multiple=True, callback=settings, metavar="NAME=VALUE",
               help="An option of the algorithm; repeat for more.")  # fmt: skip
@@ -38,6 +44,9 @@ def _directions(ctx: click.Context, option: click.Parameter, text: str | None) -
 @click.option("--target", type=float, help="Stop a run at a value this good.")
 @click.option("--maximize", is_flag=True, help="Look for the highest value.")
 @click.option("--constraints", metavar="FILE.py:NAME", help="A function whose values are <= 0 when feasible.")
+@click.option("--equalities", metavar="FILE.py:NAME", help="A function whose values are 0 when feasible.")
+@click.option("--equality-tolerance", type=float, help="How far from 0 they may be.  [default: 0.0001]")
+@click.option("--seconds", type=float, help="Stop after so long.")
 @click.option("--instance", type=int, help="Which instance of a built-in problem.")
 @click.option("--data", metavar="FOLDER", help="Where a built-in suite's official data files are.")
 @click.option("--problem-option", "-p", "problem_options", multiple=True, callback=settings,
@@ -45,6 +54,10 @@ def _directions(ctx: click.Context, option: click.Parameter, text: str | None) -
 @click.option("--float64", is_flag=True, help="Compute in double precision.")
 @click.option("--host", is_flag=True, help="Call the function as ordinary Python, with NumPy arrays.")
 @click.option("--workers", callback=count, metavar="N", help="With --host, call it in so many processes.")
+@click.option("--timeout", type=float, metavar="SECONDS", help="With --host, kill a call that takes longer.")
+@click.option("--on-error", type=click.Choice(["raise", "nan"]), default="raise", show_default=True,
+              help="With --host, nan counts a call that raises, dies or overruns as failed.")  # fmt: skip
+@click.option("--remember", is_flag=True, help="With --host, never call it twice at one point.")
 @click.option("--objectives", callback=count, metavar="N", help="How many values a --host function returns.")
 @click.option("--directions", callback=_directions, metavar="min,max", help="One for each objective.")
 @click.option("--checkpoint", type=FILE, help="Save to this file, and resume from it.")
@@ -93,6 +106,10 @@ class _Request:
     upper: list[float] | None
     integer: list[int] | str | None
     log: list[int] | str | None
+    x0: list[float] | None
+    scale: list[float] | None
+    variables: dict[str, Any]
+    space: str | None
     algorithm: str
     options: dict[str, Any]
     budget: int
@@ -101,12 +118,18 @@ class _Request:
     target: float | None
     maximize: bool
     constraints: str | None
+    equalities: str | None
+    equality_tolerance: float | None
+    seconds: float | None
     instance: int | None
     data: str | None
     problem_options: dict[str, Any]
     float64: bool
     host: bool
     workers: int | None
+    timeout: float | None
+    on_error: str
+    remember: bool
     objectives: int | None
     directions: list[bool] | None
     checkpoint: Path | None
@@ -118,8 +141,10 @@ class _Request:
     def __post_init__(self) -> None:
         if ":" not in self.algorithm:
             registry.find("evojax_suite.algorithms", "algorithm", self.algorithm)
-        if self.workers and not self.host:
-            raise ValueError("--workers is for ordinary Python functions; add --host, or leave it out")
+        for_hosts = {"workers": self.workers, "timeout": self.timeout, "remember": self.remember}
+        for name, given in (for_hosts | {"on-error": self.on_error != "raise"}).items():
+            if given and not self.host:
+                raise ValueError(f"--{name} is for ordinary Python functions; add --host, or leave it out")
         if self.maximize and self.directions:
             raise ValueError("give --maximize (for every objective) or --directions, not both")
         for_problems = self.instance is not None or self.data or self.problem_options
@@ -147,7 +172,7 @@ def _optimizer(request: _Request, multi: bool) -> tuple["ejs.Optimizer[Any]", st
 
 def _solve(request: _Request, fun: Any) -> tuple[Any, str]:
     """The result, and the algorithm's name."""
-    space = arguments.space(request, fun)
+    space = arguments.named_space(request) or arguments.space(request, fun, request.x0, request.scale)
     objectives = arguments.objectives(request, fun, space)
     multi = objectives > 1 if objectives else request.plot is not None
     optimizer, name = _optimizer(request, multi)
@@ -161,27 +186,30 @@ def _solve(request: _Request, fun: Any) -> tuple[Any, str]:
     if request.target is not None and optimizer.multi:
         raise ValueError("--target is for one objective; leave it out")
 
-    with contextlib.ExitStack() as stack:
-        constraints = arguments.users_function(request.constraints) if request.constraints else None
-        if request.host:
-            pool = (
-                stack.enter_context(worker.pool(request.workers, request.float64))
-                if request.workers
-                else None
-            )
-            # Workers load the user's file themselves, so what it defines need not be picklable.
-            by_name = pool is not None and not isinstance(fun, ejs.problems.Problem)
-            fun = ejs.host(worker.Named(request.function) if by_name else fun, executor=pool)
-            if pool and request.constraints:
-                constraints = ejs.host(worker.Named(request.constraints), executor=pool)
-        keywords: dict[str, Any] = {
-            "budget": request.budget,
-            "runs": request.runs,
-            "key": request.seed,
-            "maximize": request.directions or request.maximize,
-            "constraints": constraints,
-            "checkpoint": request.checkpoint,
-        }
-        if optimizer.multi:
-            return ejs.minimize_pareto(fun, space, optimizer, objectives=objectives, **keywords), name
-        return ejs.minimize(fun, space, optimizer, target=request.target, **keywords), name
+    references = {"constraints": request.constraints, "equalities": request.equalities}
+    keywords: dict[str, Any] = {
+        name: arguments.users_function(text) for name, text in references.items() if text
+    }
+    if request.host:
+        pooled = bool(request.workers or request.timeout)
+        options: Any = {"workers": request.workers, "timeout": request.timeout, "on_error": request.on_error}
+        # Workers load the user's file themselves, so what it defines need not be picklable.
+        by_name = pooled and not isinstance(fun, ejs.problems.Problem)
+        fun = ejs.host(
+            worker.Named(request.function) if by_name else fun, remember=request.remember, **options
+        )
+        for name, own in keywords.items():
+            keywords[name] = ejs.host(worker.Named(references[name] or "") if pooled else own, **options)
+    keywords |= {
+        "budget": request.budget,
+        "runs": request.runs,
+        "key": request.seed,
+        "maximize": request.directions or request.maximize,
+        "seconds": request.seconds,
+        "checkpoint": request.checkpoint,
+    }
+    if request.equality_tolerance is not None:
+        keywords["equality_tolerance"] = request.equality_tolerance
+    if optimizer.multi:
+        return ejs.minimize_pareto(fun, space, optimizer, objectives=objectives, **keywords), name
+    return ejs.minimize(fun, space, optimizer, target=request.target, **keywords), name

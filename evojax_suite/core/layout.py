@@ -1,6 +1,7 @@
 """Between a user's pytree of variables and the flat vector that algorithms search."""
 
 import dataclasses
+import functools
 import math
 import numbers
 from typing import Any, Self
@@ -44,6 +45,26 @@ def as_arrays(name: str, tree: Any) -> Any:
     if name in ("x0", "lower", "upper"):  # a mask shaped like a model holds booleans
         _refuse_whole_models(name, tree)
     return jax.tree.map(convert, tree, is_leaf=is_list)
+
+
+def matched_by_label(trees: dict[str, Any]) -> dict[str, Any]:
+    """The named pytrees, with each pandas object in the order of the first one at the same place."""
+    firsts: dict[Any, tuple[str, Any]] = {}
+
+    def matched(name: str, path: Any, leaf: Any) -> Any:
+        if not (hasattr(leaf, "axes") and hasattr(leaf, "reindex_like")):
+            return leaf
+        owner, first = firsts.setdefault(path, (name, leaf))
+        if leaf.ndim != first.ndim or all(a.equals(b) for a, b in zip(leaf.axes, first.axes, strict=True)):
+            return leaf
+        for own, wanted in zip(leaf.axes, first.axes, strict=True):
+            if set(own) != set(wanted) or not (own.is_unique and wanted.is_unique):
+                raise ValueError(f"{name} has the labels {list(own)}, but {owner} has {list(wanted)}")
+        return leaf.reindex_like(first)
+
+    return {
+        name: jax.tree.map_with_path(functools.partial(matched, name), tree) for name, tree in trees.items()
+    }
 
 
 def _refuse_whole_models(name: str, tree: Any) -> None:
@@ -93,6 +114,16 @@ class Layout:
         if layout.size == 0:
             raise ValueError(f"{' and '.join(trees)} must describe at least one variable, got none")
         return layout
+
+    def refuse_larger_than(self, bounds: dict[str, Any], trees: dict[str, Any]) -> None:
+        """A table of points as `x0` must not turn bounds for four variables into bounds for a thousand."""
+        for name in trees.keys() - bounds.keys():
+            spread = [_spread(key, trees[key], self.structure) for key in (name, *bounds)]
+            for own, *limits in zip(*spread, strict=True):
+                shape = np.broadcast_shapes(*map(np.shape, limits))
+                if math.prod(shape) > 1 and not _fits(np.shape(own), shape):
+                    advice = "; give earlier evaluations to minimize as known=" if name == "x0" else ""
+                    raise ValueError(f"{name} has shape {np.shape(own)}, but the bounds have {shape}{advice}")
 
     @property
     def size(self) -> int:

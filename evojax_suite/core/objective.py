@@ -1,7 +1,9 @@
 """Calling a user's function on the rows of a batch."""
 
+import decimal
+import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,10 @@ from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.space import Space
 
 Function = Callable[..., Any]
+
+KINDS = ("constraints", "equalities")
+EQUALITY_TOLERANCE = 1e-4
+"""That of the CEC 2006 competition."""
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -31,54 +37,79 @@ class Constrained:
         raise NotImplementedError
 
 
-def evaluate(
-    fun: Function, constraints: Function | bool | None, x: Any, args: tuple[Any, ...], keys: Array | None
-) -> tuple[Array, Array | None]:
+class Functions(NamedTuple):
+    """What the user gave to be called. True for a kind of constraint says that `fun` returns its values."""
+
+    fun: Function
+    constraints: Function | bool | None = None
+    equalities: Function | bool | None = None
+    tolerance: float = EQUALITY_TOLERANCE
+    args: tuple[Any, ...] = ()
+
+    @property
+    def limits(self) -> dict[str, Any]:
+        """The kinds of constraint that there are, by name."""
+        kinds = {"constraints": self.constraints, "equalities": self.equalities}
+        return {name: given for name, given in kinds.items() if given is True or callable(given)}
+
+    def split(self, returned: Any) -> tuple[Any, dict[str, Any]]:
+        """The value, and by name the constraint values that came with it."""
+        names = [name for name, given in self.limits.items() if given is True]
+        if not names:
+            return returned, {}
+        if not isinstance(returned, tuple | list) or len(returned) != 1 + len(names):
+            parts = "".join(
+                {"constraints": ", constraint values", "equalities": ", equality values"}[n] for n in names
+            )
+            flags = " and ".join(f"{name}=True" for name in names)
+            raise TypeError(f"with {flags}, fun must return (value{parts}), got {returned!r}")
+        return returned[0], dict(zip(names, returned[1:], strict=True))
+
+
+def evaluate(functions: Functions, x: Any, keys: Array | None) -> tuple[Array, Array | None]:
     """`evaluate_point` for each row of `x`."""
-    return jax.vmap(lambda point, key: evaluate_point(fun, constraints, point, args, key))(x, keys)
+    return jax.vmap(lambda point, key: evaluate_point(functions, point, key))(x, keys)
 
 
-def evaluate_point(
-    fun: Function, constraints: Function | bool | None, x: Any, args: tuple[Any, ...], key: Array | None
-) -> tuple[Array, Array | None]:
-    """The value at one point, and a vector with each constraint's value if there are any.
-
-    `constraints=True` says that `fun` returns the constraint values beside its own.
-    """
+def evaluate_point(functions: Functions, x: Any, key: Array | None) -> tuple[Array, Array | None]:
+    """The value at one point, and a vector of values that must be <= 0 if there are any constraints."""
     noise = {} if key is None else {"key": jax.random.wrap_key_data(key, impl="threefry2x32")}
-    value, limits = _call("fun", fun, x, *args, **noise), None
-    if constraints is True:
-        value, limits = split_pair(value)
-    elif callable(constraints):
-        limits = _call("constraints", constraints, x)
+    value, limits = functions.split(_call("fun", functions.fun, x, *functions.args, **noise))
+    limits |= {name: _call(name, given, x) for name, given in functions.limits.items() if given is not True}
     with standard_promotion():
-        return as_values("fun", value, jnp), constraint_values(limits, jnp) if constraints else None
+        g, h = (constraint_values(name, limits[name], jnp) if name in limits else None for name in KINDS)
+        return as_values("fun", value, jnp), as_inequalities(g, h, functions.tolerance, jnp)
+
+
+def as_inequalities(constraints: Any, equalities: Any, tolerance: float, xp: Any) -> Any:
+    """Both kinds along the last axis. An equality is two inequalities, which stay smooth where it is met."""
+    if equalities is None:
+        return constraints
+    sides = [equalities - tolerance, -equalities - tolerance]
+    return xp.concatenate(sides if constraints is None else [constraints, *sides], -1)
 
 
 def count_values(fun: Function, space: Space) -> int:
     """How many numbers `fun(x)` returns, found without computing them."""
-    values, _ = jax.eval_shape(lambda x: evaluate(fun, None, space.decode(x), (), None), space.centre[None])
+    values, _ = jax.eval_shape(lambda x: evaluate(Functions(fun), space.decode(x), None), space.centre[None])
     return values.size
-
-
-def split_pair(returned: Any) -> tuple[Any, Any]:
-    """The value and the constraint values that a function returned together."""
-    if not isinstance(returned, tuple | list) or len(returned) != 2:
-        raise TypeError(
-            f"with constraints=True, fun must return (value, constraint values), got {returned!r}"
-        )
-    return returned[0], returned[1]
 
 
 def as_values(name: str, returned: Any, xp: Any) -> Any:
     """What a function returned for one point, as a real array: a scalar if it holds one number."""
     try:
         values = None if returned is None or isinstance(returned, str | dict) else xp.asarray(returned)
-    except (TypeError, ValueError):
+        if values is not None and values.dtype == object and all(map(_is_real, values.flat)):
+            values = values.astype(float)  # Python's large integers, fractions and decimals
+    except (TypeError, ValueError, OverflowError):
         values = None
     if values is None or values.dtype.kind not in "biufV":
         raise TypeError(f"{name} must return real numbers, got {returned!r}")
     return values.reshape(()) if values.size == 1 else values
+
+
+def _is_real(number: Any) -> bool:
+    return isinstance(number, numbers.Real | decimal.Decimal)
 
 
 def check_shape(shape: tuple[int, ...], objectives: int) -> None:
@@ -91,13 +122,12 @@ def check_shape(shape: tuple[int, ...], objectives: int) -> None:
         raise ValueError(f"fun must return a vector of {objectives} values for a point, got shape {shape}")
 
 
-def constraint_values(limits: Any, xp: Any) -> Any:
-    """What the constraints returned for one point, as a vector."""
-    leaves = [
-        as_values("constraints", leaf, xp) for leaf in jax.tree.leaves(limits, lambda node: node is None)
-    ]
+def constraint_values(name: str, limits: Any, xp: Any) -> Any:
+    """What the constraints or the equalities returned for one point, as a vector."""
+    leaves = [as_values(name, leaf, xp) for leaf in jax.tree.leaves(limits, lambda node: node is None)]
     if any(leaf.dtype == bool for leaf in leaves):
-        raise TypeError("constraints must return numbers that are <= 0 when feasible, got True or False")
+        met = "0" if name == "equalities" else "<= 0"
+        raise TypeError(f"{name} must return numbers that are {met} when feasible, got True or False")
     return xp.concatenate([leaf.ravel() for leaf in leaves]) if leaves else xp.zeros(0)
 
 

@@ -13,11 +13,15 @@ import numpy as np
 from jax import Array
 
 from evojax_suite.core import memory, noise, validation
+from evojax_suite.core.bounds import require_width
 from evojax_suite.core.guest import isolated, nans_allowed, standard_promotion
-from evojax_suite.core.objective import Constrained, Function, evaluate
+from evojax_suite.core.known import Seeds, read, seeds
+from evojax_suite.core.objective import EQUALITY_TOLERANCE, Constrained, Function, Functions, evaluate
 from evojax_suite.core.options import Options, holds_foreign_code
+from evojax_suite.core.populations import stored_rows, stores_points
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.score import Population, Score, front_first
+from evojax_suite.core.seeding import scored_seeds, seeded_rows, seeded_scores
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import (
     Batch,
@@ -25,6 +29,7 @@ from evojax_suite.core.state import (
     State,
     affordable,
     as_count,
+    bounded_constraints,
     checked_values,
     noise_keys,
     scored,
@@ -41,6 +46,8 @@ class Optimizer(Options, Generic[S]):
 
     multi: ClassVar[bool] = False
     """Whether it is for several objectives."""
+    reads_constraints: ClassVar[bool] = False
+    """Whether it wants each constraint's own value, in `Run.constraints`."""
 
     # What an algorithm supplies. Rows may stray outside the box: they are clipped before use.
 
@@ -80,6 +87,14 @@ class Optimizer(Options, Generic[S]):
         """The algorithm that does the work on such a job, for one that chooses among others."""
         return self
 
+    def seeds(self, state: S, run: Run) -> Array | int:
+        """How many known points should take the places of its first rows: as many as it stores, or one."""
+        return len(stored_rows(state, run.space.dim)) if stores_points(state, run.space.dim) else 1
+
+    def for_workers(self, workers: int) -> Self:
+        """The same algorithm for so many calls at once, if its batches have no size of their own."""
+        return self
+
     def traces(self, state: S, run: Run) -> dict[str, Array]:
         """Quantities that `record` can keep, by name."""
         return {}
@@ -105,19 +120,28 @@ class Optimizer(Options, Generic[S]):
         target: Any = None,
         maximize: Any = False,
         noisy: bool | str = False,
+        known: Any = None,
+        constraints: int = 0,
+        timed: bool = False,
     ) -> State:
         """Begin a run of at most `budget` evaluations. The keywords are those of `minimize`.
 
         `maximize` may hold a flag for each objective. With `noisy`, some batches repeat a few points.
+        `constraints` is how many constraint values `tell` will get for a row; without it, an algorithm
+        sees only their summed violation. With `timed`, `state.run.horizon` is yours to lower.
         """
         noisy = validation.noise("noisy", noisy)
         if not isinstance(space, Space):
-            raise TypeError(f"space must come from Space.box or Space.around, got {space!r}")
+            raise TypeError(f"space must come from Space.box, Space.of or Space.around, got {space!r}")
+        require_width(space.dtype)
         objectives = validation.whole_number("objectives", objectives)
         if self.multi != (objectives > 1):
             serves = "several objectives (minimize_pareto)" if self.multi else "one objective (minimize)"
             raise ValueError(f"{type(self).__name__} is for {serves}, but there are {objectives}")
         sign = signs(maximize, objectives).astype(space.dtype)
+        if not isinstance(known, Seeds | None):
+            known = seeds(read(known, space).within(space), space, maximize, objectives, EQUALITY_TOLERANCE)
+        constraints = validation.whole_number("constraints", constraints, 0)
         arguments: Any = (
             self,
             random.as_key(key),
@@ -126,6 +150,9 @@ class Optimizer(Options, Generic[S]):
             sign,
             None if target is None else sign * jnp.asarray(checked_target(target), space.dtype),
             None if noisy in (False, "raw") else np.bool_(noisy == "shared"),
+            known,
+            np.zeros((1, constraints), space.dtype) if constraints else None,
+            as_count("budget", budget) if timed else None,
         )
         begin: Any = _init
         if is_traced(key) and holds_foreign_code(self):  # JAX's cache would miss a change to what that reads
@@ -153,11 +180,13 @@ class Optimizer(Options, Generic[S]):
         fun: Function,
         *args: Any,
         constraints: Function | bool | None = None,
+        equalities: Function | bool | None = None,
+        equality_tolerance: float = EQUALITY_TOLERANCE,
         noisy: bool | str = False,
     ) -> State:
         """Ask, evaluate `fun(x, *args)` on every row, and tell.
 
-        `constraints` is as in `minimize`. `fun` gets a `key` if `init` or this call is told that it is noisy.
+        The keywords are those of `minimize`. `fun` gets a `key` if `init` or this call is told of noise.
         """
         if noisy == "shared" and state.noise is None:
             raise ValueError('give noisy="shared" to init, not to step')
@@ -166,7 +195,8 @@ class Optimizer(Options, Generic[S]):
         batch, state = self.ask(state)
         args = (*self.objective_args(state.search), *args)
         keys = noise_keys(state) if noisy and batch.keys is None else batch.keys
-        return self.tell(state, *evaluate(fun, constraints, batch.x, args, keys))
+        functions = Functions(fun, constraints, equalities, equality_tolerance, args)
+        return self.tell(state, *evaluate(functions, batch.x, keys))
 
     def result(self, state: State) -> Any:
         """The best point so far as a `Result`, or with several objectives a `ParetoResult`."""
@@ -178,9 +208,10 @@ class Optimizer(Options, Generic[S]):
         The runner calls this, and so saves a copy of that state each generation.
         """
         update_key, propose_key = random.split(random.fold_in(state.key, state.run.generation + 2))
+        run, score = seeded_scores(state.run, score)
         told = Population(x=state.x, score=score)
         run = replace(
-            state.run,
+            run,
             evaluations=state.run.evaluations + state.live.sum(dtype=np.int32),
             best=_best(state.run.best, told),
         )
@@ -191,7 +222,8 @@ class Optimizer(Options, Generic[S]):
 
         run = replace(run, generation=run.generation + ~state.done)
         # The second test bounds the loop even if an algorithm stops asking for values.
-        status = jnp.where(run.generation >= run.budget, Status.CONVERGED.value, status)
+        paid = run.generation if run.known is None else run.generation - run.known.seeds
+        status = jnp.where(paid >= run.budget, Status.CONVERGED.value, status)
         status = jnp.where(run.evaluations >= run.budget, Status.BUDGET.value, status)
         if state.target is not None:
             reached = run.best.score.feasible & (run.best.score.value <= state.target)
@@ -208,7 +240,8 @@ class Optimizer(Options, Generic[S]):
         validation.require_like_start(method, "rows", x, state.x)
         if self.multi:  # the result is read from the algorithm's state
             search = select(state.done, state.search, search)
-        live = affordable(algorithm.wanted(search, run), len(x), run) & (status == Status.RUNNING.value)
+        run, x, wanted = seeded_rows(run, x, algorithm.wanted(search, run))
+        live = affordable(wanted, len(x), run) & (status == Status.RUNNING.value)
         return replace(state, run=run, search=search, x=x, live=live, status=status)
 
 
@@ -239,23 +272,58 @@ def checked_target(target: Any) -> Any:
 
 
 def _first_state(
-    optimizer: Optimizer[Any], key: Array, space: Space, budget: Array, sign: Array, target: Any, shared: Any
+    optimizer: Optimizer[Any],
+    key: Array,
+    space: Space,
+    budget: Array,
+    sign: Array,
+    target: Any,
+    shared: Any,
+    known: Seeds | None,
+    constraints: Array | None,
+    horizon: Array | None,
 ) -> State:
-    """`shared` is None unless the objective is noisy."""
+    """`shared` is None unless the objective is noisy. `constraints` is a row of zeros, one for each."""
     optimizer = optimizer.specialised(space, shared is not None)
     key, zero = random.split(key, 1)[0], jnp.zeros((), np.int32)
-    nowhere = Population.unscored(space.centre, sign.size)
-    run = Run(space=space, budget=budget, evaluations=zero, generation=zero, best=nowhere)
+    constraints = constraints if optimizer.reads_constraints else None
+    best = Population.unscored(space.centre, sign.size)
+    run = Run(
+        space=space,
+        budget=budget,
+        evaluations=zero,
+        generation=zero,
+        best=best,
+        constraints=constraints,
+        horizon=horizon,
+    )
+    if known is not None:
+        earlier = scored_seeds(replace(known, x=space.clip(known.x)), sign)
+        space = replace(space, start=earlier.rows.x[0])
+        run = replace(run, space=space, best=_best(best, earlier.rows), known=earlier)
     algorithm = optimizer.at(zero, space.dtype)
     started = algorithm.start(random.fold_in(key, 0), run)
     search, x = validation.state_and_rows(f"{type(optimizer).__name__}.start", started, space.dim)
+    x = space.clip(x if space.start is None or known is not None else x.at[0].set(space.start))
+    if run.known is not None:
+        run = replace(
+            run, known=replace(run.known, seeds=jnp.minimum(run.known.seeds, algorithm.seeds(search, run)))
+        )
+    if constraints is not None:
+        run = replace(run, constraints=jnp.repeat(constraints, len(x), 0))
+    run, x, wanted = seeded_rows(run, x, algorithm.wanted(search, run))
+    status = jnp.where(budget > 0, Status.RUNNING.value, Status.BUDGET.value)
+    if known is not None and target is not None and shared is None:
+        status = jnp.where(
+            run.best.score.feasible & (run.best.score.value <= target), Status.TARGET.value, status
+        )
     state = State(
         key=key,
         run=run,
         search=jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), search),  # no weak types
-        x=space.clip(x if space.start is None else x.at[0].set(space.start)),
-        live=affordable(algorithm.wanted(search, run), len(x), run),
-        status=jnp.where(budget > 0, Status.RUNNING.value, Status.BUDGET.value).astype(np.int32),
+        x=x,
+        live=affordable(wanted, len(x), run) & (status == Status.RUNNING.value),
+        status=status.astype(np.int32),
         sign=sign,
         target=target,
     )
@@ -267,10 +335,25 @@ def acting(optimizer: Optimizer[Any], state: State) -> Optimizer[Any]:
     return optimizer.specialised(state.run.space, state.noise is not None)
 
 
-def advanced(optimizer: Optimizer[Any], state: State, score: Score) -> State:
-    """`Optimizer.advance` for a run that may be noisy."""
+def advanced(
+    optimizer: Optimizer[Any],
+    state: State,
+    score: Score,
+    constraints: Array | None,
+    free: Array | None = None,
+) -> State:
+    """`Optimizer.advance` for a run that may be noisy, and may keep each constraint's value."""
     optimizer = acting(optimizer, state)
+    if state.run.constraints is not None and constraints is not None:
+        constraints = jnp.where(state.live[:, None], bounded_constraints(constraints), 0)
+        state = replace(state, run=replace(state.run, constraints=constraints))
+    state = paid(state, free)
     return optimizer.advance(state, score) if state.noise is None else noise.advance(optimizer, state, score)
+
+
+def paid(state: State, free: Array | None) -> State:
+    """The state with only those rows live that the budget is charged for."""
+    return state if free is None else replace(state, live=state.live & ~free)
 
 
 _init = jax.jit(isolated(_first_state))
@@ -279,7 +362,7 @@ _init = jax.jit(isolated(_first_state))
 @jax.jit
 @isolated
 def _tell(optimizer: Optimizer[Any], state: State, values: Array, violation: Array | None) -> State:
-    return select(state.done, state, advanced(optimizer, state, scored(state, values, violation)))
+    return select(state.done, state, advanced(optimizer, state, scored(state, values, violation), violation))
 
 
 @jax.jit
@@ -311,6 +394,7 @@ def _result(optimizer: Optimizer[Any], state: State) -> Any:
         "status": jnp.where(state.done & ~leader.feasible, failure, state.status).astype(np.int32),
         "maximize": state.sign < 0,
         "standard_error": error,
+        "labels": state.run.space.kinds and state.run.space.kinds.labels,
     }
     return Result(**fields) if valid is None else ParetoResult(**fields, valid=valid)
 

@@ -1,6 +1,8 @@
 """What runs found: arrays with a leading axis of runs, or without one for a single run."""
 
 import dataclasses
+import json
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -9,8 +11,9 @@ import numpy as np
 from jax import Array
 
 from evojax_suite.core.layout import Layout
+from evojax_suite.core.objective import KINDS
 from evojax_suite.core.status import Status
-from evojax_suite.core.trees import is_traced, take
+from evojax_suite.core.trees import is_traced, static_field, take
 from evojax_suite.storage import files, results
 
 
@@ -30,6 +33,8 @@ class _Outcome:
     """What `record` asked for, by name."""
     standard_error: Array | None = None
     """With `noisy`, that of `fun`, which is then a mean of fresh draws at `x`. Infinite without two."""
+    labels: str | None = static_field(default=None)
+    """For a space with choices, JSON that lists each one's options under its name."""
 
     def __repr__(self) -> str:
         """Short enough to read: statuses by name, and of the history only its names."""
@@ -38,6 +43,7 @@ class _Outcome:
             names = {status.value: status.name for status in Status}  # a mean over runs may be none of them
             statuses = [names.get(number, str(number)) for number in np.unique(self.status).tolist()]
             shown |= jax.device_get(shown) | {"status": " or ".join(statuses)}
+        del shown["labels"]
         shown["history"] = self.history and list(self.history)
         if self.standard_error is None:
             del shown["standard_error"]
@@ -56,32 +62,64 @@ class _Outcome:
     def rows(self) -> list[dict[str, Any]]:
         """A dict for each run, or each point of a front, with a key a variable: `DataFrame(rows)`."""
         host = jax.device_get(self)
-        points = host.violation.shape
-        leaves, structure = jax.tree.flatten(host.x)
-        names = Layout(structure, tuple(leaf.shape[len(points) :] for leaf in leaves)).names()
-        # A variable must not take the place of a column of ours.
-        ours = {"run", "fun", "violation", "evaluations", "status"}
-        estimates = {"fun": host.fun}
+        points, estimates = host.violation.shape, {"fun": host.fun}
         if host.standard_error is not None:
             estimates["standard_error"] = host.standard_error
-        ours |= estimates.keys()
-        names = [f"x.{name}" if name.partition("[")[0] in ours else name for name in names]
-        x = np.concatenate([leaf.reshape(*points, leaf.size // host.violation.size) for leaf in leaves], -1)
-        rows = []
+        variables, rows = self._variables(host.x, points, tuple(estimates)), []
         for point in map(tuple, np.argwhere(getattr(host, "valid", np.ones(points, bool)))):
             run = point[: host.status.ndim]
             rows.append(
                 {"run": int(np.ravel_multi_index(run, host.status.shape)) if run else 0}
-                | {
-                    key: value
-                    for name, a in estimates.items()
-                    for key, value in _columns(name, a[point].tolist())
-                }
+                | _columns(estimates, point)
                 | {"violation": float(host.violation[point]), "evaluations": int(host.evaluations[run])}
                 | {"status": Status(host.status[run]).name}
-                | dict(zip(names, x[point].tolist(), strict=True))
+                | variables(point)
             )
         return rows
+
+    def calls(self) -> list[dict[str, Any]]:
+        """Every evaluation of a host function, if `record="calls"` asked to keep them.
+
+        Returns:
+            A dict for each, with `run`, `fun`, any `constraints[i]` and `equalities[i]`, and a key a
+            variable. They make a `DataFrame`, or the next job's `known`.
+
+        >>> import evojax_suite as ejs
+        >>> fun, space = ejs.host(lambda x: abs(x - 0.3).sum()), ejs.Space.box(0, 1, dim=2)
+        >>> first = ejs.minimize(fun, space, "de", budget=60, record="calls")
+        >>> len(first.calls()), list(first.calls()[0])
+        (60, ['run', 'fun', 'x[0]', 'x[1]'])
+        >>> bool(ejs.minimize(fun, space, "de", budget=60, known=first.calls()).fun <= first.fun)
+        True
+        """
+        if "calls" not in (self.history or {}):
+            raise ValueError('the calls were not kept; give record="calls" to minimize, with a host function')
+        calls, counts = jax.device_get((self.history["calls"], self.evaluations))  # type: ignore[index]
+        answers = {name: calls[name] for name in ("fun", *KINDS) if name in calls}
+        variables = self._variables(calls["x"], calls["fun"].shape[: counts.ndim + 1], KINDS)
+        return [
+            {"run": number} | _columns(answers, (*run, call)) | variables((*run, call))
+            for number, run in enumerate(np.ndindex(counts.shape))
+            for call in np.flatnonzero(calls["made"][run])
+        ]
+
+    def _variables(
+        self, x: Any, points: tuple[int, ...], more: tuple[str, ...]
+    ) -> Callable[[Any], dict[str, Any]]:
+        """A function from a point's index to its variables by name, and a choice by its option."""
+        leaves, structure = jax.tree.flatten(x)
+        names = Layout(structure, tuple(leaf.shape[len(points) :] for leaf in leaves)).names()
+        labels = json.loads(self.labels or "{}")
+        columns = list(zip(column_names(names, more), map(labels.get, names), strict=True))
+
+        def variables(point: Any) -> dict[str, Any]:
+            values = (value for leaf in leaves for value in np.ravel(leaf[point]).tolist())
+            return {
+                name: options[int(value)] if options else value
+                for (name, options), value in zip(columns, values, strict=True)
+            }
+
+        return variables
 
     def save(self, path: files.PathLike) -> None:
         """Write versioned plain arrays, atomically."""
@@ -124,9 +162,17 @@ class ParetoResult(_Outcome):
     """Which slots hold the front. They come first; the others repeat the first point."""
 
 
-def _columns(name: str, value: Any) -> list[tuple[str, Any]]:
-    return (
-        [(f"{name}[{m}]", each) for m, each in enumerate(value)]
-        if isinstance(value, list)
-        else [(name, value)]
-    )
+def column_names(variables: list[str], more: tuple[str, ...] = KINDS) -> list[str]:
+    """A variable must not take the place of a column of ours."""
+    ours = ["run", "fun", "violation", "evaluations", "status", *more]
+    return [f"x.{name}" if name.partition("[")[0] in ours else name for name in variables]
+
+
+def _columns(arrays: dict[str, Any], index: Any) -> dict[str, Any]:
+    """Each array's number at that index, or its vector's, numbered."""
+    columns: dict[str, Any] = {}
+    for name, array in arrays.items():
+        value = array[index].tolist()
+        is_vector = isinstance(value, list)
+        columns |= {f"{name}[{m}]": each for m, each in enumerate(value)} if is_vector else {name: value}
+    return columns

@@ -4,30 +4,28 @@ Users see points shaped like their bounds. Algorithms see flat *search coordinat
 units, except that a log-scaled one is its logarithm and an integer is a real that gets rounded.
 """
 
-import copy
 import dataclasses
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
-from evojax_suite.core import validation
+from evojax_suite.core import bounds
+from evojax_suite.core.bounds import FIRST_STEP as FIRST_STEP
 from evojax_suite.core.guest import inside_a_trace, standard_promotion
-from evojax_suite.core.layout import Layout, as_arrays
+from evojax_suite.core.layout import Layout
 from evojax_suite.core.trees import is_traced, static_field
+from evojax_suite.core.variables import Kinds
 from evojax_suite.kernels import random
-
-FIRST_STEP = 0.3
-"""The usual first step, as a share of `Space.width`. For `Space.around` that step is `scale`."""
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Space:
-    """A search space: make one with `Space.box` or `Space.around`."""
+    """A search space: make one with `Space.box`, `Space.of` or `Space.around`."""
 
     low: Array
     """Limits in search coordinates. Without bounds they are vast, but finite."""
@@ -44,6 +42,15 @@ class Space:
     """Mask of the integer variables, if any."""
     layout: Layout = static_field()
     bounded: bool = static_field()
+    """False for `Space.around`."""
+    corner: Array | None = None
+    """The low corner of the starting region, where that is not the whole box."""
+    choice: Array | None = None
+    """Mask of the integers that index a choice's options, if any."""
+    kinds: Kinds | None = static_field(default=None)
+    """For `Space.of`."""
+    narrow: bool = static_field(default=False)
+    """Whether points are float32 although the search is in float64."""
 
     @classmethod
     @standard_promotion()
@@ -55,6 +62,7 @@ class Space:
         log: Any = False,
         integer: Any = False,
         x0: Any = None,
+        scale: Any = None,
         dim: int | None = None,
         dtype: DTypeLike | None = None,
     ) -> Self:
@@ -62,62 +70,43 @@ class Space:
 
         Args:
             lower, upper: arrays or matching pytrees; a scalar stands for every variable beneath it.
-                A variable with `lower == upper` is fixed.
+                A variable with `lower == upper` is fixed. Either bound may be infinite. Labelled
+                arrays, such as pandas' Series, are matched by label, in the order of `lower`.
             log: which variables to search on a logarithmic scale.
             integer: which variables take whole values (handed over as floats). In these two masks,
                 keys that are left out count as False.
             x0: a first point to evaluate, and to search from.
+            scale: about how long the first steps are. By default it follows the range or, where that
+                is infinite, the distance from `x0` to the one bound or to 0.
             dim: the number of variables, when both bounds are scalars.
             dtype: float32 or float64; by default that of the arrays given, else JAX's default.
+                A host function can have float64 whatever JAX's mode.
         """
-        given = {"lower": lower, "upper": upper}
-        given |= {} if x0 is None else {"x0": x0}
-        layout, flat, dtype = _read(given, dim, dtype)
-        is_log, is_integer = _mask("log", log, layout), _mask("integer", integer, layout)
-        xp = jnp if is_traced(flat) else np
-        lower, upper, x0 = flat["lower"], flat["upper"], flat.get("x0")
+        given = {"lower": lower, "upper": upper, "log": log, "integer": integer, "x0": x0, "scale": scale}
+        return _as_jax(cls(**bounds.box(given, dim, dtype)))
 
-        def require(holds: Any, message: str) -> None:
-            _require(holds, message, layout, flat)
+    @classmethod
+    @standard_promotion()
+    def of(cls, variables: Any, *, dtype: DTypeLike | None = None) -> Self:
+        """Named variables of any kind.
 
-        vast = np.finfo(dtype).max / 16
-        require(
-            (abs(lower) < vast) & (abs(upper) < vast),
-            f"lower and upper must be finite in {dtype} (for no bounds, use Space.around)",
-        )
-        require(lower <= upper, "lower must not exceed upper")
-        require(~is_log | (lower > 0), "a log-scaled variable needs lower > 0")
-        if x0 is not None:
-            require((lower <= x0) & (x0 <= upper), "x0 must lie between lower and upper")
-        lower, upper = (
-            xp.where(is_integer, xp.ceil(lower), lower),
-            xp.where(is_integer, xp.floor(upper), upper),
-        )
-        require(lower <= upper, "an integer variable needs a whole number between lower and upper")
-        require(
-            ~is_integer | (xp.maximum(-lower, upper) <= 1 / np.finfo(dtype).eps),
-            f"{dtype} cannot hold every integer between lower and upper (use float64 or smaller bounds)",
-        )
-        lower, upper = _round_inwards(lower, upper, dtype)
+        Args:
+            variables: a pytree of `Real`, `Integer` and `Choice`. If only some have an `x0`, the others
+                begin in the middle of their ranges.
+            dtype: as for `Space.box`.
 
-        def encode(x: Any) -> Any:
-            return xp.where(is_log, xp.log(xp.where(is_log, x, 1)), x).astype(dtype)
+        Returns:
+            A space whose points have that structure. A host function gets Python's `float` and `int` and
+            the option itself; a JAX function gets arrays, with integers for integers and for indices.
 
-        # Half a unit on each side gives the end values of an integer as much room as the others.
-        room = (0.5 * (is_integer & (lower < upper))).astype(dtype)
-        low, high = encode(lower - room), encode(upper + room)
-        space = cls(
-            low=low,
-            high=high,
-            width=high - low,
-            start=None if x0 is None else xp.clip(encode(x0), low, high),
-            limits=xp.stack([lower, upper]) if is_log.any() or is_integer.any() else None,
-            log=is_log if is_log.any() else None,
-            integer=is_integer if is_integer.any() else None,
-            layout=layout,
-            bounded=True,
-        )
-        return _as_jax(space)
+        >>> import evojax_suite as ejs
+        >>> space = ejs.Space.of({"kernel": ejs.Choice(["poly", "rbf"]), "degree": ejs.Integer(1, 6)})
+        >>> loss = ejs.host(lambda p: abs(p["degree"] - 3) + (p["kernel"] != "rbf"))
+        >>> row = ejs.minimize(loss, space, "random-search", budget=100).rows()[0]
+        >>> row["kernel"], row["degree"]
+        ('rbf', 3)
+        """
+        return _as_jax(cls(**bounds.of(variables, dtype)))
 
     @classmethod
     @standard_promotion()
@@ -126,30 +115,7 @@ class Space:
 
         `scale` broadcasts like a bound; a variable whose scale is 0 is fixed.
         """
-        layout, flat, dtype = _read({"x0": x0, "scale": scale}, None, dtype)
-        # Squares of coordinates stay finite, even if the objective falls for ever.
-        vast = float(np.finfo(dtype).max) ** 0.45
-        _require(abs(flat["x0"]) < vast, f"x0 must be finite and within ±{vast:.0e}", layout, flat)
-        _require(
-            (flat["scale"] >= 0) & (flat["scale"] < vast),
-            "scale must be finite and not negative",
-            layout,
-            flat,
-        )
-        xp = jnp if is_traced(flat) else np
-        start, width = flat["x0"].astype(dtype), (flat["scale"] / FIRST_STEP).astype(dtype)
-        space = cls(
-            low=xp.where(width > 0, -vast, start),
-            high=xp.where(width > 0, vast, start),
-            width=width,
-            start=start,
-            limits=None,
-            log=None,
-            integer=None,
-            layout=layout,
-            bounded=False,
-        )
-        return _as_jax(space)
+        return _as_jax(cls(**bounds.around(x0, scale, dtype)))
 
     @property
     def dim(self) -> int:
@@ -158,8 +124,23 @@ class Space:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        """The float width of points, values and states."""
+        """The float width of search coordinates, values and states."""
         return self.low.dtype
+
+    @property
+    def point_dtype(self) -> np.dtype[Any]:
+        """The float width of the points that the function gets."""
+        return np.dtype(np.float32) if self.narrow else self.dtype
+
+    @property
+    def eps(self) -> float:
+        """The points' relative resolution."""
+        return float(np.finfo(self.point_dtype).eps)
+
+    @property
+    def is_box(self) -> bool:
+        """Whether the starting region is the whole space."""
+        return self.bounded and self.corner is None
 
     @property
     def lower(self) -> Any:
@@ -174,13 +155,17 @@ class Space:
     @property
     def centre(self) -> Array:
         """The middle of the starting region, in search coordinates."""
+        if self.corner is not None:
+            return self.corner + self.width / 2
         return self.low + self.width / 2 if self.bounded or self.start is None else self.start
 
     @standard_promotion()
     def sample(self, key: Array, rows: int) -> Array:
         """Uniform rows from the starting region, in search coordinates."""
         corner = self.low if self.bounded else self.centre - self.width / 2
-        return corner + self.width * random.uniform(key, (rows, self.dim), self.dtype)
+        corner, dtype = corner if self.corner is None else self.corner, self.point_dtype
+        x = corner.astype(dtype) + self.width.astype(dtype) * random.uniform(key, (rows, self.dim), dtype)
+        return x.astype(self.dtype)
 
     def first_point(self, key: Array) -> Array:
         """Where a search from one point begins: the given start, or else a uniform point."""
@@ -190,6 +175,22 @@ class Space:
     def clip(self, x: Array) -> Array:
         """Move search coordinates into the limits; NaN goes to the lower one."""
         return jnp.where(x > self.low, jnp.minimum(x, self.high), self.low)
+
+    def rounded(self, x: Array) -> Array:
+        """The nearest search coordinates that the points' float width can hold."""
+        return lax.reduce_precision(x, 8, 23) if self.narrow else x
+
+    @standard_promotion()
+    def settled(self, x: Array) -> Array:
+        """Search coordinates within the limits, with each integer on its value."""
+        x = self.clip(x)
+        if self.integer is None or self.limits is None:
+            return self.rounded(x)
+        log = False if self.log is None else self.log
+        whole = jnp.clip(jnp.floor(jnp.where(log, jnp.exp(jnp.where(log, x, 0)), x) + 0.5), *self.limits)
+        return jnp.where(
+            self.integer, jnp.where(log, jnp.log(jnp.where(log, whole, 1)), whole), self.rounded(x)
+        )
 
     @standard_promotion()
     def grain(self, x: Array) -> Array:
@@ -208,84 +209,47 @@ class Space:
             x = jnp.where(self.integer, jnp.floor(x + 0.5), x)
         if self.limits is not None:
             x = jnp.clip(x, self.limits[0], self.limits[1])
-        return self.layout.unflatten(x)
+        return self.as_points(x)
+
+    def as_points(self, flat: Any) -> Any:
+        """Rows of the variables' own values, in the structure and the types of points."""
+        if self.kinds is None:
+            return self.layout.unflatten(flat.astype(self.point_dtype) if self.narrow else flat)
+        points = self.layout.unflatten(flat)
+        return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), points, self.point_shapes())
+
+    def point_shapes(self) -> Any:
+        """A point's arrays, without numbers."""
+        whole = self.kinds.whole if self.kinds else [False] * len(self.layout.shapes)
+        return self.layout.structure.unflatten(
+            jax.ShapeDtypeStruct(shape, f"i{self.point_dtype.itemsize}" if is_whole else self.point_dtype)
+            for shape, is_whole in zip(self.layout.shapes, whole, strict=True)
+        )
+
+    def widened(self) -> Self:
+        """The same points, searched in float64 so that their values can keep all their digits."""
+        if self.dtype == np.float64:
+            return self
+        wide = jax.tree.map(lambda a: a.astype(float) if a.dtype == np.float32 else a, jax.device_get(self))
+        return dataclasses.replace(wide, narrow=True)
 
     @standard_promotion()
     def _bound(self, side: int, limit: Array, none: float) -> Any:
         flat = limit if self.limits is None else self.limits[..., side, :]
-        return self.layout.unflatten(flat if self.bounded else jnp.where(self.width > 0, none, flat))
+        if self.is_box:
+            return self.layout.unflatten(flat)
+        xp: Any = np if isinstance(flat, np.ndarray) and not is_traced(self) else jnp
+        far = bounds.vast(self.point_dtype)
+        far = far if self.integer is None else xp.where(self.integer, 1 / self.eps, far)
+        return self.layout.unflatten(xp.where(abs(flat) >= 0.999 * far, none, flat))
 
     def __repr__(self) -> str:
-        kind = "box" if self.bounded else "around"
+        kind = "of" if self.kinds else "box" if self.bounded else "around"
         return f"Space.{kind}(dim={self.dim}, {getattr(self.low, 'dtype', None)})"
 
 
 def _as_jax(space: Any) -> Any:
     """A space is worked out in NumPy, which needs no compiling, and then moved in one explicit transfer."""
+    if jax.dtypes.canonicalize_dtype(space.dtype) != space.dtype:
+        return space  # JAX would narrow it
     return jax.tree.map(jnp.asarray, space) if inside_a_trace() else jax.device_put(space)
-
-
-def _read(
-    given: dict[str, Any], dim: int | None, dtype: DTypeLike | None
-) -> tuple[Layout, dict[str, Any], Any]:
-    """The common layout, each argument as a flat vector, and the float width."""
-    for name, tree in given.items():
-        if tree is None:
-            raise TypeError(f"{name} must be a number, an array or a pytree of them, got None")
-    trees = {name: as_arrays(name, tree) for name, tree in given.items()}
-    layout = Layout.common(trees)
-    if dim is not None:
-        dim = validation.whole_number("dim", dim)
-        if layout.size == 1 and layout.structure.num_nodes == 1:
-            layout = Layout(layout.structure, ((dim,),))
-        if layout.size != dim:
-            raise ValueError(f"dim is {dim}, but the bounds describe {layout.size} variables; leave dim out")
-    if dtype is None:
-        # Lists and Python numbers have no width of their own.
-        typed = [leaf for leaf in jax.tree.leaves(given) if hasattr(leaf, "dtype")]
-        floats = [leaf.dtype.itemsize for leaf in typed if jnp.issubdtype(leaf.dtype, jnp.floating)]
-        dtype = jax.dtypes.canonicalize_dtype(np.float64 if max(floats, default=8) == 8 else np.float32)
-    elif np.dtype(dtype) not in (np.float32, np.float64):
-        raise ValueError(f"dtype must be float32 or float64, got {np.dtype(dtype)}")
-    elif jax.dtypes.canonicalize_dtype(dtype) != np.dtype(dtype):
-        raise ValueError("dtype=float64 needs JAX's 64-bit mode: jax.config.update('jax_enable_x64', True)")
-    exact = dtype if is_traced(trees) else np.float64
-    return layout, {name: layout.flatten(name, tree, exact) for name, tree in trees.items()}, np.dtype(dtype)
-
-
-def _mask(name: str, tree: Any, layout: Layout) -> Any:
-    if is_traced(tree):
-        raise TypeError(f"{name} cannot be traced; give Python or NumPy booleans")
-    tree = as_arrays(name, tree)
-    if any(np.asarray(leaf).dtype != bool for leaf in jax.tree.leaves(tree)) or tree is None:
-        raise TypeError(f"{name} must be True or False for each variable (a mask, not indices), got {tree!r}")
-    return layout.flatten(name, _completed(tree, layout.structure.unflatten(range(len(layout.shapes)))), bool)
-
-
-def _completed(mask: Any, whole: Any) -> Any:
-    """The mask with False for each key that it leaves out."""
-    if type(mask) in (list, tuple) and type(whole) is type(mask) and len(whole) == len(mask):
-        return type(mask)(map(_completed, mask, whole))
-    if not (isinstance(mask, dict) and isinstance(whole, dict)):
-        return mask
-    completed = copy.copy(whole)  # to JAX, an OrderedDict is another structure than a dict
-    completed.update({key: _completed(mask.get(key, False), whole.get(key)) for key in (*whole, *mask)})
-    return completed
-
-
-def _require(holds: Any, message: str, layout: Layout, flat: dict[str, Any]) -> None:
-    """Refuse the first variable that breaks a rule. Traced values cannot be checked."""
-    if not is_traced(flat) and not holds.all():
-        index = int(np.argmin(holds))
-        got = ", ".join(f"{name}={values[index]:g}" for name, values in flat.items())
-        raise ValueError(f"{message}, but {layout.names()[index]} has {got}")
-
-
-def _round_inwards(lower: Any, upper: Any, dtype: Any) -> tuple[Any, Any]:
-    """Cast the bounds so that no point between them lies outside the ones given."""
-    low, high = lower.astype(dtype), upper.astype(dtype)
-    if is_traced((lower, upper)):
-        return low, high
-    inner_low = np.where(low < lower, np.nextafter(low, high), low)
-    inner_high = np.where(high > upper, np.nextafter(high, inner_low), high)
-    return inner_low, inner_high

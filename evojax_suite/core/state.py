@@ -16,6 +16,19 @@ from evojax_suite.kernels import random
 
 
 @pytree
+class Known:
+    """Evaluations from before the run."""
+
+    rows: Population
+    """Best first; the last may be unscored padding."""
+    constraints: Array | None
+    seeds: Array
+    """How many of them take the places of the algorithm's first rows."""
+    given: Array
+    """Which of the rows asked are such."""
+
+
+@pytree
 class Run:
     """What an algorithm may know about its run. In `update`, the rows just told are already counted."""
 
@@ -26,13 +39,30 @@ class Run:
     """How many batches were told before the current one."""
     best: Population
     """The best point so far; with several objectives, the best in the first."""
+    constraints: Array | None = None
+    """For an algorithm that `reads_constraints`, each one's value for each row told; <= 0 when it is met.
+    An equality is two of them, one for each side of its tolerance. In `start` there is one row of zeros."""
+    known: Known | None = None
+    horizon: Array | None = None
+    """Under a time limit, the evaluations that the run is likely to reach."""
+
+    @property
+    def planned(self) -> Array:
+        """The evaluations to pace the search by: the budget, unless time will run out first."""
+        return self.budget if self.horizon is None else jnp.minimum(self.budget, self.horizon)
+
+    @property
+    def left(self) -> Array:
+        """How many of those are still to come."""
+        left = self.planned - self.evaluations
+        return left if self.horizon is None else jnp.maximum(left, 0)
 
     @property
     def progress(self) -> Array:
-        """The share of the budget that is spent."""
-        return self.evaluations.astype(self.space.dtype) / jnp.maximum(self.budget, 1).astype(
-            self.space.dtype
-        )
+        """The share of them that is spent."""
+        dtype = self.space.dtype
+        share = self.evaluations.astype(dtype) / jnp.maximum(self.planned, 1).astype(dtype)
+        return share if self.horizon is None else jnp.minimum(share, 1)
 
     @property
     def objectives(self) -> int:
@@ -71,6 +101,8 @@ class State:
     """In a noisy run, a `noise.Noise`."""
     history: dict[str, Any] | None = None
     """What `record` has kept so far. Only the runner uses it."""
+    unresolved: Array | None = None
+    """Whether the values seem to have run out of digits. Only the runner uses it."""
 
     @property
     def done(self) -> Array:
@@ -109,6 +141,12 @@ def total_violation(constraints: Array | None) -> Array | None:
     return None if constraints is None else jnp.maximum(constraints, 0).sum(-1)
 
 
+def bounded_constraints(constraints: Array) -> Array:
+    """Constraint values that are small enough to square and sum. NaN counts as far from met."""
+    limit = float(jnp.finfo(constraints.dtype).max) ** 0.4
+    return jnp.where(constraints < limit, jnp.maximum(constraints, -limit), limit)
+
+
 def checked_values(state: State, values: Any, violation: Any) -> tuple[Array, Array | None]:
     """Told values, and a row of constraint values for each, in the state's width."""
     if state.x.ndim != 2:
@@ -123,4 +161,8 @@ def checked_values(state: State, values: Any, violation: Any) -> tuple[Array, Ar
                 f"violation must have {shape[0]} rows, like the batch, got shape {violation.shape}"
             )
         violation = violation.reshape(shape[0], math.prod(violation.shape[1:]))
+    if state.run.constraints is not None:
+        wanted, told = state.run.constraints.shape[1], 0 if violation is None else violation.shape[1]
+        if told != wanted:
+            raise ValueError(f"init was given constraints={wanted}, but there are {told} values for each row")
     return values, violation

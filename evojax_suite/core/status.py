@@ -20,3 +20,5 @@ class Status(enum.IntEnum):
     """No point met the constraints; the result is the one that violates them least."""
     INTERRUPTED = 6
     """Stopped by Ctrl-C, a callback or an exception."""
+    TIME = 7
+    """Its `seconds` were over."""

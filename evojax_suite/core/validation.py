@@ -23,6 +23,15 @@ def whole_number(name: str, value: Any, minimum: int = 1, maximum: int = MAX_COU
     return int(number)
 
 
+def seconds(name: str, value: Any) -> float:
+    """`value` as a length of time."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number of seconds, got {value!r}")
+    if not 0 < float(value) < float("inf"):
+        raise ValueError(f"{name} must be a finite number of seconds above 0, got {value!r}")
+    return float(value)
+
+
 def flag(name: str, value: Any) -> bool:
     """`value` as a bool; other truthy things are refused."""
     if getattr(value, "shape", None) == ():

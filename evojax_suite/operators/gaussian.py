@@ -107,8 +107,7 @@ class Rates:
 
 def step_floor(mean: Array, space: Space) -> Array:
     """Each variable's smallest useful deviation: its float resolution, or part of an integer's step."""
-    eps = jnp.finfo(mean.dtype).eps
-    resolution = jnp.maximum(0.5 * eps * abs(mean), eps**2 * space.width)
+    resolution = jnp.maximum(0.5 * space.eps * abs(mean), space.eps**2 * space.width)
     if space.integer is None:
         return resolution
     # Wide enough to try neighbouring integers, yet narrow enough that most rows change none of them.

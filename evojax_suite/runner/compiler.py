@@ -68,7 +68,8 @@ def compile_all(
     began = time.time()
     # XLA works outside the interpreter's lock, so one function compiles or loads while the next is traced.
     with ThreadPoolExecutor(2) as pool, _hits_in_jaxs_cache() as hits:
-        load = functools.partial(cache.load, rebuild=functools.partial(_loaded, devices))
+        rebuild = functools.partial(_loaded, devices, jax.config.read("jax_enable_x64"))
+        load = functools.partial(cache.load, rebuild=rebuild)
         loading = {name: pool.submit(load, path) for name, path in paths.items() if path and path.exists()}
         compiling = {}
         for name in sorted(paths, key=lambda name: name in loading):
@@ -113,9 +114,12 @@ def _compiled(lowered: Any, on_cpu: bool, is_brief: bool, path: Path | None, hit
     return Program(call, working_bytes, calls_lapack, calls_out)
 
 
-def _loaded(devices: list[Any], stored: Any) -> Program:
+def _loaded(devices: list[Any], x64: bool, stored: Any) -> Program:
     (code, inputs, outputs), working_bytes = stored
-    compiled = serialize_executable.deserialize_and_load(code, inputs, outputs, devices[0].client, devices)
+    with jax.enable_x64(x64):  # the setting may be local to the caller's thread
+        compiled = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, devices[0].client, devices
+        )
     return Program(compiled, working_bytes)
 
 

@@ -1,26 +1,18 @@
-"""From a job to its result: waves of runs, in stretches between which Python gets a turn."""
+"""Taking a job's runs to their ends: in waves, and in stretches between which Python gets a turn."""
 
 import contextlib
 import dataclasses
+import math
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from evojax_suite.core import validation
-from evojax_suite.core.guest import inside_a_trace
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import join, take
-from evojax_suite.runner import lapack, tracing
-from evojax_suite.runner.host import Host, ObjectiveError
-from evojax_suite.runner.host_wave import HostWave
-from evojax_suite.runner.identity import identity
-from evojax_suite.runner.job import Job
-from evojax_suite.runner.plan import Plan, choose_loop, place
-from evojax_suite.runner.progress import bar
+from evojax_suite.runner.host import ObjectiveError
 from evojax_suite.runner.wave import Wave
 from evojax_suite.storage.checkpoints import Checkpoint
 
@@ -29,75 +21,8 @@ T = TypeVar("T", bound=Any)
 # Long enough to cost nothing, short enough for the bar and for Ctrl-C.
 _STRETCH_SECONDS = 0.4
 _STRIDE_IN_STEP = 64
-
-
-def solve(job: Job, functions: Any, progress: Any, callback: Any, path: Any, every: Any, devices: Any) -> Any:
-    """Run a job, given `(fun, constraints, args)` and the last five keywords of `minimize`."""
-    if not (callback is None or callable(callback)):
-        raise TypeError(f"callback must be a function of the result so far, got {callback!r}")
-    if every is not None and path is None:
-        raise ValueError("checkpoint_every needs a file to save to; give checkpoint=path too")
-    progress = None if progress is None else validation.flag("progress", progress)
-    hosted = any(isinstance(function, Host) for function in functions[:2])
-
-    def as_asked(result: Any) -> Any:
-        """Without the runs that were only padding, and without the axis of runs if `runs` was left out."""
-        return take(result, 0 if job.runs is None else slice(job.runs))
-
-    if inside_a_trace():
-        from evojax_suite.runner import embedded
-
-        given = {"progress": progress, "callback": callback, "checkpoint": path, "devices": devices}
-        for what, value in (given | {"a host function": hosted}).items():
-            if value not in (None, False):
-                raise ValueError(
-                    f"{what} needs Python between generations; leave it out inside jit, vmap or scan"
-                )
-        return as_asked(embedded.solve(tracing.attach(job, *functions)))
-
-    def present(result: Any) -> Any:
-        return jax.device_put(as_asked(result))
-
-    plan, checkpoint = place(devices, job.count), None if path is None else Checkpoint(path, every)
-    if checkpoint is not None and checkpoint.noisy == "raw" and job.noisy is True:
-        job = dataclasses.replace(job, noisy="raw")
-        warnings.warn(
-            f'{checkpoint.path} was begun with noisy="raw", or by a release that had no other kind, and '
-            "goes on that way: result.fun is the luckiest draw",
-            stacklevel=3,
-        )
-    with bar(progress, type(job.optimizer).__name__, total=1) as report:
-        if hosted:
-            wave: Wave = HostWave.of(job, plan, functions, checkpoint.objectives if checkpoint else None)
-        else:
-            wave = _wave(tracing.attach(job, *functions), plan, devices is not None)
-        indices = wave.plan.own_runs(job.count)
-        if checkpoint is not None:
-            known = dataclasses.replace(job, objectives=wave.job.objectives)
-            checkpoint.claim(identity(known, functions[2], indices, hosted), wave.first_values())
-        driver = Driver(wave, indices, int(job.budget), checkpoint, callback, report, present)
-        if isinstance(wave, HostWave):
-            wave.meanwhile = driver.attend
-        result = driver.run()
-    if wave.plan.processes > 1:
-        from evojax_suite.runner.processes import gather
-
-        result = gather(result)
-    return present(result)
-
-
-def _wave(job: Job, plan: Plan, devices_given: bool) -> Wave:
-    """Trace the objective, and choose from it where and how the job runs."""
-    if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        raise ValueError(
-            "jax.disable_jit is on, but runs are compiled; to debug fun, pass evojax_suite.host(fun)"
-        )
-    job, jaxpr, mesh = tracing.trace_outside(job, devices_given)
-    if tracing.calls_lapack(jaxpr):
-        job = dataclasses.replace(job, objective=lapack.guarded(job.objective, jaxpr, alone=True))
-    if mesh is not None:
-        plan = Plan(devices=tuple(mesh.local_devices[:1]), mesh=mesh)
-    return Wave.within_memory(job, choose_loop(plan, job, jaxpr, devices_given))
+# Under a time limit, the runs are told their pace at least so many times.
+_PACINGS = 40
 
 
 @dataclasses.dataclass
@@ -107,12 +32,15 @@ class Driver:
     wave: Wave
     indices: np.ndarray
     budget: int
+    seconds: float | None
     checkpoint: Checkpoint | None
     callback: Callable[[Any], Any] | None
     report: Callable[[float], None]
     """Takes the share of the evaluations that is done, with a run that has ended counted in full."""
-    present: Callable[[Any], Any]
-    """Turns results into what the user sees."""
+    present: Callable[[Any, bool], Any]
+    """Turns results into what the user sees, given whether they are the last."""
+    unresolved: list[bool] = dataclasses.field(default_factory=list)
+    """For each watched run that this call has ended, whether its values ran out of digits."""
     stride: int = 1
     """Generations in a stretch."""
     _others: tuple[Any, Any] = (None, None)
@@ -120,6 +48,8 @@ class Driver:
     only ever replaced whole, so Ctrl-C cannot leave it half changed."""
     _wave_follows: tuple[Any, Any] | None = None
     """The pair whose next runs the wave holds."""
+    _timer: "_Timer | None" = None
+    """Of the wave, under a time limit."""
 
     def run(self) -> Any:
         """Every run's result. However this ends, the checkpoint has all that was done."""
@@ -130,17 +60,18 @@ class Driver:
             except KeyboardInterrupt:
                 pass
             except ObjectiveError as error:
-                error.result = self.present(self._conclude())
+                error.result = self.present(self._conclude(), True)
                 raise
             return self._conclude()
 
-    def attend(self) -> bool:
+    def attend(self, stake: float = 0.0) -> bool:
         """Show the progress, and save if it is time. Returns whether any of the wave's runs goes on."""
         evaluations, status = self._own(self.wave.spent())
         running = status == Status.RUNNING
-        done = self._first + np.where(running, evaluations / self.budget, 1).sum()
+        share = np.maximum(evaluations / self.budget, self._timer.share if self._timer else 0)
+        done = self._first + np.where(running, share, 1).sum()
         self.report(done / len(self.indices))
-        if self.checkpoint is not None and self.checkpoint.due:
+        if self.checkpoint is not None and self.checkpoint.is_due(stake):
             self._save()
         return bool(running.any())
 
@@ -163,14 +94,20 @@ class Driver:
         self._wave_follows = self._others
 
     def _run_wave(self) -> bool:
-        """False if the callback asked to stop."""
+        """False if the callback asked to stop, or the last wave's time is over: its runs can be resumed."""
         self._open_wave()
+        if self.seconds is not None:
+            self._timer = _Timer(self.wave, self.seconds * self._count / len(self.indices))
         while self.attend():
+            if self._timer and self._timer.share >= 1:
+                return self._first + self._count < len(self.indices)
+            if self._timer:
+                self._timer.pace(self.budget)
             if self.callback is None:
                 self._stretch()
                 continue
-            self.wave.run(1)
-            if _says_stop(self.callback(self.present(self._results_so_far()))):
+            self.wave.run(1, self._timer.deadline if self._timer else math.inf)
+            if _says_stop(self.callback(self.present(self._results_so_far(), False))):
                 return False
         return True
 
@@ -178,15 +115,22 @@ class Driver:
         mesh, pace = self.wave.plan.mesh, self.wave.loop or self  # a compiled loop remembers its own
         if mesh is not None and mesh.is_multi_process:  # the hosts make each call together
             return self.wave.run(_STRIDE_IN_STEP)
-        began = time.monotonic()
-        self.wave.run(pace.stride)
-        growth = _STRETCH_SECONDS / max(time.monotonic() - began, 1e-6)
+        began, timer, wanted = time.monotonic(), self._timer, _STRETCH_SECONDS
+        self.wave.run((pace := self if timer else pace).stride, timer.deadline if timer else math.inf)
+        if timer:
+            wanted = min(wanted, timer.seconds / _PACINGS, timer.deadline - time.monotonic())
+        growth = wanted / max(time.monotonic() - began, 1e-6)
         # A stretch that the runs' end cut short says little about the pace.
         if growth < 1 or (self.wave.spent()[1] == Status.RUNNING).any():
             pace.stride = max(1, min(int(pace.stride * growth), self.budget))
 
     def _close_wave(self) -> None:
-        self._others = (self._results_so_far(), _after(self._others[1], self._count))
+        results = self._results_so_far()
+        if self._timer and self._timer.share >= 1:
+            results = _timed_out(results)
+        if self.wave.job.watched:
+            self.unresolved += self._own(self.wave.unresolved()).tolist()
+        self._others, self._timer = (results, _after(self._others[1], self._count)), None
 
     def _conclude(self) -> Any:
         """All the results as they stand, with the unfinished runs marked."""
@@ -234,6 +178,42 @@ class Driver:
 
     def _results_so_far(self) -> Any:
         return _joined(self._others[0], self._own(self.wave.result()))
+
+
+class _Timer:
+    """A wave's share of the time limit. Compiling does not count, so a cold cache costs no search."""
+
+    def __init__(self, wave: Wave, seconds: float) -> None:
+        self.seconds, self._wave, self._first = seconds, wave, wave.spent()[0]
+        self._end = time.monotonic() + seconds - wave.compiling
+
+    @property
+    def deadline(self) -> float:
+        """By `time.monotonic`."""
+        return self._end + self._wave.compiling
+
+    @property
+    def share(self) -> float:
+        """Of the time that is over."""
+        return min(1 - (self.deadline - time.monotonic()) / self.seconds, 1)
+
+    def pace(self, budget: int) -> None:
+        """Tell the runs how far they will get at the speed that they have had."""
+        made = self._wave.spent()[0] - self._first
+        horizons = np.where(made > 0, self._first + made / max(self.share, 1e-9), budget)
+        self._wave.pace(np.minimum(horizons, budget).astype(np.int32))
+
+
+def _timed_out(results: Any) -> Any:
+    """With the unfinished runs marked. As at the end of a budget, a failure to find anything comes first."""
+    runs = len(results.status)
+    value = results.fun.reshape(runs, -1)[:, 0] * np.where(results.maximize.reshape(runs, -1)[:, 0], -1, 1)
+    status = np.where(results.violation.reshape(runs, -1)[:, 0] > 0, Status.INFEASIBLE, Status.TIME)
+    status = np.where(value < np.inf, status, Status.NO_FINITE_VALUE)
+    status = np.where(results.evaluations == 0, Status.TIME, status)
+    return dataclasses.replace(
+        results, status=np.where(results.status == Status.RUNNING, status, results.status).astype(np.int32)
+    )
 
 
 def _says_stop(verdict: Any) -> bool:

@@ -23,7 +23,7 @@ def solve(job: Job) -> Any:
     job = jax.tree.map(jnp.asarray, job)  # traced indices cannot pick from NumPy's arrays
     job, axes = _across_shards(job)
     traced, jaxpr = tracing.trace(job, lambda array: array)
-    job = dataclasses.replace(job, objectives=traced.objectives)
+    job = dataclasses.replace(job, objectives=traced.objectives, constraints=traced.constraints)
     size, piece = _sizes(traced, jaxpr)
     if tracing.calls_lapack(jaxpr):
         guarded = lapack.guarded(traced.objective, jaxpr, alone=False)

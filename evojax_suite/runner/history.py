@@ -26,7 +26,7 @@ class Record:
     """
 
     fields: tuple[str, ...] = ("fun",)
-    """"fun", "x", "violation" and "standard_error" of the result so far, "batch", or a trace's name."""
+    """"fun", "x", "violation" and "standard_error" of the result so far, "batch", "calls" or a trace."""
     points: int = 100
     """How many snapshots, evenly spaced over the budget."""
     at: Any = None
@@ -95,6 +95,16 @@ class Recorder:
                 raise ValueError(validation.unknown("record field", name, known))
         snapshot = {name: known[name] for name in ("evaluations", *self.fields)}
         return snapshot | ({"valid": result.valid} if optimizer.multi else {})
+
+
+def without_calls(record: Any) -> tuple[Any, bool]:
+    """The `record` keyword without "calls", which the host loop sees to, and whether that was there."""
+    fields = record.fields if isinstance(record, Record) else record
+    names = [fields] if isinstance(fields, str) else fields
+    if not (isinstance(names, list | tuple | set) and "calls" in names):
+        return record, False
+    others = tuple(name for name in names if name != "calls")
+    return dataclasses.replace(record, fields=others) if isinstance(record, Record) else others or None, True
 
 
 def recorder(record: Any, budget: Any, multi: bool) -> Recorder:

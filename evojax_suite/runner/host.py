@@ -1,25 +1,18 @@
 """Objectives that JAX cannot trace: NumPy code, subprocesses, outside simulators."""
 
 import dataclasses
-import logging
-import uuid
-from collections.abc import Callable, Generator
-from concurrent.futures import BrokenExecutor, Executor, Future
+from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 from evojax_suite.core import validation
-from evojax_suite.runner import worker
-
-Call = tuple[tuple[Any, ...], dict[str, Any]]
-
-_log = logging.getLogger("evojax_suite")
 
 
 class ObjectiveError(RuntimeError):
-    """A host function raised. Its exception is this one's `__cause__`."""
+    """A host function raised, or its worker or executor failed. That exception is this one's `__cause__`."""
 
     point: Any = None
-    """The point that it raised on; for a batched function, the batch."""
+    """The point that was being evaluated; for a batched function, the batch."""
     result: Any = None
     """The best so far, with every finished evaluation counted."""
 
@@ -32,61 +25,12 @@ class Host:
     executor: Executor | None = None
     batched: bool | int = False
     on_error: str = "raise"
-    _tolerated: set[type] = dataclasses.field(default_factory=set, compare=False, repr=False)
+    workers: int | None = None
+    timeout: float | None = None
+    remember: bool = False
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
         return self.fun(*args, **keywords)
-
-    def answers(self, calls: list[Call]) -> Generator[tuple[int, Any], None, None]:
-        """Each call's index with what it returned, or with None for a tolerated failure.
-
-        Before an error is raised, every answer that has come or is under way is handed over.
-        """
-        if self.executor is None:
-            for index, (args, keywords) in enumerate(calls):
-                yield index, self._outcome(args[0], self.fun, args, keywords)
-            return
-        waiting: dict[int, Future[Any]] = {}
-        try:
-            for index, call in enumerate(calls):
-                # A pool that an earlier call has broken refuses the later ones.
-                task = (worker.call, self.fun, *call, uuid.uuid4().hex)
-                waiting[index] = self._submitted(call[0][0], task)
-            for index, future in list(waiting.items()):
-                answer = self._outcome(calls[index][0][0], future.result, (), {})
-                del waiting[index]
-                yield index, answer
-        except (ObjectiveError, KeyboardInterrupt) as stop:
-            patient = isinstance(stop, ObjectiveError)
-            kept = {i: f for i, f in waiting.items() if f.done() or (not f.cancel() and patient)}
-            for index, future in kept.items():
-                if not future.cancelled() and future.exception() is None:
-                    yield index, future.result()
-            raise
-        finally:
-            for future in waiting.values():
-                future.cancel()
-
-    def _submitted(self, point: Any, task: tuple[Any, ...]) -> Any:
-        return dataclasses.replace(self, on_error="raise")._outcome(point, self.executor.submit, task, {})  # type: ignore[union-attr]
-
-    def _outcome(self, point: Any, compute: Callable[..., Any], args: Any, keywords: Any) -> Any:
-        try:
-            answer = compute(*args, **keywords)
-        except Exception as cause:
-            name = getattr(self.fun, "__name__", "the function")
-            message = f"{name} raised {type(cause).__name__}: {cause} at x = {point!r}"
-            if self.on_error == "nan" and not isinstance(cause, BrokenExecutor):
-                if type(cause) not in self._tolerated:  # or a typing slip would pass for a hard problem
-                    self._tolerated.add(type(cause))
-                    _log.warning("%s; this and any more of its kind count as failed evaluations", message)
-                return None
-            error = ObjectiveError(message)
-            error.point = point
-            raise error from cause
-        if answer is None:
-            raise TypeError(f"a host function must return numbers, got None at x = {point!r}")
-        return answer
 
 
 def host(
@@ -95,23 +39,47 @@ def host(
     executor: Executor | None = None,
     batched: bool | int = False,
     on_error: str = "raise",
+    workers: int | None = None,
+    timeout: float | None = None,
+    remember: bool = False,
 ) -> Host:
     """Mark an objective or constraint as ordinary Python, to be called with NumPy arrays.
 
     Args:
         fun: called exactly once for each evaluation that the budget counts.
         executor: any `concurrent.futures` executor, on which a generation's calls run in parallel.
-        batched: True to pass all of a generation's rows in one call, or the most rows a call may take.
-        on_error: "raise" stops with an `ObjectiveError`; "nan" counts the evaluation as failed.
+        batched: True to pass all of a generation's rows in one call (with `workers`, in one call each), or
+            the most rows a call may take.
+        on_error: what happens when `fun` raises, ends its process or exceeds `timeout`. "raise" stops with
+            an `ObjectiveError`; "nan" counts the evaluation as failed.
+        workers: how many calls to keep under way, on `executor` or else in processes of the library's own.
+            The default algorithm widens its batches to match.
+        timeout: the seconds after which a call's process is killed. Not for an `executor`.
+        remember: never call twice at one point. A run is not charged for a point that it asks for again.
+
+    Returns:
+        What to give to `minimize` in place of `fun`.
+
+    >>> import evojax_suite as ejs
+    >>> simulate = ejs.host(lambda x: abs(x - 3).sum(), workers=2, timeout=60, on_error="nan", remember=True)
+    >>> ejs.minimize(simulate, ejs.Space.box(0, 4, dim=2, integer=True), "de", budget=100).x.tolist()
+    [3.0, 3.0]
     """
     if not callable(fun):
         raise TypeError(f"host needs a function, got {fun!r}")
     if isinstance(executor, type) or (executor is not None and not hasattr(executor, "submit")):
-        raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}")
+        advice = f"; for so many processes, give workers={executor}" if isinstance(executor, int) else ""
+        raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}{advice}")
     if on_error not in ("raise", "nan"):
         raise ValueError(f"on_error must be 'raise' or 'nan', got {on_error!r}")
     if not isinstance(batched, bool):
         batched = validation.whole_number("batched", batched)
+    if workers is not None:
+        workers = validation.whole_number("workers", workers)
+    if timeout is not None:
+        timeout = validation.seconds("timeout", timeout)
+        if executor is not None:
+            raise ValueError("timeout cannot end a call on your executor; give workers= in its place")
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor()  # type: ignore[union-attr]
-    return Host(fun, executor, batched, on_error)
+    return Host(fun, executor, batched, on_error, workers, timeout, validation.flag("remember", remember))

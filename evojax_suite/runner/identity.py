@@ -8,25 +8,34 @@ import numpy as np
 
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.options import Options
-from evojax_suite.runner.job import Job
+from evojax_suite.runner.request import Request
 from evojax_suite.storage.digest import of_data
 
 
-def identity(job: Job, args: tuple[Any, ...], runs: np.ndarray, hosted: bool) -> dict[str, Any]:
+def identity(request: Request, objectives: int, runs: np.ndarray) -> dict[str, Any]:
     """By name, for a refusal to say what differs. A new entry is None unless its argument is given."""
+    job, functions, kinds = request.job, request.functions, request.space.kinds
+    target = job.target
+    if isinstance(target, np.ndarray):  # a host job keeps more of its digits
+        with np.errstate(over="ignore"):
+            target = target.astype(job.space.dtype)
     return {
         "algorithm": _options(job.optimizer, job.space.dtype),
         "space": of_data((job.space, job.space.layout.shapes)),
+        "options of a choice": kinds and kinds.labels,
         "key": of_data(job.key),
         "budget": int(job.budget),
         "runs": of_data(runs),
-        "target": of_data(job.target),
+        "target": of_data(target),
         "maximize": of_data(job.maximize),
-        "args": of_data(args),
+        "args": of_data(functions.args),
+        "equality_tolerance": functions.tolerance if "equalities" in functions.limits else None,
+        "known": request.known and of_data(request.known),
         "record": job.recorder and [sorted(job.recorder.fields), of_data(job.recorder)],
+        "record of calls": request.keeps_calls or None,
         "noisy": job.noisy,
-        "objectives": job.objectives,
-        "use of host": hosted,
+        "objectives": objectives,
+        "use of host": request.hosted,
     }
 
 

@@ -12,12 +12,14 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from evojax_suite.core.guest import isolated
-from evojax_suite.core.optimizer import Optimizer, advanced
+from evojax_suite.core.known import Seeds
+from evojax_suite.core.optimizer import Optimizer, advanced, paid
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import State, noise_keys, scored
 from evojax_suite.core.trees import static_field, take
 from evojax_suite.kernels import random
 from evojax_suite.kernels.batching import batch_max
+from evojax_suite.runner import resolution
 from evojax_suite.runner.history import Recorder
 
 
@@ -64,12 +66,20 @@ class Job:
     target: Any
     maximize: Any
     recorder: Recorder | None
+    known: Seeds | None = None
     objective: Callable[..., tuple[Array, Array | None]] | None = static_field(default=None)
     """`objective(operands, x, leading, key)` is `evaluate_point`'s answer. None for a host function."""
     operands: tuple[Any, ...] = ()
     """The arrays that it reads."""
     noisy: bool | str = static_field()
     constrained: bool = static_field()
+    constraints: int = static_field(default=0)
+    """How many constraint values the algorithm gets for a row; 0 if only their summed violation."""
+    recalls: bool = static_field(default=False)
+    """Whether a host function's answers may come from memory."""
+    timed: bool = static_field(default=False)
+    watched: bool = static_field(default=False)
+    """Whether to notice values that run out of digits."""
     objectives: Any = static_field()
     """How many values a point has; None for several, until they have been counted."""
     runs: int | None = static_field()
@@ -89,6 +99,22 @@ class Job:
         """What the search's programs depend on."""
         return dataclasses.replace(self, objective=None, operands=(), runs=None, row_mesh=None, piece=None)
 
+    @property
+    def reads_constraints(self) -> bool:
+        """Whether there are constraints, and the algorithm wants each one's value."""
+        acting = self.optimizer.specialised(self.space, self.noisy not in (False, "raw"))
+        return self.constrained and acting.reads_constraints
+
+    def with_constraints(self, count: int, check: bool = True) -> "Job":
+        """The job, once it is known how many constraint values a row has."""
+        earlier = None if self.known is None else self.known.constraints
+        if check and earlier is not None and earlier.shape[1] != count:
+            raise ValueError(
+                f"known has {earlier.shape[1]} constraint values a point, but the functions give {count} "
+                "(an equality counts twice)"
+            )
+        return dataclasses.replace(self, constraints=count * self.reads_constraints)
+
     # `Optimizer`'s init, ask, tell, step and result for one run, with the job's arguments and history.
 
     @isolated
@@ -105,7 +131,11 @@ class Job:
             target=self.target,
             maximize=self.maximize,
             noisy=self.noisy,
+            known=self.known,
+            constraints=self.constraints,
+            timed=self.timed,
         )
+        state = dataclasses.replace(state, unresolved=jnp.bool_(False) if self.watched else None)
         if self.recorder is None:
             return state
         return dataclasses.replace(state, history=self.recorder.start(self.optimizer, state))
@@ -118,13 +148,17 @@ class Job:
         return batch.x, self.optimizer.objective_args(state.search), keys
 
     @isolated
-    def tell(self, state: State, values: Array, constraints: Array | None) -> State:
-        """Take the rows' values, and keep the history."""
+    def tell(
+        self, state: State, values: Array, constraints: Array | None, free: Array | None = None
+    ) -> State:
+        """Take the rows' values, and keep the history. The `free` rows were remembered, and cost nothing."""
         score = scored(state, values, constraints)
-        after = advanced(self.pruned, state, score)
+        after = advanced(self.pruned, state, score, constraints, free)
+        if self.watched:
+            after = dataclasses.replace(after, unresolved=resolution.ran_out(state, after))
         if self.recorder is None or state.history is None:
             return after
-        history = self.recorder.add(state.history, self.optimizer, state, score, after)
+        history = self.recorder.add(state.history, self.optimizer, paid(state, free), score, after)
         return dataclasses.replace(after, history=history)
 
     def step(self, state: State) -> State:

@@ -1,5 +1,7 @@
 """The two entry points: from their arguments to a job. Every refusal names its argument."""
 
+import dataclasses
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -7,8 +9,10 @@ import jax
 import numpy as np
 
 from evojax_suite import algorithms
+from evojax_suite.core import known as knowns
 from evojax_suite.core import validation
 from evojax_suite.core.guest import standard_promotion
+from evojax_suite.core.objective import EQUALITY_TOLERANCE, Functions
 from evojax_suite.core.optimizer import Optimizer, checked_target
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.space import Space
@@ -16,10 +20,11 @@ from evojax_suite.core.state import as_count
 from evojax_suite.core.trees import is_traced
 from evojax_suite.kernels import random
 from evojax_suite.problems.problem import Problem
-from evojax_suite.runner.drive import solve
-from evojax_suite.runner.history import recorder
+from evojax_suite.runner.history import recorder, without_calls
 from evojax_suite.runner.host import Host
 from evojax_suite.runner.job import Job, is_per_run
+from evojax_suite.runner.request import Request, is_hosted
+from evojax_suite.runner.solve import solve
 
 
 def minimize(
@@ -34,9 +39,13 @@ def minimize(
     target: Any = None,
     maximize: bool = False,
     constraints: Callable[..., Any] | bool | None = None,
+    equalities: Callable[..., Any] | bool | None = None,
+    equality_tolerance: float = EQUALITY_TOLERANCE,
     noisy: bool | str = False,
     changes: Any = None,
+    known: Any = None,
     record: Any = None,
+    seconds: float | None = None,
     progress: bool | None = None,
     callback: Callable[[Result], Any] | None = None,
     checkpoint: Any = None,
@@ -45,7 +54,7 @@ def minimize(
 ) -> Result:
     """Find the lowest value of `fun(x, *args)` within `budget` evaluations a run.
 
-    Without a `host` function and the last five keywords, this call is traceable. Otherwise Ctrl-C
+    Without a `host` function and the last six keywords, this call is traceable. Otherwise Ctrl-C
     returns the best so far.
 
     Args:
@@ -60,23 +69,25 @@ def minimize(
         maximize: look for the highest value instead.
         constraints: a function of x whose values are <= 0 when feasible, or True if `fun` returns
             `(value, constraint values)`.
+        equalities: the same for values that must be 0. With True, `fun` returns them last.
+        equality_tolerance: how far from 0 they may be.
         noisy: call `fun(x, *args, key=key)` with a fresh key each time; "shared" gives a generation's rows
             one key. `result.x` is then what the search believes best, and `result.fun` an unbiased estimate
             with a `standard_error`. "raw" only hands out keys, and takes each draw at face value.
         changes: for an objective that changes over the run, a `Changes` that says when.
-        record: the history to keep: True, a number of snapshots, field names or a `Record`.
+        known: earlier evaluations, which are used, free and not repeated: `(points, values)`, with a
+            leading axis, then optionally the constraints' and the equalities' values. Or rows, such as
+            `result.calls()`.
+        record: the history to keep: True, a number of snapshots, field names or a `Record`. The name
+            "calls" keeps every evaluation of a host function.
+        seconds: stop after so long, compiling aside, with `Status.TIME`.
         progress: show a bar; by default on a terminal, once the work has taken a second.
         callback: called with the result so far after every generation; returns True to stop.
         checkpoint: a file to save to and to resume from.
         checkpoint_every: seconds between saves; by default as often as costs under 5% of the time.
         devices: a count or a list; by default all. Naming several for one run splits its rows.
     """
-    job, functions = _job(
-        fun, space, algorithm, budget=budget, runs=runs, key=key, args=args, objectives=1,
-        target=target, maximize=maximize, constraints=constraints, noisy=noisy, changes=changes,
-        record=record,
-    )  # fmt: skip
-    return solve(job, functions, progress, callback, checkpoint, checkpoint_every, devices)
+    return solve(_request(**locals(), objectives=1))
 
 
 def minimize_pareto(
@@ -91,8 +102,12 @@ def minimize_pareto(
     objectives: int | None = None,
     maximize: Any = False,
     constraints: Callable[..., Any] | bool | None = None,
+    equalities: Callable[..., Any] | bool | None = None,
+    equality_tolerance: float = EQUALITY_TOLERANCE,
     noisy: bool | str = False,
+    known: Any = None,
     record: Any = None,
+    seconds: float | None = None,
     progress: bool | None = None,
     callback: Callable[[ParetoResult], Any] | None = None,
     checkpoint: Any = None,
@@ -108,18 +123,14 @@ def minimize_pareto(
         objectives = len(maximize)
     if objectives is not None:
         objectives = validation.whole_number("objectives", objectives, 2)
-    job, functions = _job(
-        fun, space, algorithm, budget=budget, runs=runs, key=key, args=args, objectives=objectives,
-        maximize=maximize, constraints=constraints, noisy=noisy, record=record,
-    )  # fmt: skip
-    return solve(job, functions, progress, callback, checkpoint, checkpoint_every, devices)
+    return solve(_request(**locals()))
 
 
-def _job(
+def _request(
+    *,
     fun: Any,
     space: Any,
     algorithm: Any,
-    *,
     budget: Any,
     runs: Any,
     key: Any,
@@ -127,17 +138,18 @@ def _job(
     objectives: int | None,
     maximize: Any,
     constraints: Any,
+    equalities: Any,
+    equality_tolerance: Any,
     noisy: Any,
+    known: Any,
     record: Any,
     target: Any = None,
     changes: Any = None,
-) -> tuple[Job, tuple[Any, Any, tuple[Any, ...]]]:
-    """The job, as yet without an objective, and `(fun, constraints, args)`.
-
-    `objectives` is None for several, if only `fun` can tell how many.
-    """
-    _check_functions(fun, constraints, args)
-    noisy = validation.noise("noisy", noisy)
+    **controls: Any,
+) -> Request:
+    """`objectives` is None for several, if only `fun` can tell how many."""
+    _check_functions(fun, constraints, equalities, equality_tolerance, args)
+    noisy, controls = validation.noise("noisy", noisy), _checked_controls(**controls)
     if isinstance(problem := fun.fun if isinstance(fun, Host) else fun, Problem):
         if (problem.objectives == 1) != (objectives == 1):
             entry = "minimize" if problem.objectives == 1 else "minimize_pareto"
@@ -147,24 +159,31 @@ def _job(
         changes = problem.changes if changes is None else changes
         objectives, noisy = objectives or problem.objectives, noisy or problem.noisy
     if not isinstance(space, Space):
-        raise TypeError(f"space must come from Space.box or Space.around, got {space!r}")
+        raise TypeError(f"space must come from Space.box, Space.of or Space.around, got {space!r}")
+    functions = Functions(fun, constraints, equalities, float(equality_tolerance), tuple(args))
+    hosted, constrained = is_hosted(functions), bool(functions.limits)
     if target is not None and not is_per_run(target):
-        target = _as_array(checked_target(target), space.dtype)
+        target = _as_array(checked_target(target), np.float64 if hosted else space.dtype)
     if not is_traced(maximize) and (maximize := np.asarray(maximize)).dtype != bool:
         raise TypeError(f"maximize must be True or False, got {maximize.tolist()!r}")
     budget, multi = as_count("budget", budget), objectives != 1
+    record, keeps_calls = without_calls(record)
+    if keeps_calls and not hosted:
+        raise ValueError('record="calls" is for a host function; for a JAX function, record "batch"')
 
-    if noisy == "shared" and changes is not None:
-        raise ValueError('noisy="shared" is not for an objective that changes; give noisy=True')
-    noisy = (
-        "raw" if noisy and changes is not None else noisy
-    )  # an estimate needs an objective that holds still
-    optimizer = _optimizer(algorithm, multi, space.dtype, changes)
-    constrained = constraints is not None
+    if changes is not None and (noisy == "shared" or known is not None):
+        what = "known" if known is not None else 'noisy="shared"'
+        raise ValueError(
+            f"{what} is not for an objective that changes" + "; give noisy=True" * (known is None)
+        )
+    if noisy and changes is not None:
+        noisy = "raw"  # an estimate needs an objective that holds still
+    optimizer, timed = _optimizer(algorithm, multi, space.dtype, changes), controls["seconds"] is not None
+    bare = space.kinds and dataclasses.replace(space.kinds, options=())
     job = Job(
         optimizer=optimizer,
-        pruned=optimizer if is_traced(budget) else optimizer.pruned(space, int(budget), constrained),
-        space=space,
+        pruned=optimizer if timed or is_traced(budget) else optimizer.pruned(space, int(budget), constrained),
+        space=dataclasses.replace(space, kinds=bare),
         key=_key(key),
         budget=budget,
         target=target,
@@ -172,6 +191,10 @@ def _job(
         recorder=None if record is None or record is False else recorder(record, budget, multi),
         noisy=noisy,
         constrained=constrained,
+        timed=timed,
+        # A built-in problem's values are what they are, and benchmarks should not pay for the watch.
+        watched=space.dtype == np.float32
+        and not (hosted or multi or noisy or changes or isinstance(fun, Problem)),
         objectives=objectives,
         runs=None if runs is None else validation.whole_number("runs", runs),
     )
@@ -180,15 +203,34 @@ def _job(
             raise ValueError(
                 f"per_run needs a leading axis of length runs={job.count}, got shape {np.shape(leaf)}"
             )
-    return job, (fun, constraints, tuple(args))
+    known = None if known is None else knowns.read(known, space).within(space)
+    return Request(
+        job=job, functions=functions, space=space, known=known, keeps_calls=keeps_calls, **controls
+    )
 
 
-def _check_functions(fun: Any, constraints: Any, args: Any) -> None:
+def _checked_controls(progress: Any, seconds: Any, **controls: Any) -> dict[str, Any]:
+    if not (controls["callback"] is None or callable(controls["callback"])):
+        raise TypeError(f"callback must be a function of the result so far, got {controls['callback']!r}")
+    if controls["checkpoint_every"] is not None and controls["checkpoint"] is None:
+        raise ValueError("checkpoint_every needs a file to save to; give checkpoint=path too")
+    return controls | {
+        "progress": None if progress is None else validation.flag("progress", progress),
+        "seconds": None if seconds is None else validation.seconds("seconds", seconds),
+    }
+
+
+def _check_functions(fun: Any, constraints: Any, equalities: Any, tolerance: Any, args: Any) -> None:
     if not callable(fun):
         advice = "; make it with problems.make" if isinstance(fun, str) else ""
         raise TypeError(f"fun must be a function or a problem, got {fun!r}{advice}")
-    if not (constraints is None or constraints is True or callable(constraints)):
-        raise TypeError(f"constraints must be one function of x that returns them all, got {constraints!r}")
+    for name, given in (("constraints", constraints), ("equalities", equalities)):
+        if not (given is None or given is True or callable(given)):
+            raise TypeError(f"{name} must be one function of x that returns them all, got {given!r}")
+    if isinstance(tolerance, bool) or not (
+        isinstance(tolerance, numbers.Real) and 0 < float(tolerance) < np.inf
+    ):
+        raise ValueError(f"equality_tolerance must be a number above 0, got {tolerance!r}")
     if not isinstance(args, tuple | list):
         raise TypeError(
             f"args must be a tuple, got {type(args).__name__}; for one argument write args=(value,)"

@@ -73,7 +73,8 @@ def _traced(search: Job) -> Shapes:
         job = share_of(job, index)
         state = job.init(index)
         rows = jax.numpy.zeros((len(state.x), *state.sign.shape), state.x.dtype)
-        return state, job.ask(state), job.result(state), job.tell(state, rows, rows)
+        limits = jax.numpy.zeros((len(state.x), job.constraints or 1), state.x.dtype)
+        return state, job.ask(state), job.result(state), job.tell(state, rows, limits)
 
     function, leaves = flattened(every_step, search, np.int32(0))
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*leaves)
@@ -136,6 +137,13 @@ class Packing:
             buffer if span is None else buffer[:, span].reshape(len(buffer), *like.shape).astype(like.dtype)
         )
 
+    def written(self, buffers: list[Any], place: int, value: Any) -> list[Any]:
+        """NumPy's buffers, with one array replaced."""
+        (number, span), buffers = self._spans[place], list(buffers)
+        buffers[number] = buffer = np.array(buffers[number])
+        buffer.reshape(len(buffer), -1)[:, span or slice(None)] = np.reshape(value, (len(buffer), -1))
+        return buffers
+
     def _buffer(self, group: list[int], runs: int) -> jax.ShapeDtypeStruct:
         first, size = self._leaves[group[0]], sum(self._leaves[place].size for place in group)
         if len(group) == 1:
@@ -179,14 +187,18 @@ def stage(name: str, job: Job, plan: Plan, shapes: Shapes, packing: Packing) -> 
     if name == "init":
         del own[1]
     elif name == "tell":
-        violation = each_run(state.live.shape, state.x.dtype) if job.constrained else None
-        own += [each_run((*state.live.shape, *state.sign.shape), state.x.dtype), violation]
+        rows, columns = state.live.shape, (job.constraints,) if job.constraints else ()
+        own += [
+            each_run((*rows, *state.sign.shape), state.x.dtype),
+            each_run((*rows, *columns), state.x.dtype) if job.constrained else None,
+            each_run(rows, np.bool_) if job.recalls else None,
+        ]
     elif name == "evaluate":
         shared, own[1] = (
             shaped(job.operands),
             jax.tree.map(lambda a: each_run(a.shape, a.dtype), shapes.batch),
         )
-        function = functools.partial(_evaluate, job.objective, job.row_mesh, job.piece)
+        function = functools.partial(_evaluate, job.objective, job.row_mesh, job.piece, job.constraints > 0)
     elif name == "loop":
         shared = shared, shaped(job.operands), jax.ShapeDtypeStruct((), np.int32, sharding=everywhere)
         function = functools.partial(_loop, packing, job.objective, job.row_mesh, job.piece)
@@ -206,11 +218,13 @@ def _ask(packing: Packing, fused: bool, job: Job, indices: Any, buffers: Any) ->
     return over_runs(Job.ask, job, indices)(packing.unpack(buffers))
 
 
-def _evaluate(objective: Any, row_mesh: Any, piece: Any, operands: Any, indices: Any, batch: Any) -> Any:
+def _evaluate(
+    objective: Any, row_mesh: Any, piece: Any, each: bool, operands: Any, indices: Any, batch: Any
+) -> Any:
     values, constraints = over_runs(
         functools.partial(evaluate, objective, row_mesh, piece), operands, indices
     )(*batch)
-    return values, total_violation(constraints)
+    return values, constraints if each else total_violation(constraints)
 
 
 def _tell(packing: Packing, fused: bool, job: Job, indices: Any, buffers: Any, *values: Any) -> Any:

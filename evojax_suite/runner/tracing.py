@@ -13,7 +13,7 @@ import jax.extend.core
 import numpy as np
 from jax import Array
 
-from evojax_suite.core.objective import check_shape, evaluate_point
+from evojax_suite.core.objective import Functions, check_shape, evaluate_point
 from evojax_suite.core.trees import flattened, is_numeric, is_traced
 from evojax_suite.runner.compiler import tracing_under
 from evojax_suite.runner.job import Job, is_per_run
@@ -24,23 +24,20 @@ LAPACK = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householde
           "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}  # fmt: skip
 
 
-def attach(job: Job, fun: Any, constraints: Any, args: tuple[Any, ...]) -> Job:
+def attach(job: Job, functions: Functions) -> Job:
     """The job with an objective that calls the user's functions. Their numbers become its operands."""
     structure: Any
-    leaves, structure = jax.tree.flatten(
-        (fun, None if constraints is True else constraints, args), is_per_run
-    )
+    called = {name: given for name, given in functions.limits.items() if given is not True}
+    leaves, structure = jax.tree.flatten((functions.fun, called, functions.args), is_per_run)
     is_operand = [is_numeric(leaf) or is_per_run(leaf) for leaf in leaves]
     dtype = job.space.dtype
 
     def objective(operands: Any, x: Any, leading: Any, key: Any) -> tuple[Array, Array | None]:
         given = iter(operands)
-        own_fun, own_constraints, own_args = structure.unflatten(
+        fun, limits, args = structure.unflatten(
             next(given) if traced else leaf for leaf, traced in zip(leaves, is_operand, strict=True)
         )
-        answer = evaluate_point(
-            own_fun, constraints is True or own_constraints, x, (*leading, *own_args), key
-        )
+        answer = evaluate_point(functions._replace(fun=fun, args=(*leading, *args), **limits), x, key)
         return jax.tree.map(lambda array: array.astype(dtype), answer)
 
     operands = tuple(leaf for leaf, traced in zip(leaves, is_operand, strict=True) if traced)
@@ -50,14 +47,13 @@ def attach(job: Job, fun: Any, constraints: Any, args: tuple[Any, ...]) -> Job:
 def trace(job: Job, type_of: Callable[[Any], Any]) -> tuple[Job, Any]:
     """The job with an objective that runs a jaxpr and holds no array, and that jaxpr, for one point.
 
-    This also counts the objectives, or checks their number.
+    This also counts the constraints and the objectives, or checks the latter's number.
 
     Args:
         type_of: gives an operand's shape as the objective will meet it.
     """
-    layout, dtype, objective = job.space.layout, job.space.dtype, job.objective
+    x, objective = job.space.point_shapes(), job.objective
     assert objective is not None
-    x = layout.structure.unflatten(jax.ShapeDtypeStruct(shape, dtype) for shape in layout.shapes)
     key = jax.ShapeDtypeStruct((2,), np.uint32) if job.noisy else None
     operands = tuple(
         jax.tree.map(_one_runs, operand.values) if is_per_run(operand) else type_of(operand)
@@ -78,6 +74,7 @@ def trace(job: Job, type_of: Callable[[Any], Any]) -> tuple[Job, Any]:
     consts = [_current(const) for place, const in enumerate(closed.consts) if place not in refs]
     program = functools.partial(_run, jaxpr, refs)
     operands = (*consts, *job.operands)
+    job = job.with_constraints(sum(values.size for values in closed.out_avals[1:]))
     return dataclasses.replace(job, objective=program, operands=operands, objectives=objectives), jaxpr
 
 

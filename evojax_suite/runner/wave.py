@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import math
+import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
@@ -51,6 +53,8 @@ class Wave:
         self._packing = Packing(shapes.state, plan.chunk, tight=not plan.fused)
         self._state, self._batch = slice(count := len(self._packing.buffers)), slice(count, None)
         self._x64 = jax.config.read("jax_enable_x64")
+        self.compiling = 0.0
+        """The seconds that have gone on it."""
         # Unless the caller is checking or debugging, a generation can skip a few costly precautions.
         checks = [value for name, value in jax.config.values.items() if name.startswith(_CHECKS)]
         self._careful = any(check not in (None, False, "allow") for check in checks)
@@ -69,10 +73,9 @@ class Wave:
         runs, kept, device = len(plan.own_runs(job.count)), size_in_bytes(shapes.state), plan.devices[0]
         memory.require(memory.WORKING_COPIES * kept, device=device)
         plan = plan.divided(runs, kept, plan.room // (memory.WORKING_COPIES * kept))
-        steps = ["loop"] if plan.fused else ["tell", "evaluate"] if job.objective else ["tell"]
         while True:
             wave, shares = cls(job, plan, shapes, *more), len(plan.devices)
-            wave._compile(*steps, "init", "result")
+            wave._compile(*wave._steps, "init", "result")
             working = max(program.working_bytes for program in wave._programs.values())
             needed = plan.wave * kept // shares + plan.threads * working
             if shares > 1 and any(program.calls_lapack for program in wave._programs.values()):
@@ -89,6 +92,11 @@ class Wave:
                 return wave
 
     @property
+    def _steps(self) -> list[str]:
+        """The programs of a generation."""
+        return ["loop"] if self.plan.fused else ["tell", "evaluate"]
+
+    @property
     def loop(self) -> Program | None:
         """The fused loop, if there is one."""
         return self._programs.get("loop")
@@ -98,8 +106,8 @@ class Wave:
         self._indices = [self._put(part) for part in self._parts(indices)]
         self._chunks = [self._call("init", indices) for indices in self._indices]
 
-    def run(self, generations: int) -> None:
-        """Go on for at most so many generations."""
+    def run(self, generations: int, deadline: float = math.inf) -> None:
+        """Go on for at most so many generations. A host function is not called after the deadline."""
         if not self.plan.fused:
             self._chunks = [self._step(self._indices[0], self._chunks[0], generations)]
             return
@@ -117,6 +125,17 @@ class Wave:
             [(self._read(c, places.run.evaluations), self._read(c, places.status)) for c in self._chunks]
         )
 
+    def unresolved(self) -> np.ndarray:
+        """For each run of a watched job, whether its values seem to have run out of digits."""
+        return join([self._read(chunk, self._packing.places.unresolved) for chunk in self._chunks])
+
+    def pace(self, horizons: np.ndarray) -> None:
+        """Tell each run of a timed job how many evaluations it is likely to reach."""
+        place, parts = self._packing.places.run.horizon, self._parts(horizons)
+        self._chunks = [
+            self._with(chunk, place, part) for chunk, part in zip(self._chunks, parts, strict=True)
+        ]
+
     def result(self) -> Any:
         """Each run's result so far."""
         return join(list(map(self._result, self._indices, self._chunks)))
@@ -124,11 +143,20 @@ class Wave:
     def export(self) -> Any:
         """All that `restore` needs."""
         state = join(list(map(self._unpacked, self._chunks)))
-        return {"history": state.history, "state": dataclasses.replace(state, history=None)}
+        run = dataclasses.replace(state.run, horizon=None)  # the next call may have other seconds, or none
+        return {
+            "history": state.history,
+            "state": dataclasses.replace(state, run=run, history=None, unresolved=None),
+        }
 
     def restore(self, saved: Any) -> None:
         """Go on from an export."""
-        parts = self._parts(dataclasses.replace(saved["state"], history=saved["history"]))
+        state = saved["state"]
+        run = dataclasses.replace(state.run, horizon=state.run.budget if self.job.timed else None)
+        unresolved = np.zeros(self.size, bool) if self.job.watched else None
+        parts = self._parts(
+            dataclasses.replace(state, run=run, history=saved["history"], unresolved=unresolved)
+        )
         chunks = [self._put(self._packing.pack(part, np)) for part in parts]
         if not self.plan.fused:
             chunks = [[*chunks[0], *self._call("ask", self._indices[0], *chunks[0])]]
@@ -144,7 +172,8 @@ class Wave:
         indices = self._put(np.zeros(self.plan.chunk, np.int32))
         chunk = self._call("init", indices)
         batch = self._call("ask", indices, *chunk) if self.plan.fused else chunk[self._batch]
-        return [self._fetch(values)[0] for values in self._call("evaluate", indices, *batch)]
+        values, *limits = (self._fetch(part)[0] for part in self._call("evaluate", indices, *batch))
+        return [values, *(np.maximum(each, 0).sum(1) if self.job.constraints else each for each in limits)]
 
     # One chunk at a time.
 
@@ -173,8 +202,16 @@ class Wave:
     def _unpacked(self, chunk: list[Any]) -> State:
         return self._packing.unpack([self._fetch(buffer) for buffer in chunk[self._state]])
 
+    def _with(self, chunk: list[Any], place: Any, value: Any) -> list[Any]:
+        """The chunk with one array of its state replaced."""
+        old = [self._fetch(buffer) for buffer in chunk[self._state]]
+        new = self._packing.written(old, place, value)
+        buffers = [kept if a is b else self._put(b) for kept, a, b in zip(chunk, old, new, strict=False)]
+        return [*buffers, *chunk[self._batch]]
+
     def _put(self, arrays: Any) -> Any:
-        return jax.device_put(arrays, self._split)
+        with jax.enable_x64(self._x64):
+            return jax.device_put(arrays, self._split)
 
     def _parts(self, tree: Any) -> list[Any]:
         chunk = self.plan.chunk
@@ -187,11 +224,13 @@ class Wave:
 
     def _compile(self, *names: str) -> None:
         if missing := [name for name in names if name not in self._programs]:
-            with tracing_under(self.plan.mesh):
+            began = time.monotonic()
+            with tracing_under(self.plan.mesh), jax.enable_x64(self._x64):
                 stages = {
                     name: stage(name, self.job, self.plan, self._shapes, self._packing) for name in missing
                 }
                 self._programs |= compile_all(stages, self._split)
+            self.compiling += time.monotonic() - began
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:

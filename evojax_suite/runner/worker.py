@@ -1,33 +1,45 @@
 """What runs on an executor's workers. Imports no JAX, so that they start quickly."""
 
+import contextlib
 import functools
-import multiprocessing
 import os
+import pickle
 import signal
+import threading
+import time
+import traceback
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from evojax_suite.core import loading
 
-_load_once = functools.cache(loading.load)
+_load_once, _unpickle_once = functools.cache(loading.load), functools.cache(pickle.loads)
+_pickled_function = b""
 
 
-def call(fun: Callable[..., Any], args: tuple[Any, ...], keywords: dict[str, Any], token: str) -> Any:
-    """Call `fun`. The unique token stops executors such as Dask's from merging equal calls."""
-    return fun(*args, **keywords)
+class Raised:
+    """The function's own failure. It is returned, so that whatever a future raises is the executor's."""
+
+    def __init__(self, error: BaseException, trace: str | None = None) -> None:
+        self.error = error
+        if trace:
+            error.add_note(f"In the worker:\n{trace}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        error = self.error
+        try:
+            pickle.loads(pickle.dumps(error))
+        except Exception:  # it would take the pool down
+            error = RuntimeError(f"{type(error).__name__}: {error}")
+        return Raised, (error, "".join(traceback.format_tb(self.error.__traceback__)))
 
 
-def pool(workers: int, float64: bool) -> ProcessPoolExecutor:
-    """The command line's worker processes."""
-    spawn = multiprocessing.get_context("spawn")  # a fork would copy JAX's threads mid-step
-    return ProcessPoolExecutor(workers, spawn, _prepare, (float64,))
-
-
-def _prepare(float64: bool) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends it without a traceback
-    if float64:
-        os.environ["JAX_ENABLE_X64"] = "1"
+def call(fun: Callable[..., Any], args: tuple[Any, ...], keywords: dict[str, Any], token: str = "") -> Any:
+    """Call `fun`. A unique token stops executors such as Dask's from merging equal calls."""
+    try:
+        return fun(*args, **keywords)
+    except (Exception, SystemExit) as error:
+        return Raised(error)
 
 
 class Named:
@@ -38,3 +50,42 @@ class Named:
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
         return _load_once(self.__name__)(*args, **keywords)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        _load_once(self.__name__)  # now, so that a call's timeout does not have to cover the imports
+
+
+# In the library's own pool.
+
+
+def prepare(pickled_function: bytes, driver: int) -> None:
+    """Set a new process up."""
+    global _pickled_function
+    _pickled_function = pickled_function
+    signal.signal(signal.SIGINT, lambda *_: None)  # a death by Ctrl-C would be blamed on the point
+    threading.Thread(target=_end_with, args=(driver,), daemon=True).start()
+
+
+def get_ready() -> None:
+    """Show that the process lives, and has the function."""
+    _unpickle_once(_pickled_function)
+
+
+def call_own(args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    """Call the function that `prepare` was given."""
+    return call(_unpickle_once(_pickled_function), args, keywords)
+
+
+def _end_with(driver: int) -> None:
+    """A driver that is killed cannot close its pool, and nobody would take the answers."""
+    import psutil
+
+    with contextlib.suppress(psutil.NoSuchProcess):
+        watched = psutil.Process(driver)
+        while watched.is_running() and watched.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.1)
+    for child in psutil.Process().children(recursive=True):
+        with contextlib.suppress(psutil.Error):
+            child.kill()
+    os._exit(1)

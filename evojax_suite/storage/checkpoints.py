@@ -4,13 +4,14 @@ import dataclasses
 import numbers
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from evojax_suite.storage import files
+from evojax_suite.storage import files, migrations
 
 
 class Checkpoint:
@@ -24,11 +25,17 @@ class Checkpoint:
             raise ValueError(f"checkpoint must be a file's path, but {self.path} is a folder")
         if every is not None and not (isinstance(every, numbers.Real) and float(every) >= 0):
             raise ValueError(f"checkpoint_every must be a number of seconds, got {every!r}")
-        self._every, self._due = every, 0.0
+        self._every, self._due, self._cost = every, 0.0, 0.0
+        self.extras: Callable[[], tuple[dict[str, Any], dict[str, Any]]] = lambda: ({}, {})
+        """Gives the `setup` to save, and tables of any length by name."""
         self._header, self._arrays = files.read(self.path, "checkpoint") if self.path.exists() else ({}, {})
-
-        if self._header.get("version") == 1 and self._header["job"].get("noisy"):
-            self._header["job"]["noisy"] = "raw"  # the only kind that there was
+        self.version = self._header.get("version")
+        self.setup: dict[str, Any] = self._header.get("setup", {})
+        """What a host job's shapes depend on, besides its arguments."""
+        if self.version == 1:
+            self.setup = {"workers": 0, "float64": False}
+            if self._header["job"].get("noisy"):
+                self._header["job"]["noisy"] = "raw"  # the only kind that there was
 
     @property
     def noisy(self) -> bool | str:
@@ -40,23 +47,25 @@ class Checkpoint:
         """The saved job's number of objectives."""
         return self._header.get("job", {}).get("objectives")
 
-    def claim(self, identity: dict[str, Any], answers: list[np.ndarray]) -> None:
+    def claim(
+        self, identity: dict[str, Any], answers: list[np.ndarray], earlier: list[np.ndarray] | None = None
+    ) -> None:
         """Take the file for a job, or refuse it as another's.
 
         `answers` are the objective's for the first batch. A host function is not asked: each call counts.
+        If the release that wrote the file began with another batch, `earlier` has the answers for that.
         """
-        probe = np.concatenate([np.zeros(0), *(answer.ravel().astype(float) for answer in answers)])
         if self._header:
             saved = self._header["job"]
             differing = [name for name in identity if saved.get(name) != identity[name]]
-            if not differing and not _agree(probe, self._arrays["probe"]):
+            if not differing and not _agree(_probe(earlier or answers), self._arrays["probe"]):
                 differing = ["objective or constraints"]
             if differing:
                 raise ValueError(
                     f"{self.path} is another run's checkpoint (different {', '.join(differing)}); "
                     "repeat that run's call, or give another path"
                 )
-        self._header, self._probe = {"job": identity}, probe
+        self._header, self._probe = {"job": identity}, _probe(answers)
 
     def saved(self, part: str, like: Any) -> Any:
         """The "results" or "states" in the file, as a pytree like `like`, or None if there are none."""
@@ -64,6 +73,7 @@ class Checkpoint:
         if not stored:
             return None
         wanted = _named(part, like)
+        stored = migrations.states(stored, wanted, self.version)
         for name in stored.keys() & wanted.keys():  # a type that NumPy lacks may have been saved as bytes
             if stored[name].dtype == f"V{wanted[name].itemsize}":
                 stored[name] = stored[name].view(wanted[name].dtype)
@@ -73,18 +83,25 @@ class Checkpoint:
             raise ValueError(f"{self.path} holds {part} of another shape than this call's; give another path")
         return jax.tree.unflatten(jax.tree.structure(like), [stored[name] for name in wanted])
 
-    @property
-    def due(self) -> bool:
-        """Whether it is time to save again."""
-        return time.monotonic() >= self._due
+    def table(self, part: str) -> dict[str, np.ndarray]:
+        """The columns of one of the `extras`."""
+        return {name.partition(".")[2]: a for name, a in self._arrays.items() if name.startswith(f"{part}.")}
+
+    def is_due(self, stake: float) -> bool:
+        """Whether it is time to save again, with so many seconds of a host function's work at stake."""
+        return time.monotonic() >= self._due or (self._every is None and stake > self._cost)
 
     def save(self, results: Any, states: Any) -> None:
         """Replace the file. By default saves are a second apart, or more if they take 5% of the time."""
         began = time.monotonic()
         arrays = {"probe": self._probe} | _named("results", results) | _named("states", states)
-        files.write(self.path, "checkpoint", self._header, arrays)
+        setup, tables = self.extras()
+        for part, columns in tables.items():
+            arrays |= _named(part, columns)
+        files.write(self.path, "checkpoint", self._header | {"setup": setup}, arrays)
         now = time.monotonic()
-        self._due = now + (max(1.0, 20 * (now - began)) if self._every is None else self._every)
+        self._cost = now - began
+        self._due = now + (max(1.0, 20 * self._cost) if self._every is None else self._every)
 
 
 def _named(part: str, tree: Any) -> dict[str, Any]:
@@ -105,6 +122,10 @@ def _named(part: str, tree: Any) -> dict[str, Any]:
 
     visit(part, tree)
     return named
+
+
+def _probe(answers: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.zeros(0), *(answer.ravel().astype(float) for answer in answers)])
 
 
 def _agree(a: np.ndarray, b: np.ndarray) -> bool:

@@ -11,8 +11,8 @@ from evojax_suite.storage import files
 def write(path: files.PathLike, kind: str, fields: dict[str, Any]) -> None:
     """Store the fields of a result of the class named `kind`."""
     arrays: dict[str, Any] = {}
-    described = {name: _describe(tree, arrays) for name, tree in fields.items()}
-    files.write(path, "result", {"class": kind, "fields": described}, arrays)
+    described = {name: _describe(tree, arrays) for name, tree in fields.items() if name != "labels"}
+    files.write(path, "result", {"class": kind, "fields": described, "labels": fields["labels"]}, arrays)
 
 
 def read(path: files.PathLike, kind: str, like: Any) -> dict[str, Any]:
@@ -28,7 +28,7 @@ def read(path: files.PathLike, kind: str, like: Any) -> dict[str, Any]:
         if structure.num_leaves != len(leaves):
             raise ValueError(f"like has {structure.num_leaves} arrays, but x in {path} has {len(leaves)}")
         fields["x"] = structure.unflatten(leaves)
-    return fields
+    return fields | {"labels": header.get("labels")}
 
 
 def _describe(tree: Any, arrays: dict[str, Any]) -> Any:

@@ -215,3 +215,25 @@ def test_help_and_list_do_not_import_jax(folder):
     subprocess.run(
         [sys.executable, "-c", script + "assert 'jax' not in sys.modules"], env=environment, check=True
     )
+
+
+def test_named_variables_reach_a_host_function_and_the_output(run, folder):
+    (folder / "tune.py").write_text(
+        "def score(p):\n"
+        "    return (p['kernel'] != 'rbf') + abs(p['n'] - 3) + [0, 1][p['n'] % 1] + 1 / (1 + p['c'])\n"
+    )
+    line = (
+        f"tune.py:score -v kernel=choice:poly,rbf,7 -v n=integer:1:6 -v c=real:0:inf --host {DE} --budget 400"
+    )
+    best = run(f"{line} --remember --json")["best"]["x"]
+    assert (best["kernel"], best["n"]) == ("rbf", 3) and best["c"] > 3
+    assert "kernel=rbf, n=3" in run(line)
+    assert "leave --dim out" in run(f"{line} --dim 3", 1)
+    for bad in ("c", "d=real:1", "d=choice:", "d=float:0:1", "d=real:0:1:lin", "n=integer:0:1"):
+        assert "--variable" in run(f"{line} -v {bad}", 2)
+
+
+def test_half_bounds_equalities_and_a_time_limit(run):
+    line = "mine.py:loss --lower 0,-inf --upper inf --x0 5,9 --equalities mine.py:below_one -a sqp"
+    best = run(f"{line} --budget 1e9 --seconds 0.5 --json")["best"]
+    assert best["status"] == "TIME" and best["x"] == pytest.approx([1, 1.5], abs=2e-3)

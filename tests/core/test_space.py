@@ -3,11 +3,13 @@ import collections
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+import evojax_suite as ejs
 from evojax_suite import Space
 from evojax_suite.kernels import random
 
@@ -81,7 +83,6 @@ def test_bounds_may_be_traced():
     [
         ([0, 3], [1, 2], {}, r"lower must not exceed upper, but x\[1\] has lower=3, upper=2"),
         ({"lr": 0}, 1, {"log": True}, "needs lower > 0, but lr has"),
-        (0, np.inf, {}, "Space.around"),
         (np.nan, 1, {}, "finite"),
         ([0, 0], [1, 1, 1], {}, r"lower has shape \(2,\) and upper has shape \(3,\)"),
         (np.zeros((3, 1)), np.ones(3), {}, "equal shapes"),
@@ -96,7 +97,6 @@ def test_bounds_may_be_traced():
         (0, 1e9, {"integer": True}, "cannot hold every integer"),
         ([0, 0], 5, {"integer": [0, 1]}, "a mask, not indices"),
         (0, 1, {"x0": [0.5, 2]}, "x0 must lie between"),
-        (0, 1, {"dtype": np.float64}, "64-bit mode"),
         (0, 1, {"dtype": np.float16}, "float32 or float64"),
         (0, 1, {"dim": 0}, "dim must be a whole number"),
     ],
@@ -126,3 +126,66 @@ def test_masks_are_completed_in_ordered_dicts_and_within_lists():
     assert space.log.tolist() == [True, False] and space.integer.tolist() == [False, True]
     layers = Space.box([{"a": 1, "b": 1}] * 2, 9, log=[{"b": True}, {}])
     assert layers.log.tolist() == [False, True, False, False]
+
+
+def test_infinite_bounds_start_near_the_finite_one_or_the_first_point():
+    space = ejs.Space.box([0, -np.inf, -np.inf, 2], [np.inf, -100, np.inf, 3])
+    assert space.lower.tolist() == [0, -np.inf, -np.inf, 2] and space.upper.tolist() == [
+        np.inf,
+        -100,
+        np.inf,
+        3,
+    ]
+    x = np.asarray(space.sample(np.zeros(2, np.uint32), 500))
+    np.testing.assert_allclose(
+        [x.min(0), x.max(0)], [[0, -433, -1.67, 2], [3.33, -100, 1.67, 3]], rtol=0.03, atol=0.03
+    )
+    given = ejs.Space.box(0, np.inf, x0=[1e6, 5.0], scale=[30, 0.3])
+    np.testing.assert_allclose([given.centre, given.width], [[1e6, 5], [100, 1]], rtol=1e-5)
+
+
+def test_labelled_bounds_are_matched_by_label():
+    low, high = pd.Series({"slope": 0.0, "level": 5.0}), pd.Series({"level": 20.0, "slope": 6.0})
+    space = ejs.Space.box(low, high, x0=high - 1, integer=pd.Series({"level": True, "slope": False}))
+    assert (space.upper.tolist(), space.start.tolist(), space.integer.tolist()) == (
+        [6, 20],
+        [5, 19],
+        [False, True],
+    )
+    assert ejs.Space.around(low, high).width[0] == pytest.approx(20)
+
+
+def test_named_variables_begin_where_they_are_told():
+    space = ejs.Space.of(
+        {
+            "a": ejs.Choice(["u", None, "w"], x0=None),
+            "b": ejs.Integer(0, x0=7),
+            "c": ejs.Real(1e-4, 1, log=True),
+        }
+    )
+    assert jax.device_get(space.decode(space.start)) == pytest.approx({"a": 1, "b": 7, "c": 0.01})
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: ejs.Space.box(np.zeros(4), 5.0, x0=np.ones((300, 4))), r"x0 has shape \(300, 4\).*known="),
+        (
+            lambda: ejs.Space.box(pd.Series({"a": 0, "b": 0}), pd.Series({"a": 1, "c": 1})),
+            "upper has the labels",
+        ),
+        (lambda: ejs.Space.box(np.inf, np.inf, dim=2), "must be finite"),
+        (lambda: ejs.Space.box(0, np.inf, dim=2, scale=-1), "scale must be above 0"),
+        (lambda: ejs.Space.of({"rate": (0, 1)}), "rate.0 must be a Real"),
+        (lambda: ejs.Space.of({"rate": ejs.Real(0, 1, log=True)}), "lower > 0, but rate has"),
+        (lambda: ejs.Space.of({"n": ejs.Integer(5, 1)}), "must not exceed upper, but n has"),
+        (lambda: ejs.Choice("abc"), "a list of options"),
+        (lambda: ejs.Choice({"a", "b"}), "a list of options"),
+        (lambda: ejs.Choice([]), "at least one"),
+        (lambda: ejs.Choice(["a", "a"]), "twice"),
+        (lambda: ejs.Choice(["a"], x0="b"), "one of the options"),
+    ],
+)
+def test_mistakes_about_variables_are_named(make, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        make()

@@ -86,6 +86,23 @@ def design(generations, checkpoint):
     return ejs.design.design_operator(problem, generations=generations, checkpoint=checkpoint, **sizes)
 
 
+def fail_after(count, checkpoint):
+    """A host job that ends in the middle of a generation. Returns the values that it was given."""
+    values = []
+
+    def fun(x, centre):
+        if len(values) == count:
+            raise RuntimeError("the licence server is down")
+        values.append(float(bowl(x, centre)))
+        return values[-1]
+
+    space = variants()["auto+host"]["space"]
+    try:
+        return values, ejs.minimize(ejs.host(fun), space, budget=100, args=(4.0,), checkpoint=checkpoint)
+    except ejs.ObjectiveError as error:
+        return values, error.result
+
+
 def printed_json():
     with contextlib.redirect_stdout(io.StringIO()) as output:
         assert main(COMMAND) == 0
@@ -113,6 +130,7 @@ def store(folder):
     designed.operator.save(folder / "operator.json")
     np.savez(folder / "design-facts.npz", history=designed.history, matrix=designed.operator.matrix)
     (folder / "run.json").write_text(printed_json())
+    np.save(folder / "half-answered.npy", fail_after(20, folder / "half-answered.npz")[0])
 
 
 def stored_result(job):
@@ -143,6 +161,23 @@ def test_a_checkpoint_resumes_with_its_best_point_history_and_count(job, tmp_pat
         np.testing.assert_array_equal(now.history[field][:, :past], then.history[field][:, :past])
     if isinstance(now, ejs.Result) and "changes" not in job:
         assert np.all(now.fun <= then.fun)
+
+
+@pytest.mark.xdist_group("auto")
+def test_the_first_default_s_checkpoint_still_refuses_another_objective(tmp_path):
+    path = shutil.copy(STORED / "checkpoints" / "auto.npz", tmp_path)
+    space = ejs.Space.around({"w": jnp.full((1, 2), 3.0), "b": 0.0}, scale=1.0)
+    settings = {"args": (4.0,), "record": 10, "budget": BUDGET, "runs": 2, "checkpoint": path}
+    with pytest.raises(ValueError, match="different objective"):
+        ejs.minimize(lambda x, centre: bowl(x, centre + 1), space, **settings)
+
+
+def test_the_first_default_keeps_the_answers_of_an_unfinished_generation(tmp_path):
+    then, path = np.load(STORED / "half-answered.npy"), shutil.copy(STORED / "half-answered.npz", tmp_path)
+    _, opened = fail_after(0, path)
+    assert opened.evaluations == len(then) and opened.fun == then.min()
+    values, result = fail_after(None, path)
+    assert len(then) + len(values) == result.evaluations == 100 and result.fun == min(*then, *values)
 
 
 def test_a_noisy_checkpoint_of_version_1_says_that_it_goes_on_at_face_value(tmp_path):

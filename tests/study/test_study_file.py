@@ -192,3 +192,38 @@ def test_a_float32_problem_is_widened_and_keeps_its_own_size():
 
 def test_a_labels_accents_are_the_same_however_they_are_stored():
     assert keys.text("label", "cafe\u0301") == "caf\xe9"
+
+
+TUNING = """\
+budget = 300
+runs = 2
+algorithms = ["de"]
+
+[[problems]]
+name = "tuned.py:score"
+host = {remember = true}
+equalities = "tuned.py:three"
+
+[problems.variables]
+Kernel = {choice = ["poly", "RBF"]}
+n = {Integer = [1, 6], x0 = 2}
+c = {real = [0, inf], scale = 2}
+"""
+
+
+def test_a_study_takes_named_variables_equalities_and_a_host_s_options(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "tuned.py").write_text(
+        "def score(p):\n    return (p['Kernel'] != 'RBF') + p['n'] + p['c'] ** 0.5 / 100\n"
+        "def three(p):\n    return p['n'] - 3\n"
+    )
+    (path := tmp_path / "study.toml").write_text(TUNING)
+    results = ejs.study.compare(path, out=tmp_path / "out", progress=False)
+    np.testing.assert_allclose(results.row(results.cases[0])["de"]["fun"], 3, atol=0.02)
+    for wrong, message in (
+        ("{real = [0]}", "the variable c must be"),
+        ("{reel = [0, 1]}", "did you mean 'real'"),
+    ):
+        path.write_text(TUNING.replace("{real = [0, inf], scale = 2}", wrong))
+        with pytest.raises(ValueError, match=message):
+            planned(path)

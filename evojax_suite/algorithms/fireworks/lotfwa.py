@@ -100,7 +100,7 @@ class LoTFWA(Optimizer[LoTFWAState]):
         gain = centre.score.gain_over(old.centre.score)
         improved = gain > self.tolerance
         amplitude = old.amplitude * jnp.where(improved, self.amplification, self.reduction)
-        generations_left = (run.budget - run.evaluations) // (self.fireworks * (self.sparks + 1))
+        generations_left = run.left // (self.fireworks * (self.sparks + 1))
         loser = improved & (gain * generations_left < run.best.score.gain_over(centre.score))
         moved = Firework(centre=centre, amplitude=jnp.minimum(amplitude, _WIDEST))
         return select(loser, _fresh(run.space.sample(key, 1)[0]), moved)

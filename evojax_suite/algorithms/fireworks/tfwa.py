@@ -119,7 +119,7 @@ class TFWA(Optimizer[Firework]):
         stalled = jnp.where(improving, 0, old.stalled + 1)
         new = replace(new, freedom=jnp.where(improving, grown, old.freedom), stalled=stalled, last=last)
 
-        generations_left = (run.budget - run.evaluations) // (self.fireworks * len(told))  # step 7
+        generations_left = run.left // (self.fireworks * len(told))  # step 7
         behind = run.best.score.gain_over(centre)
         loser = (centre_gain > self.tolerance) & (centre_gain * generations_left < behind)
         restart = self._fresh(jnp.where(loser, elsewhere, new.mean))

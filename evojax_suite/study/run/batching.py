@@ -31,7 +31,8 @@ class Call:
     like: Problem
     """Has the space, and says whether the function is noisy or changes."""
     runs: int
-    constraints: Any = None
+    limits: dict[str, Any]
+    """The keywords for constraints."""
     args: tuple[Any, ...] = ()
 
 
@@ -67,7 +68,7 @@ def _stacked(problems: list[Problem], runs: int) -> Call:
     if len(bare) > 1:
         stack = per_run(jax.tree.map(lambda *leaves: np.repeat(np.stack(leaves), runs, 0), *bare))
     paired = True if problems[0].limits is not None else None
-    return Call(_instance, problems[0], runs * len(problems), paired, (stack,))
+    return Call(_instance, problems[0], runs * len(problems), {"constraints": paired}, (stack,))
 
 
 def _stackable(a: Problem, b: Problem) -> bool:

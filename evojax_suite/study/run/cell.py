@@ -44,7 +44,7 @@ def run(
         with timing.compile_spans() as spans:
             result = _minimized(optimizer, task, call, goal, key=key, progress=None if progress else False)
         parts.append(_kept(uninterrupted(result)))
-        hosted = isinstance(call.fun, Host) or isinstance(call.constraints, Host)
+        hosted = any(isinstance(function, Host) for function in (call.fun, *call.limits.values()))
         compiling += timing.covered(spans, bridge=not hosted)
     return Cell(runs | join(parts), shared, max(time.perf_counter() - began - compiling, 0), compiling)
 
@@ -67,9 +67,9 @@ def _minimized(optimizer: Optimizer[Any], task: ProblemSpec, call: Call, goals: 
         runs=call.runs,
         args=call.args,
         maximize=task.maximize,  # type: ignore[arg-type]
-        constraints=call.constraints,
         noisy=call.like.noisy,
         record=Record(tuple(fields), at=_snapshots(task), targets=None if goals is None else per_run(goals)),
+        **call.limits,
         **keywords,
     )
     return jax.device_get(result)

@@ -17,8 +17,9 @@ MAX_INSTANCES, MAX_RUNS, MAX_DIM = 1000, 100_000, 10**7
 
 SIZE_KEYS = ("dims", "budget", "budget_per_dim", "instances", "runs")
 COMMON_KEYS = ("name", "label", *SIZE_KEYS, "maximize", "host", "files")
-BOX_KEYS = ("lower", "upper", "log", "integer", "x0")
-FUNCTION_KEYS = (*BOX_KEYS, "space", "constraints", "optimum", "objectives", "noisy", "changes")
+BOX_KEYS = ("lower", "upper", "log", "integer", "x0", "scale")
+LIMIT_KEYS = ("constraints", "equalities", "equality_tolerance")
+FUNCTION_KEYS = (*BOX_KEYS, "variables", "space", *LIMIT_KEYS, "optimum", "objectives", "noisy", "changes")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import inspect
 import math
-import numbers
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,12 +13,12 @@ import numpy as np
 
 from evojax_suite import problems
 from evojax_suite.core import registry, validation
-from evojax_suite.core.space import Space
+from evojax_suite.core.objective import KINDS
 from evojax_suite.dynamic.changes import Changes
 from evojax_suite.problems.problem import Problem
 from evojax_suite.runner.host import Host, host
 from evojax_suite.study.cells import Case
-from evojax_suite.study.spec import keys
+from evojax_suite.study.spec import keys, spaces
 from evojax_suite.study.spec.fingerprint import fingerprint
 from evojax_suite.study.spec.listing import BOX_KEYS, COMMON_KEYS, FUNCTION_KEYS, MAX_RUNS, Request
 from evojax_suite.study.spec.sources import Sources
@@ -36,8 +35,8 @@ class ProblemSpec:
     runs: int
     """For each instance."""
     maximize: np.ndarray
-    calls: list[tuple[Callable[..., Any], Any]] | None
-    """Each instance's function and constraints, if they must be called as they are."""
+    calls: list[tuple[Callable[..., Any], dict[str, Any]]] | None
+    """Each instance's function, and its keywords for constraints, if they must be called as they are."""
     fingerprint: str
 
     @property
@@ -69,9 +68,14 @@ def build(request: Request, sources: Sources) -> ProblemSpec:
         found = _find(request, sources)
         instances = {number: _widened(problem) for number, problem in found.instances.items()}
         first, calls = next(iter(instances.values())), found.calls
-        if hosted := validation.flag("host", entry.get("host", False)):
-            calls = calls or [(problem, problem.constraints) for problem in instances.values()]
-            calls = [(_on_host(fun), _on_host(constraints)) for fun, constraints in calls]
+        if (hosted := _host_options(entry.get("host", False))) is not None:
+            calls = calls or [
+                (problem, {"constraints": problem.constraints}) for problem in instances.values()
+            ]
+            calls = [
+                (_on_host(fun, hosted), {name: _on_host(given, hosted) for name, given in limits.items()})
+                for fun, limits in calls
+            ]
         maximize = _directions(entry.get("maximize", False), first.objectives)
         if maximize.any() and "optimum" not in entry:
             # A problem's own optimum and front are those of minimising.
@@ -111,12 +115,17 @@ def _find(request: Request, sources: Sources) -> _Found:
     if isinstance(problem, Problem):
         keys.refuse_others(options, COMMON_KEYS)
         _refuse_instances(request)
-        return _Found({0: problem}, calls=[(given, problem.constraints)] if isinstance(given, Host) else None)
-    if options.keys() & {*BOX_KEYS, "space"}:
+        return _Found(
+            {0: problem},
+            calls=[(given, {"constraints": problem.constraints})] if isinstance(given, Host) else None,
+        )
+    if options.keys() & {*BOX_KEYS, "variables", "space"}:
         keys.refuse_others(options, (*FUNCTION_KEYS, *COMMON_KEYS))
         _refuse_instances(request)
-        constraints = _constraints(options.get("constraints"), sources)
-        return _Found({0: _described(given, request, sources)}, calls=[(given, constraints)])
+        limits = {kind: _constraints(kind, options.get(kind), sources) for kind in KINDS}
+        if "equality_tolerance" in options:
+            limits["equality_tolerance"] = keys.number("equality_tolerance", options["equality_tolerance"])
+        return _Found({0: _described(given, request, sources)}, calls=[(given, limits)])
     options = keys.respelt(options, keys.parameters(given))
     return _Found(_instances(given, request, options), options)
 
@@ -171,32 +180,12 @@ def _described(fun: Any, request: Request, sources: Sources) -> Problem:
     return Problem(
         name=keys.default_label(entry["name"], {}),
         function=fun,
-        space=_space(entry, request.dim, sources),
+        space=spaces.build(entry, request.dim, sources),
         optimum=optimum,
         noisy=validation.noise("noisy", entry.get("noisy", False)),
         objectives=validation.whole_number("objectives", entry.get("objectives", 1)),
         changes=_changes(entry.get("changes")),
     )
-
-
-def _space(entry: dict[str, Any], dim: int | None, sources: Sources) -> Space:
-    box = {key: entry[key] for key in BOX_KEYS if key in entry}
-    if "space" in entry:
-        space = sources.load(entry["space"])
-        if box or not isinstance(space, Space):
-            raise TypeError(f"space must be a Space, given in place of lower and upper, got {space!r}")
-        return space
-    if not {"lower", "upper"} <= box.keys():
-        raise ValueError("it needs both lower and upper")
-    if not (_is_one_number(box["lower"]) and _is_one_number(box["upper"])):
-        return Space.box(**box)
-    if dim is None:
-        raise ValueError("lower and upper are single numbers, so it needs dims")
-    return Space.box(**box, dim=dim)
-
-
-def _is_one_number(bound: Any) -> bool:
-    return isinstance(bound, numbers.Real) or getattr(bound, "shape", None) == ()
 
 
 def _changes(value: Any) -> Changes | None:
@@ -207,15 +196,24 @@ def _changes(value: Any) -> Changes | None:
     return value
 
 
-def _constraints(value: Any, sources: Sources) -> Any:
+def _constraints(kind: str, value: Any, sources: Sources) -> Any:
     constraints = sources.load(value)
     if not (constraints is None or isinstance(constraints, bool) or callable(constraints)):
-        raise TypeError(f'constraints must be a function, "file.py:function" or true, got {value!r}')
+        raise TypeError(f'{kind} must be a function, "file.py:function" or true, got {value!r}')
     return constraints or None
 
 
-def _on_host(function: Any) -> Any:
-    return host(function) if callable(function) and not isinstance(function, Host) else function
+def _host_options(value: Any) -> dict[str, Any] | None:
+    """None unless the functions are to be called as Python."""
+    if not isinstance(value, dict):
+        return {} if validation.flag("host", value) else None
+    known = ["workers", "timeout", "on_error", "remember", "batched"]
+    keys.refuse_others(options := keys.respelt(value, known), known)
+    return options
+
+
+def _on_host(function: Any, options: dict[str, Any]) -> Any:
+    return host(function, **options) if callable(function) and not isinstance(function, Host) else function
 
 
 def _widened(problem: Problem) -> Problem:

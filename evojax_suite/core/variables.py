@@ -1,0 +1,144 @@
+"""The kinds of variable that `Space.of` takes, and what a space remembers of them."""
+
+import dataclasses
+import json
+import math
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+
+@dataclasses.dataclass(frozen=True)
+class Real:
+    """A real variable, or an array of them if a bound is an array.
+
+    Args:
+        lower, upper: inclusive bounds; either may be infinite.
+        log: search on a logarithmic scale.
+        x0: a first value.
+        scale: about how long the first steps are. By default it follows the range, or else `x0`.
+
+    >>> import evojax_suite as ejs
+    >>> ejs.Space.of({"rate": ejs.Real(1e-5, 1, log=True), "offset": ejs.Real(0, x0=2.5)}).dim
+    2
+    """
+
+    lower: ArrayLike | Sequence[float] = -math.inf
+    upper: ArrayLike | Sequence[float] = math.inf
+    _: dataclasses.KW_ONLY
+    log: bool = False
+    x0: ArrayLike | Sequence[float] | None = None
+    scale: ArrayLike | Sequence[float] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Integer:
+    """A whole number, or an array of them. The arguments are those of `Real`.
+
+    >>> import evojax_suite as ejs
+    >>> ejs.Space.of({"depth": ejs.Integer(1, 12), "widths": ejs.Integer([8, 8], 512, log=True)}).dim
+    3
+    """
+
+    lower: ArrayLike | Sequence[float] = -math.inf
+    upper: ArrayLike | Sequence[float] = math.inf
+    _: dataclasses.KW_ONLY
+    log: bool = False
+    x0: ArrayLike | Sequence[float] | None = None
+    scale: ArrayLike | Sequence[float] | None = None
+
+
+class _NoOption:
+    """Stands for no `x0`, since None may be an option."""
+
+    def __repr__(self) -> str:
+        return "..."
+
+
+_NO_OPTION = _NoOption()
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """One of some options, which have no order. A host function gets the option, a JAX function its index.
+
+    Args:
+        options: any distinct objects.
+        x0: the option to begin with.
+
+    >>> import evojax_suite as ejs
+    >>> ejs.Space.of({"kernel": ejs.Choice(["poly", "rbf"], x0="rbf")}).dim
+    1
+    """
+
+    options: Sequence[Any]
+    _: dataclasses.KW_ONLY
+    x0: Any = _NO_OPTION
+
+    def __post_init__(self) -> None:
+        given: Any = self.options
+        # A set's order differs between processes, and so would the indices in a checkpoint.
+        if isinstance(given, str | bytes | set | frozenset) or not isinstance(given, Iterable):
+            raise TypeError(f"Choice needs a list of options, got {given!r}")
+        options = tuple(given.tolist() if isinstance(given, np.ndarray) else given)
+        if not options:
+            raise ValueError("Choice needs at least one option")
+        object.__setattr__(self, "options", options)
+        for index, option in enumerate(options):
+            if any(_same(option, other) for other in options[:index]):
+                raise ValueError(f"Choice has the option {option!r} twice")
+        if self.x0 is not _NO_OPTION and index_of(self.x0, options) is None:
+            raise ValueError(f"x0 must be one of the options {list(options)!r}, got {self.x0!r}")
+
+    def as_integer(self) -> Integer:
+        """The range of its indices."""
+        x0 = None if self.x0 is _NO_OPTION else index_of(self.x0, self.options)
+        return Integer(0, len(self.options) - 1, x0=x0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Kinds:
+    """What the leaves of a point of `Space.of` stand for."""
+
+    whole: tuple[bool, ...]
+    """Which leaves are integers or indices."""
+    labels: str | None
+    """JSON that lists each choice's options under the variable's name."""
+    options: tuple[Any, ...] = dataclasses.field(default=(), compare=False)
+    """Each leaf's options themselves, or None. Compiled programs are given none of them."""
+
+
+def labels_of(options: Sequence[Any]) -> list[Any]:
+    """What tables and files show: a plain option itself, and any other's name."""
+
+    def label(option: Any) -> Any:
+        option = option.item() if isinstance(option, np.generic) else option
+        if option is None or type(option) in (str, int, float, bool):
+            return option
+        name = getattr(option, "__name__", None) or getattr(option, "name", None)
+        return name if isinstance(name, str) else re.sub(r" at 0x[0-9a-fA-F]+", "", repr(option))
+
+    labels = [label(option) for option in options]
+    texts = [json.dumps(each) for each in labels]
+    return [each if texts.count(texts[i]) == 1 else f"{each} #{i}" for i, each in enumerate(labels)]
+
+
+def index_of(value: Any, options: Sequence[Any]) -> int | None:
+    """The place of the option that this is, or that it names."""
+    value = value.item() if isinstance(value, np.generic) else value
+    for candidates in (options, labels_of(options)):
+        for index, option in enumerate(candidates):
+            if _same(value, option):
+                return index
+    if isinstance(value, float) and math.isnan(value):  # a table's word for None
+        return next((index for index, option in enumerate(options) if option is None), None)
+    return None
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, bool) != isinstance(b, bool):
+        return False
+    return a is b or (equal := a == b) is True or equal is np.True_

@@ -1,0 +1,215 @@
+"""Workers that die or hang, executors that fail, and answers that come in any order."""
+
+import itertools
+import multiprocessing
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+import uuid
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import psutil
+import pytest
+
+import evojax_suite as ejs
+
+SPACE, DE = ejs.Space.box(-5.0, 5.0, dim=2), ejs.algorithms.DE(population=10)
+
+
+def solve(fun, **keywords):
+    return ejs.minimize(fun, SPACE, DE, **{"budget": 30} | keywords)
+
+
+def bowl(x):
+    return float(((x + 1) ** 2).sum())
+
+
+def test_only_the_point_that_kills_or_hangs_its_worker_fails(tmp_path):
+    def fragile(x):
+        (tmp_path / uuid.uuid4().hex).write_text(str(os.getpid()))
+        if x[0] > 3:
+            os._exit(int(x[1] > 0))
+        if x[0] < -4:
+            time.sleep(600)
+        return float(((x + 1) ** 2).sum())
+
+    result = solve(ejs.host(fragile, workers=3, timeout=3, on_error="nan"), record="calls")
+    calls, workers = columns(result.calls()), [int(path.read_text()) for path in tmp_path.iterdir()]
+    dies, hangs = calls["x[0]"] > 3, calls["x[0]"] < -4
+    assert dies.any() and hangs.any() and np.array_equal(np.isnan(calls["fun"]), dies | hangs)
+    assert len(workers) == result.evaluations == 30 and not any(map(psutil.pid_exists, workers))
+
+
+def columns(rows):
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def test_a_worker_that_dies_between_calls_is_nobody_s_fault(tmp_path):
+    def simulate(x):
+        (tmp_path / "pid").write_text(str(os.getpid()))
+        return float(x @ x)
+
+    def kill(so_far):
+        if so_far.evaluations == 10:
+            os.kill(int((tmp_path / "pid").read_text()), signal.SIGKILL)
+
+    result = solve(ejs.host(simulate, workers=1), callback=kill, record="calls")
+    assert np.isfinite(columns(result.calls())["fun"]).sum() == 30
+
+
+def test_without_on_error_a_death_names_its_point_and_keeps_the_best():
+    with pytest.raises(ejs.ObjectiveError, match=r"process died.*on_error") as caught:
+        solve(ejs.host(lambda x: os._exit(9) if x[0] > 3 else float(x @ x), workers=2))
+    assert caught.value.point[0] > 3 and caught.value.result.evaluations > 0
+
+
+def test_a_worker_takes_a_function_of_a_module_that_it_cannot_import_and_returns_any_error():
+    class Awkward(Exception):
+        def __init__(self, a, b):
+            super().__init__(f"{a} {b}")
+
+    def fail(x):
+        raise Awkward("mesh", "collapsed")
+
+    assert solve(ejs.host(bowl, workers=1)).fun == solve(ejs.host(bowl)).fun
+    with pytest.raises(ejs.ObjectiveError, match="Awkward: mesh collapsed"):
+        solve(ejs.host(fail, workers=1))
+
+
+def test_the_default_keeps_every_worker_busy():
+    together = threading.Barrier(12, timeout=120)
+    with ThreadPoolExecutor(20) as pool:
+        fun = ejs.host(lambda x: (together.wait(), bowl(x))[1], executor=pool, workers=12)
+        assert ejs.minimize(fun, SPACE, budget=1_200).fun < 1e-9
+
+
+def test_a_checkpoint_resumes_with_other_workers(tmp_path):
+    with ThreadPoolExecutor(2) as pool:
+        for workers, stop in ((12, lambda so_far: so_far.evaluations > 30), (3, None)):
+            fun = ejs.host(bowl, executor=pool, workers=workers)
+            result = ejs.minimize(fun, SPACE, budget=1_200, checkpoint=tmp_path / "c", callback=stop)
+    assert result.evaluations == 1_200
+
+
+def test_answers_are_saved_behind_a_slow_call(tmp_path):
+    order, again = itertools.count(), []
+
+    def simulate(x):
+        if next(order) == 0:
+            for _ in range(1_200):
+                shutil.copy(tmp_path / "c", tmp_path / "left")
+                if np.load(tmp_path / "left")["states.known"][..., 0].sum() == 9:
+                    break
+                time.sleep(0.05)
+        return bowl(x)
+
+    with ThreadPoolExecutor(2) as pool:
+        solve(ejs.host(simulate, executor=pool), budget=10, checkpoint=tmp_path / "c")
+    solve(ejs.host(lambda x: again.append(x) or 0.0), budget=10, checkpoint=tmp_path / "left")
+    assert len(again) == 1
+
+
+class Faulty:
+    """Makes fourteen calls, and then fails in one of an executor's ways."""
+
+    def __init__(self, fault):
+        self.fault, self.count = fault, itertools.count()
+
+    def submit(self, function, *args):
+        future = Future()
+        if next(self.count) < 14:
+            future.set_result(function(*args))
+        elif self.fault == "closed":
+            raise RuntimeError("cannot schedule new futures after shutdown")
+        elif self.fault == "cancelled":
+            future.cancel()
+        else:
+            future.set_exception(OSError("connection lost"))
+        return future
+
+
+@pytest.mark.parametrize("fault", ["closed", "cancelled", "lost"])
+def test_an_executor_s_own_failure_is_not_charged(fault, tmp_path):
+    calls = []
+
+    def counted(x):
+        return calls.append(x) or bowl(x)
+
+    with pytest.raises(ejs.ObjectiveError, match="the executor could not") as caught:
+        solve(ejs.host(counted, executor=Faulty(fault), on_error="nan"), checkpoint=tmp_path / "c")
+    assert caught.value.result.evaluations == len(calls) == 14
+    assert caught.value.result.fun == min(map(bowl, calls))
+    assert solve(ejs.host(counted), checkpoint=tmp_path / "c").evaluations == len(calls) == 30
+
+
+def test_a_function_that_cannot_be_pickled_is_not_charged():
+    lock = threading.Lock()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        for options in ({"executor": pool}, {"workers": 1}):
+            with pytest.raises(ejs.ObjectiveError, match="pickle") as caught:
+                solve(ejs.host(lambda x: lock.locked() + 0.0, on_error="nan", **options))
+            assert caught.value.result.evaluations == 0
+
+
+def test_dask_s_calls_under_way_are_collected(tmp_path):
+    distributed = pytest.importorskip("distributed")
+
+    def simulate(x, folder):
+        try:
+            (folder / "first").mkdir()
+        except FileExistsError:
+            time.sleep(0.5)
+            (folder / f"{uuid.uuid4().hex}.done").touch()
+            return 1.0
+        raise ValueError("boom")
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path / "dask")}
+    quiet = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=4, **local, **quiet) as cluster,
+        distributed.Client(cluster) as client,
+        pytest.raises(ejs.ObjectiveError, match="boom") as caught,
+    ):
+        solve(ejs.host(simulate, executor=client), budget=4, args=(tmp_path,))
+    assert caught.value.result.evaluations == len([*tmp_path.glob("*.done")]) == 3
+
+
+DRIVER = """
+import os, pathlib, sys, time
+import evojax_suite as ejs
+
+path = sys.argv[1]
+ejs.minimize(ejs.host(lambda x: pathlib.Path(path).write_text(str(os.getpid())) + time.sleep(600), workers=1),
+             ejs.Space.box(-5.0, 5.0, dim=2), ejs.algorithms.DE(population=10), budget=30)
+"""
+
+
+def test_workers_end_with_a_driver_that_is_killed(tmp_path):
+    driver, note = subprocess.Popen([sys.executable, "-c", DRIVER, tmp_path / "pid"]), tmp_path / "pid"
+    while not (note.exists() and note.read_text()):
+        assert driver.poll() is None
+        time.sleep(0.1)
+    worker = psutil.Process(int(note.read_text()))
+    driver.kill()
+    driver.wait()
+    while worker.is_running() and worker.status() != psutil.STATUS_ZOMBIE:  # the test's timeout bounds this
+        time.sleep(0.1)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"workers": 0}, "workers must be"),
+        ({"timeout": -1}, "timeout must be"),
+        ({"timeout": 1, "executor": Faulty("")}, "cannot end a call on your executor"),
+        ({"remember": "yes"}, "remember must be"),
+    ],
+)
+def test_mistakes_are_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        ejs.host(bowl, **options)
