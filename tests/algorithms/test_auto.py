@@ -9,40 +9,51 @@ from evojax_suite.algorithms.portfolio.schedule import Stage
 
 DIM = 5
 PLACED = ejs.problems.make("rastrigin", dim=DIM, instance=7, rotate=True)
+QUADRATIC, SEPARABLE, ROTATED, TERRACED, VALLEY = range(5)
 
 
 def landscape(x, kind):
-    """One program for all: an ill-conditioned quadratic, and Rastrigin along the axes and rotated."""
+    """One program for all."""
     rotated, straight = PLACED.data(x), x - PLACED.optimum_x
     rastrigins = [jnp.sum(z**2 + 20 * jnp.sin(jnp.pi * z) ** 2) for z in (straight, rotated)]
-    return jnp.stack([jnp.sum(np.logspace(0, 4, DIM) * rotated**2), *rastrigins])[kind]
+    quadratic = jnp.sum(np.logspace(0, 4, DIM) * rotated**2)
+    valley = jnp.sum(100 * (rotated[1:] + 1 - (rotated[:-1] + 1) ** 2) ** 2 + rotated[:-1] ** 2)
+    return jnp.stack([quadratic, *rastrigins, 1.1 ** jnp.ceil(jnp.log(quadratic) / np.log(1.1)), valley])[
+        kind
+    ]
 
 
-def solve(kind, budget):
-    return ejs.minimize(landscape, PLACED.space, budget=budget, runs=32, args=(kind,), record=("stage",))
+def solve(kind, budget, **keywords):
+    return ejs.minimize(
+        landscape, PLACED.space, budget=budget, runs=32, args=(kind,), record=("stage",), **keywords
+    )
 
 
-def test_the_model_solves_a_quadratic_within_two_hundred_evaluations():
-    assert np.median(solve(0, 200).fun) < 1e-3  # CMA-ES alone is still above 10
+def test_a_descent_solves_a_quadratic_and_a_curved_valley_whatever_the_budget():
+    assert np.median(solve(QUADRATIC, 200).fun) < 1e-6  # CMA-ES alone is still above 10
+    assert np.median(solve(VALLEY, 5_000, target=1e-6).evaluations) < 800
 
 
-def test_the_scan_solves_a_separable_multimodal_function():
-    result = solve(1, 5_000)
-    assert np.mean(result.fun < 1e-4) >= 0.75
-    assert np.all(np.any(result.history["stage"] == Stage.SCAN, 1))
+def test_the_model_serves_where_there_is_no_gradient():
+    assert np.median(solve(TERRACED, 600).fun) < 1e-2  # CMA-ES alone is near 1
+
+
+def test_lines_solve_a_separable_multimodal_function_and_leave_any_other_at_once():
+    assert np.mean(solve(SEPARABLE, 700).fun < 1e-4) >= 0.9
+    assert np.all(solve(ROTATED, 700).history["stage"][:, 1:] != Stage.LINES)
 
 
 def test_only_a_large_budget_is_shared_with_de():
-    small, large = solve(2, 5_000), solve(2, 50_000)
+    small, large = solve(ROTATED, 5_000), solve(ROTATED, 50_000)
     assert not np.any(small.history["stage"] == Stage.EVOLVE)
-    assert np.mean(large.history["stage"] == Stage.EVOLVE) == pytest.approx(0.65, abs=0.02)
-    assert np.median(large.fun) < 1e-4 and np.all(large.evaluations == 50_000)  # 3 runs in 4 solve it
+    assert 0.3 < np.mean(large.history["stage"] == Stage.EVOLVE) < 0.67
+    assert np.median(large.fun) < 1e-4 and np.all(large.evaluations == 50_000)
 
 
 def test_leaving_de_out_of_a_small_job_changes_nothing(monkeypatch):
-    pruned = solve(2, 2_000 * DIM)
+    pruned = solve(ROTATED, 2_000 * DIM)
     monkeypatch.setattr(ejs.algorithms.Auto, "pruned", ejs.Optimizer.pruned)
-    whole = solve(2, 2_000 * DIM)
+    whole = solve(ROTATED, 2_000 * DIM)
     np.testing.assert_array_equal(pruned.history["stage"], whole.history["stage"])
     np.testing.assert_array_equal(pruned.x, whole.x)
 
@@ -52,6 +63,19 @@ def test_constraints_and_integers():
     result = ejs.minimize(problem, budget=20_000, runs=8)
     assert np.all(result.violation == 0)
     assert np.median(result.fun) == pytest.approx(float(problem.optimum), rel=0.01)
+
+
+def test_a_curved_equality_with_an_integer():
+    """Hock and Schittkowski's problem 71, whose first variable is whole at the optimum."""
+    result = ejs.minimize(
+        lambda x: x[0] * x[3] * x[:3].sum() + x[2],
+        ejs.Space.box(1.0, 5.0, dim=4, integer=np.arange(4) == 0),
+        budget=5_000,
+        runs=8,
+        constraints=lambda x: 25 - x.prod(),
+        equalities=lambda x: x @ x - 40,
+    )
+    assert np.all(result.violation == 0) and np.median(result.fun) == pytest.approx(17.014, abs=0.01)
 
 
 def test_thousands_of_variables_without_bounds():

@@ -114,3 +114,19 @@ def test_a_front_is_as_near_to_the_true_one_as_pymoos(name):
         distance(fun[valid]) for fun, valid in zip(np.asarray(ours.fun), np.asarray(ours.valid), strict=True)
     ]
     assert np.median(distances) <= 1.1 * np.mean([distance(front) for front in fronts])
+
+
+@independent("lq-cmaes")
+def test_lq_cmaes_needs_about_as_many_evaluations_as_pycmas(x64):
+    def valley(x):
+        return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+    def pycma(seed):
+        options = {"seed": seed, "ftarget": 1e-8, "maxfevals": 2_000, "verbose": -9, "verb_log": 0}
+        return cma.fmin_lq_surr2(valley, np.zeros(5), 0.5, options)[1].countevals
+
+    ours = ejs.minimize(
+        valley, ejs.Space.around(np.zeros(5), 0.5), "lq-cmaes", budget=2_000, runs=9, target=1e-8
+    )
+    # Plain CMA-ES needs four times as many.
+    assert np.median(ours.evaluations) == pytest.approx(np.median([*map(pycma, range(1, 6))]), rel=0.35)

@@ -6,6 +6,6 @@ ENTRIES = [
     Entry(
         "auto",
         "auto:Auto",
-        "The default: CMA-ES with a model, restarts, coordinate search and DE, as they pay",
+        "The default: descents, line searches, CMA-ES, DE and a surrogate, as they pay",
     ),
 ]

@@ -1,114 +1,161 @@
 """The default algorithm: a few searches that fail on different problems, each run for as long as it pays.
 
-This file runs the searches; schedule.py decides between them. A search that no run of a batch is using
-costs nothing.
+`_parts` picks a job's searches before it is compiled, this file runs them, and schedule.py decides between
+them. A search that no run of a batch is using costs little.
 """
 
 from dataclasses import replace
-from typing import Any, Self
+from functools import partial
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from evojax_suite.algorithms.local import quasi_newton
+from evojax_suite.algorithms.local.quasi_newton import Descent
+from evojax_suite.algorithms.portfolio import evolution, lines, neighbours, sampling, surrogate
 from evojax_suite.algorithms.portfolio import model as models
 from evojax_suite.algorithms.portfolio import schedule as schedules
-from evojax_suite.algorithms.portfolio.model import Model
+from evojax_suite.algorithms.portfolio.lines import Lines
 from evojax_suite.algorithms.portfolio.noisy import NoisyES, NoisyState
-from evojax_suite.algorithms.portfolio.schedule import EVOLVE, FIRST, RESUME, SCAN, Schedule, Verdict
-from evojax_suite.algorithms.restarts import restart as restarts
-from evojax_suite.algorithms.restarts.restart import RestartState
-from evojax_suite.algorithms.strategies.cmaes import Distribution
+from evojax_suite.algorithms.portfolio.sampling import Sampling
+from evojax_suite.algorithms.portfolio.schedule import Schedule, Stage, Verdict
+from evojax_suite.algorithms.portfolio.surrogate import Surrogate
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import FIRST_STEP, Space
 from evojax_suite.core.state import Run
-from evojax_suite.core.trees import pytree, select, stored_as
+from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random
-from evojax_suite.kernels.batching import cond_any
-from evojax_suite.kernels.fusion import fusion_barrier
-from evojax_suite.operators import differential, gaussian, repair
+from evojax_suite.kernels.batching import cond_any, update_if
+from evojax_suite.operators import gaussian
 from evojax_suite.operators.differential import DEState
-from evojax_suite.operators.success_history import Memory
 
-# Up to so many variables there is a quadratic model; up to so many, a full covariance and DE.
-_MODEL_LIMIT, _FULL_LIMIT = 20, 200
-_DOUBLINGS = 5
-_ARCHIVE_RATE = 1.4
+# The most variables for a quadratic model, for the surrogate, and for any search that keeps a matrix.
+_MODEL_LIMIT, _SURROGATE_LIMIT, _FULL_LIMIT = 20, 50, 200
+# The share of new descents that begin near the best point.
+_HOPS = 0.8
 
 
 @pytree
 class AutoState:
-    schedule: Schedule = stored_as("plan")
-    restart: RestartState = stored_as("episode")
-    unfolded: Array
-    """CMA-ES's rows. The batch has one more, for the model's minimum."""
-    shelved: Distribution
-    model: Model | None
+    """A search that the job does not have is None."""
+
+    schedule: Schedule
+    sampling: Sampling
+    descent: Descent | None
+    lines: Lines | None
     pool: DEState | None
+    surrogate: Surrogate | None
 
 
 class Auto(Optimizer[AutoState]):
-    """CMA-ES sped up by a quadratic model, then coordinate search, L-SHADE and restarts of two sizes.
+    """Quasi-Newton descents, line searches, CMA-ES, L-SHADE and a surrogate, as the job calls for them.
 
-    The switches exist to measure each part's gain; turning one off also shortens compiling.
+    Args:
+        sigma: CMA-ES's first step size, as a share of each variable's range.
+        population: how many evaluations run at once; every batch is then a multiple of it. A host
+            function's `workers` sets this.
+        local, model, scan, evolve, pause, surrogate: switches that exist to measure each part's gain.
+            Turning one off also shortens compiling.
+
+    >>> import evojax_suite as ejs
+    >>> space = ejs.Space.box(-5, 5, dim=3)
+    >>> result = ejs.minimize(lambda x: ((x - 1) ** 2).sum(), space, ejs.algorithms.Auto(), budget=50)
+    >>> bool(result.fun < 1e-6)
+    True
     """
 
     sigma: ArrayLike = tunable(FIRST_STEP, positive=True)
-    """The first step size, as a share of each variable's range."""
+    population: int | None = static(None, minimum=1)
+    local: bool = static(True)
     model: bool = static(True)
     scan: bool = static(True)
     evolve: bool = static(True)
     pause: bool = static(True)
+    surrogate: bool = static(True)
+
+    reads_constraints: ClassVar[bool] = True
+
+    def _parts(self, run: Run) -> set[Stage]:
+        """The portfolio for this kind of job."""
+        space, small = run.space, run.space.dim <= _FULL_LIMIT
+        along_lines = small and space.is_box and space.choice is None and run.constraints is None
+        wanted = {
+            Stage.FIRST: True,
+            Stage.POLISH: True,
+            Stage.DESCEND: self.local and small,
+            Stage.LINES: self.scan and along_lines,
+            Stage.SCAN: self.scan,
+            Stage.EVOLVE: self.evolve and small,
+            Stage.SURROGATE: self.surrogate and space.integer is not None and space.dim <= _SURROGATE_LIMIT,
+        }
+        return {stage for stage, is_wanted in wanted.items() if is_wanted}
 
     def start(self, key: Array, run: Run) -> tuple[AutoState, Array]:
-        space, (restart_key, pool_key) = run.space, random.split(key)
-        width, full = gaussian.default_population(space.dim), space.dim <= _FULL_LIMIT
-        restart = restarts.first(restart_key, self.sigma, space, width, _DOUBLINGS, diagonal=not full)
-        pool = _first_pool(pool_key, space, width + 1) if self.evolve and full else None
+        space, parts, keys, at_once = run.space, self._parts(run), random.split(key, 6), self.population or 1
+        rows = -(-(gaussian.default_population(space.dim) + 1) // at_once) * at_once
+        x, has_model = space.first_point(keys[0]), self.model and space.dim <= _MODEL_LIMIT
         state = AutoState(
-            schedule=schedules.first(run, self.scan, evolve=pool is not None),
-            restart=restart,
-            unfolded=restarts.unfolded(restart, run),
-            shelved=restart.distribution,
-            model=models.empty(space, width) if self.model and space.dim <= _MODEL_LIMIT else None,
-            pool=pool,
+            schedule=schedules.first(run, schedules.opening(run, parts), surrogate.POINTS),
+            sampling=sampling.first(keys[1], self.sigma, rows, has_model, space.dim > _FULL_LIMIT, run),
+            descent=_first_descent(x, rows, at_once, has_model, run) if Stage.DESCEND in parts else None,
+            lines=lines.begin(keys[2], rows, space) if Stage.LINES in parts else None,
+            pool=evolution.empty(keys[3], space, rows) if Stage.EVOLVE in parts else None,
+            surrogate=surrogate.begin(keys[4], rows, at_once, run) if Stage.SURROGATE in parts else None,
         )
-        return state, _sampled(state, run)
+        if space.start is not None:  # a run that skips the stages before it may begin with the polish
+            opened = sampling.opened(
+                keys[5], state.sampling, state.schedule.stage, x, jnp.bool_(False), self.sigma, run
+            )
+            state = replace(state, sampling=sampling.drawn(opened, run))
+        return state, self._rows(keys[5], state, run)
 
     def propose(self, key: Array, state: AutoState, run: Run) -> tuple[AutoState, Array]:
-        state = replace(state, unfolded=restarts.unfolded(state.restart, run))
-        x, stage, pool = _sampled(state, run), state.schedule.stage, state.pool
-        if self.scan:
-            x = cond_any(stage == SCAN, lambda: _scanned(key, len(x), run), x)
+        state = replace(state, sampling=sampling.drawn(state.sampling, run))
+        x, pool = self._rows(key, state, run), state.pool
         if pool is None or not self.evolve:
             return state, x
-        evolved, x = cond_any(stage == EVOLVE, lambda: _evolved(key, pool, run), (pool, x))
+        evolves = state.schedule.is_at(Stage.EVOLVE)
+        evolved, x = cond_any(evolves, lambda: evolution.propose(key, pool, run.space), (pool, x))
         return replace(state, pool=evolved), x
 
     def wanted(self, state: AutoState, run: Run) -> Array:
-        stage, width = state.schedule.stage, state.restart.width
-        offered = False if state.model is None else (stage == FIRST) & (state.model.distance > 0)
-        wanted = (jnp.arange(width + 1) < width) | offered | (stage == SCAN)
-        return wanted if state.pool is None else jnp.where(stage == EVOLVE, state.pool.wanted, wanted)
+        own = self._own(state)
+        if self.population is None:
+            return own
+        spare = -own.sum(dtype=np.int32) % self.population
+        return own | (jnp.cumsum(~own) <= spare)
 
     def update(self, key: Array, state: AutoState, told: Population, run: Run) -> AutoState:
-        restart_key, pool_key, schedule_key = random.split(key, 3)
-        schedule, model, pool = state.schedule, state.model, state.pool
-        restart = restarts.update(restart_key, state.restart, told.score[:-1], run, active=schedule.samples)
-        if model is not None:
-            active = schedule.stage == FIRST
-            model, advised = _modelled(model, restart.distribution, state.unfolded, told.score, active, run)
-            restart = replace(restart, distribution=advised)
-        if pool is not None and self.evolve:
-            pool = _selected(pool_key, pool, told, schedule, run)
+        keys, schedule = random.split(key, 2), state.schedule
+        if self.population is not None:  # the rows that only kept workers busy are no search's own
+            unknown = Score.unknown((1,), run.space.dtype)
+            told = replace(told, score=select(self._own(state), told.score, unknown))
+        state = self._advanced(keys[0], state, told, run)
+        ended = rough = jnp.bool_(False)
+        if (descent := state.descent) is not None:
+            ended = schedule.descends & (descent.finished | quasi_newton.is_outclassed(descent, run))
+            rough = schedule.descends & ~quasi_newton.has_converged(descent, run.space)
+        if state.lines is not None:
+            ended |= schedule.is_at(Stage.LINES) & state.lines.finished
 
-        schedule, verdict = schedules.review(schedule, restart, told.score, run, self.pause)
-        reviewed = replace(state, schedule=schedule, restart=restart, model=model, pool=pool)
-        state = cond_any(verdict.over, lambda: _next_stage(schedule_key, reviewed, verdict, run), reviewed)
-        return replace(state, restart=schedules.shrink_population(state.restart, run))
+        schedule, verdict = schedules.review(
+            schedule, state.sampling.restart, told.score, ended, rough, run, self.pause
+        )
+        reviewed = replace(state, schedule=schedule)
+        small = replace(reviewed, lines=None, surrogate=None)  # a `cond` would copy their tables
+        after = cond_any(verdict.over, lambda: self._next_stage(keys[1], reviewed, verdict, run), small)
+        restart = schedules.shrink_population(after.sampling.restart, run)
+        return replace(
+            after,
+            sampling=replace(after.sampling, restart=restart),
+            lines=state.lines,
+            surrogate=state.surrogate,
+        )
 
     def traces(self, state: AutoState, run: Run) -> dict[str, Array]:
         if isinstance(state, NoisyState):
@@ -116,74 +163,131 @@ class Auto(Optimizer[AutoState]):
         return {"stage": state.schedule.stage}
 
     def specialised(self, space: Space, noisy: bool) -> Optimizer[Any]:
-        return NoisyES(sigma=self.sigma) if noisy else self
+        return NoisyES(sigma=self.sigma, at_once=self.population) if noisy else self
+
+    def for_workers(self, workers: int) -> Self:
+        return self if self.population or workers == 1 else replace(self, population=workers)
+
+    def seeds(self, state: AutoState, run: Run) -> Array:
+        """Only CMA-ES asks for its first point. The other searches take what they need in `start`."""
+        return state.schedule.samples.astype(np.int32)
 
     def pruned(self, space: Space, budget: int, constrained: bool) -> Self:
-        return self if schedules.may_evolve(space, budget, constrained) else replace(self, evolve=False)
+        evolve = self.evolve and schedules.may_evolve(space, budget, constrained)
+        surrogate = self.surrogate and (space.integer is None or bool(schedules.may_model(budget)))
+        return replace(self, evolve=evolve, surrogate=surrogate)
+
+    def _advanced(self, key: Array, old: AutoState, told: Population, run: Run) -> AutoState:
+        """The search whose turn it is takes the values."""
+        keys, space, schedule, at_once = random.split(key, 4), run.space, old.schedule, self.population or 1
+        descent, along, modelled, pool = old.descent, old.lines, old.surrogate, old.pool
+        if descent is not None:
+            advance = partial(quasi_newton.advance, descent, told, at_once, run)
+            descent = cond_any(schedule.descends, advance, descent)
+        if along is not None:
+            along = update_if(
+                schedule.is_at(Stage.LINES), lambda now: lines.advance(keys[1], now, told, space), along
+            )
+        if modelled is not None and self.surrogate:
+            refit = partial(surrogate.advance, keys[2], modelled, told, at_once, space)
+            modelled = cond_any(schedule.is_at(Stage.SURROGATE), refit, modelled)
+        if pool is not None and self.evolve:
+            progress = schedule.progress(space.dtype)
+            pool = evolution.update(keys[3], pool, told, progress, schedule.is_at(Stage.EVOLVE))
+        sampled = sampling.update(keys[0], old.sampling, told.score, schedule, run)
+        return replace(old, sampling=sampled, descent=descent, lines=along, pool=pool, surrogate=modelled)
+
+    def _searches(self, state: AutoState) -> list[tuple[Array, Any]]:
+        """Those that keep their next rows, each after whether it is its turn."""
+        schedule = state.schedule
+        searches = [
+            (schedule.descends, state.descent),
+            (schedule.is_at(Stage.LINES), state.lines),
+            (schedule.is_at(Stage.SURROGATE), state.surrogate),
+        ]
+        return [(active, search) for active, search in searches if search is not None]
+
+    def _own(self, state: AutoState) -> Array:
+        """The rows that the stage's search wants."""
+        wanted = sampling.wanted(state.sampling) | state.schedule.is_at(Stage.SCAN)
+        for active, search in self._searches(state):
+            wanted = jnp.where(active, search.wanted, wanted)
+        if state.pool is None:
+            return wanted
+        return jnp.where(state.schedule.is_at(Stage.EVOLVE), state.pool.wanted, wanted)
+
+    def _rows(self, key: Array, state: AutoState, run: Run) -> Array:
+        """The rows of any stage but DE's. The scan's, and idle workers', are neighbours of the best."""
+        space, x = run.space, sampling.rows(state.sampling, run.space)
+        for active, search in self._searches(state):
+            x = jnp.where(active, search.rows, x)
+        scans = state.schedule.is_at(Stage.SCAN)
+
+        def nearby() -> Array:
+            variables = (state.schedule.clock % space.dim + jnp.arange(len(x))) % space.dim
+            return neighbours.changed(
+                key, jnp.where(run.best.score.evaluated, run.best.x, x), variables, space
+            )
+
+        if self.population is not None:
+            return select(self._own(state) & ~scans, x, nearby())
+        return cond_any(scans, nearby, x) if self.scan else x
+
+    def _next_stage(self, key: Array, state: AutoState, verdict: Verdict, run: Run) -> AutoState:
+        space, (point_key, descent_key, sampling_key, pool_key) = run.space, random.split(key, 4)
+        # A pruned job has the whole one's opening.
+        parts = self._parts(run) | ({Stage.SURROGATE} if state.surrogate else set())
+        schedule = schedules.following(
+            state.schedule, state.sampling.restart, verdict, schedules.opening(run, parts), parts, run
+        )
+        stage = schedule.stage
+        from_best = schedule.is_at(Stage.DESCEND, Stage.POLISH, Stage.FIRST)
+        x = jnp.where(from_best & run.best.score.usable, run.best.x, space.sample(point_key, 1)[0])
+        descent, pool = state.descent, state.pool
+        if descent is not None:
+            descent = _next_descent(descent_key, descent, stage, x, run)
+        if pool is not None and self.evolve:
+            fresh = evolution.begin(pool_key, pool, schedule.deadline - schedule.began, space)
+            pool = select(schedule.is_at(Stage.EVOLVE), fresh, pool)
+        return AutoState(
+            schedule=schedule,
+            sampling=sampling.opened(sampling_key, state.sampling, stage, x, verdict.shelve, self.sigma, run),
+            descent=descent,
+            lines=None,
+            pool=pool,
+            surrogate=None,
+        )
 
 
-def _next_stage(key: Array, state: AutoState, verdict: Verdict, run: Run) -> AutoState:
-    schedule = schedules.following(state.schedule, state.restart, verdict, run)
-    shelved = select(verdict.shelve, state.restart.distribution, state.shelved)
-    restart = schedules.opening(key, schedule.stage, state.restart, run)
-    restart = replace(restart, distribution=select(schedule.stage == RESUME, shelved, restart.distribution))
-    pool = state.pool and select(schedule.stage == EVOLVE, _sized(state.pool, schedule), state.pool)
-    return replace(state, schedule=schedule, restart=restart, shelved=shelved, pool=pool)
+def _first_descent(x: Array, rows: int, trials: int, has_model: bool, run: Run) -> Descent:
+    """From the best known point, if there is one, with the gradient and Hessian that the others suggest."""
+    descent, known = quasi_newton.begin(x, rows, run), run.known
+    if known is None or (run.constraints is not None and known.constraints is None):
+        return descent
+    limits = None if run.constraints is None else known.constraints[0]  # type: ignore[index]
+    descent = select(
+        known.rows.score.usable[0],
+        quasi_newton.from_known(descent, known.rows.score[0], limits, run.space),
+        descent,
+    )
+    if not has_model or run.constraints is not None:
+        return descent
+    sound, gradient, factor, inverse = models.of_known(known.rows, run.space)
+    informed = quasi_newton.from_model(descent, gradient, factor, inverse, trials, run.space)
+    return select(sound, informed, descent)
 
 
-# CMA-ES and its model.
-
-
-def _sampled(state: AutoState, run: Run) -> Array:
-    last = state.unfolded[0] if state.model is None else state.model.minimum
-    return repair.fold(fusion_barrier(jnp.concatenate([state.unfolded, last[None]])), run.space)
-
-
-def _modelled(
-    model: Model, now: Distribution, rows: Array, score: Score, active: Array, run: Run
-) -> tuple[Model, Distribution]:
-    """Follow the model's last minimum if it led its batch, add the other rows, and consult it again."""
-    led = active & (model.distance > 0) & (score.best() == len(rows))
-    now = select(led, models.follow(model, now, run.space), now)
-    model = models.added(model, rows, score[:-1])
-    due = active & models.due(model, run.generation, len(rows))
-    return cond_any(due, lambda: models.consult(model, now, run.space), (model, now))
-
-
-# Coordinate search.
-
-
-def _scanned(key: Array, rows: int, run: Run) -> Array:
-    """The best point with one variable changed in each row, by 0.3% to 100% of its range."""
-    space, (step_key, repair_key) = run.space, random.split(key)
-    side, scale = random.uniform(step_key, (2, rows, 1), space.dtype)
-    turn = (run.evaluations % space.dim + jnp.arange(rows)) % space.dim
-    chosen = turn[:, None] == jnp.arange(space.dim)[None]
-    step = jnp.maximum(space.width * 10 ** (-2.5 * scale), space.grain(run.best.x))
-    return repair.redraw(repair_key, run.best.x + chosen * jnp.where(side < 0.5, -step, step), space)
-
-
-# L-SHADE.
-
-
-def _first_pool(key: Array, space: Space, width: int) -> DEState:
-    memory = Memory.filled(6, 0.5, 0.5, space.dtype)
-    return differential.start(key, space, width, min(18 * space.dim, 300), _ARCHIVE_RATE, memory)[0]
-
-
-def _sized(pool: DEState, schedule: Schedule) -> DEState:
-    """With as many members as can converge by the deadline."""
-    most, dim = pool.members.x.shape
-    size = jnp.clip((schedule.deadline - schedule.began) // 450, 2 * dim + 8, most).astype(np.int32)
-    return replace(pool, size=size, first_size=size)
-
-
-def _evolved(key: Array, pool: DEState, run: Run) -> tuple[DEState, Array]:
-    draw_key, trial_key = random.split(key)
-    f, cr = pool.memory.draw(draw_key, pool.width)
-    return differential.current_to_pbest(trial_key, pool, run.space, f, cr, p=0.11)
-
-
-def _selected(key: Array, pool: DEState, told: Population, schedule: Schedule, run: Run) -> DEState:
-    size, active = pool.shrunk_size(differential.FEWEST, schedule.progress(run)), schedule.stage == EVOLVE
-    return differential.update(key, pool, told, pool.memory.after, size, _ARCHIVE_RATE, active=active)
+def _next_descent(key: Array, last: Descent, stage: Array, x: Array, run: Run) -> Descent:
+    """From `x` or, for most restarts, from near the best point (basin hopping)."""
+    space, best, (coin_key, kick_key) = run.space, run.best, random.split(key)
+    hops = (stage == Stage.DESCEND_ANEW.value) & best.score.usable & (random.uniform(coin_key) < _HOPS)
+    descent = quasi_newton.begin(
+        jnp.where(hops, neighbours.kicked(kick_key, best.x, space), x), len(last.rows), run
+    )
+    if space.integer is not None:  # a neighbouring integer leaves the reals' curvature much as it was
+        warm = replace(descent, factor=last.factor, inverse=last.inverse, iterations=jnp.int32(1))
+        descent = select(hops & (last.iterations > 1) & (last.care < 1), warm, descent)
+    if run.constraints is not None:  # it needs each constraint's value at its first point
+        return descent
+    informed = quasi_newton.from_known(descent, best.score, None, space)
+    return select((stage == Stage.DESCEND.value) & best.score.usable, informed, descent)

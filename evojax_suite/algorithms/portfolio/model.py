@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from evojax_suite.algorithms.local import differences
 from evojax_suite.algorithms.strategies.cmaes import Distribution
-from evojax_suite.core.score import Score
+from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import pytree, select
-from evojax_suite.kernels.linalg import matmul, solve
+from evojax_suite.kernels.linalg import cholesky_or_identity, invert_lower, matmul, solve
 from evojax_suite.operators import gaussian, repair
 
 
@@ -97,6 +98,32 @@ def consult(model: Model, old: Distribution, space: Space) -> tuple[Model, Distr
     )
 
 
+def of_known(known: Population, space: Space) -> tuple[Array, Array, Array, Array]:
+    """Whether the points nearest to the first fit a bowl; its gradient there; and R and its inverse, where
+    R Rᵀ is the inverse Hessian."""
+    free, identity = differences.free(space), jnp.eye(space.dim, dtype=space.dtype)
+    steps = (known.x - known.x[0]) / jnp.where(space.width > 0, space.width, 1)
+    alike = known.score.feasible & jnp.all(free | (steps == 0), 1)
+    near = jnp.argsort(jnp.where(alike, jnp.sum(steps**2, 1), jnp.inf))[: 2 * _coefficients(space.dim)]
+    counted = alike[near]
+    steps, values = steps[jnp.where(counted, near, 0)], known.score.value[jnp.where(counted, near, 0)]
+    unit = jnp.where(free, jnp.sqrt(jnp.sum(steps**2, 0) / counted.sum(dtype=space.dtype)), 1)
+    gradient, hessian, noise = _fit(steps / unit, values, counted)
+
+    lower = cholesky_or_identity(hessian + jnp.diag(~free))
+    spread, unit = values.max() - values.min(), jnp.where(free, unit * space.width, 1)
+    inverse = jnp.sqrt(spread) * lower.T * (free / unit)[None]
+    factor = (free * unit)[:, None] * invert_lower(lower).T / jnp.sqrt(spread)
+    enough = counted.sum() > (free.sum() + 1) * (free.sum() + 2) // 2
+    sound = (
+        enough
+        & (lower != identity).any()
+        & (6 * noise < jnp.sum(hessian**2))
+        & jnp.isfinite(factor + inverse).all()
+    )
+    return sound, spread * gradient / unit, factor, inverse
+
+
 def follow(model: Model, old: Distribution, space: Space) -> Distribution:
     """Move to a minimum that proved to be the best point yet; narrow the search if it was near."""
     mean = model.minimum if space.bounded else space.clip(model.minimum)
@@ -104,8 +131,11 @@ def follow(model: Model, old: Distribution, space: Space) -> Distribution:
     return replace(old, mean=mean, deviation=gaussian.limit_steps(deviation, mean, space))
 
 
-def _fit(z: Array, values: Array) -> tuple[Array, Array, Array]:
-    """The gradient and Hessian at 0, and the squared error to expect in the Hessian, to one common scale."""
+def _fit(z: Array, values: Array, counted: Array | None = None) -> tuple[Array, Array, Array]:
+    """The gradient and Hessian at 0, and the squared error to expect in the Hessian, in the values' spread.
+
+    Rows that are not `counted` must repeat one that is.
+    """
     rows, dim = z.shape
     first, second = np.triu_indices(dim)
     terms = jnp.hstack([jnp.ones((rows, 1), z.dtype), z, z[:, first] * z[:, second]])
@@ -113,12 +143,13 @@ def _fit(z: Array, values: Array) -> tuple[Array, Array, Array]:
     values = values / values.max()
     # Far points count for less, since a quadratic is only a local truth.
     weights = (1 + jnp.mean(z**2, 1)) ** -1.25
+    weights = weights if counted is None else weights * counted
     terms, values = weights[:, None] * terms, weights * values
 
     gram = matmul(terms.T, terms)
-    gram += 10 * jnp.finfo(z.dtype).eps * jnp.diag(jnp.diag(gram))
+    gram += jnp.diag(10 * jnp.finfo(z.dtype).eps * jnp.diag(gram) + (jnp.diag(gram) == 0))
     fitted = solve(gram, matmul(values, terms)[:, None], definite=True)[:, 0]
-    spare = rows - len(fitted)
+    spare = (rows if counted is None else counted.sum(dtype=z.dtype)) - len(fitted)
     variance = jnp.sum((matmul(terms, fitted) - values) ** 2) / spare / jnp.mean(weights**2)
 
     place = np.zeros((dim, dim), np.int32)

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from evojax_suite.core.optimizer import Optimizer
-from evojax_suite.core.options import tunable
+from evojax_suite.core.options import static, tunable
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import FIRST_STEP
 from evojax_suite.core.state import Run
@@ -86,6 +86,13 @@ class NoisyES(Optimizer[NoisyState]):
     """Rows come as mirrored pairs, one after the other. Now and then the second pair repeats the first."""
 
     sigma: ArrayLike = tunable(FIRST_STEP, positive=True)
+    at_once: int | None = static(None, minimum=1)
+    """The fewest rows of a generation."""
+
+    @property
+    def _fewest(self) -> int:
+        """Pairs."""
+        return max(4, -(-(self.at_once or 0) // 2))
 
     def start(self, key: Array, run: Run) -> tuple[NoisyState, Array]:
         mean_key, sample_key = random.split(key)
@@ -97,17 +104,22 @@ class NoisyES(Optimizer[NoisyState]):
         )
 
     def propose(self, key: Array, state: NoisyState, run: Run) -> tuple[NoisyState, Array]:
-        z = gaussian.draw(key, _most_pairs(run.space.dim), run)
+        z = gaussian.draw(key, max(_most_pairs(run.space.dim), self._fewest), run)
         z = z.at[1].set(jnp.where(_repeats(run), z[0], z[1]))
         steps = state.deviation * (z if state.factor is None else matmul(z, state.factor))
         x = state.mean + jnp.array([[1], [-1]], z.dtype) * steps[:, None]
         return replace(state, z=z), repair.fold(x, run.space).reshape(-1, run.space.dim)
 
     def wanted(self, state: NoisyState, run: Run) -> Array:
-        return jnp.arange(2 * _most_pairs(run.space.dim)) < 2 * _pairs(run)
+        return jnp.arange(2 * len(state.z)) < 2 * _pairs(run, self._fewest)
 
     def update(self, key: Array, state: NoisyState, told: Population, run: Run) -> NoisyState:
-        space, n, z, rows = run.space, run.space.dim, state.z, 2 * _pairs(run).astype(run.space.dtype)
+        space, n, z, rows = (
+            run.space,
+            run.space.dim,
+            state.z,
+            2 * _pairs(run, self._fewest).astype(run.space.dtype),
+        )
         u = _normal_scores(told.score)
         odd, even = (u[::2] - u[1::2]) / rows, (u[::2] + u[1::2]) / rows
         gradient = matmul(odd, z)
@@ -169,7 +181,7 @@ class NoisyES(Optimizer[NoisyState]):
         x = repair.fold(mean, space)
         on_a_face = jnp.any(jnp.minimum(x - space.low, space.high - x) < deviation)
         is_fine = jnp.all(deviation <= jnp.where(on_a_face, 0.05, 0.002) * space.width)
-        early = is_fine & (run.budget - run.evaluations > 2 * age * rows)
+        early = is_fine & (run.left > 2 * age * rows)
         return cond_any(
             settled & early, lambda: replace(self._fresh(space.sample(key, 1)[0], run), z=z), state
         )
@@ -208,9 +220,9 @@ def _most_pairs(dim: int) -> int:
     return min(1 + math.ceil(12 * dim**0.3), 64, max(16, 2**24 // dim))
 
 
-def _pairs(run: Run) -> Array:
+def _pairs(run: Run, fewest: int = 4) -> Array:
     share = jnp.sqrt(jnp.minimum(run.budget.astype(np.float32) / (0.96 * _AMPLE_BUDGET), 1))
-    return jnp.maximum(jnp.round(share * _most_pairs(run.space.dim)).astype(np.int32), 4)
+    return jnp.maximum(jnp.round(share * _most_pairs(run.space.dim)).astype(np.int32), fewest)
 
 
 def _repeats(run: Run) -> Array:

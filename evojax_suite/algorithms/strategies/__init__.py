@@ -3,6 +3,7 @@
 from evojax_suite.core.registry import Entry
 
 ENTRIES = [
+    Entry("lq-cmaes", "lq_cmaes:LQCMAES", "CMA-ES ranked by a quadratic model: for costly functions"),
     Entry("cmaes", "cmaes:CMAES", "Active CMA-ES: learns the scaling and correlations of the variables"),
     Entry("sep-cmaes", "sep_cmaes:SepCMAES", "CMA-ES with a diagonal covariance, for many variables"),
     Entry("fcmaes", "fcmaes:FCMAES", "Fast CMA-ES: a few stored paths in place of the covariance"),

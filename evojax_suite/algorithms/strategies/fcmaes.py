@@ -110,7 +110,7 @@ class FCMAES(Optimizer[FCMAState]):
         limits = jnp.finfo(space.dtype)
         return FCMAState(
             mean=mean if space.bounded else space.clip(mean),
-            sigma=jnp.clip(sigma, limits.eps**2, 1 / 3 if space.bounded else float(limits.max) ** 0.4),
+            sigma=jnp.clip(sigma, limits.eps**2, 1 / 3 if space.is_box else float(limits.max) ** 0.4),
             path=path,
             stored_paths=jnp.where(oldest[:, None], path, state.stored_paths),
             success=success,

@@ -1,0 +1,8 @@
+"""Methods that follow finite-difference gradients to a local optimum, and then begin again."""
+
+from evojax_suite.core.registry import Entry
+
+ENTRIES = [
+    Entry("bfgs", "bfgs:BFGS", "Quasi-Newton steps within bounds, with restarts: for smooth functions"),
+    Entry("sqp", "sqp:SQP", "Sequential quadratic programming, with restarts: for smooth constraints"),
+]

@@ -1,0 +1,138 @@
+"""A line search by quadratic interpolation (Nocedal and Wright 2006, section 3.5).
+
+A gradient costs an evaluation for each variable and a trial only one, so without constraints it goes on
+until it is near the line's minimum.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_suite.core.score import Score
+from evojax_suite.core.space import Space
+from evojax_suite.core.trees import pytree, select, take
+
+_MOST_TRIES = 10
+
+
+@pytree
+class Point:
+    x: Array
+    score: Score
+    limits: Array
+    """Each constraint's value."""
+
+
+@pytree
+class Line:
+    z: Array
+    direction: Array
+    """The full step, in the coordinates of z and of x."""
+    weights: Array
+    """Of the value and of each constraint's violation, in the merit."""
+    merit: Array
+    slope: Array
+    """The merit and its derivative at length 0."""
+    length: Array
+    """The next to try, as a share of the full step."""
+    longest: Array
+    exact: Array
+    """Whether to look for the minimum, or else take the first gain."""
+    tries: Array
+    best: Point
+    best_length: Array
+    """0 until a trial has gained."""
+    best_merit: Array
+
+
+def idle(point: Point) -> Line:
+    """Before the first search."""
+    zero, nowhere = jnp.zeros((), point.x.dtype), jnp.zeros_like(point.x)
+    return Line(
+        z=nowhere,
+        direction=nowhere,
+        weights=jnp.zeros(1 + len(point.limits), zero.dtype),
+        merit=zero,
+        slope=zero,
+        length=zero,
+        longest=zero,
+        exact=jnp.bool_(False),
+        tries=jnp.int32(0),
+        best=point,
+        best_length=zero,
+        best_merit=zero,
+    )
+
+
+def opened(
+    last: Line,
+    point: Point,
+    z: Array,
+    direction: Array,
+    weights: Array,
+    slope: Array,
+    exact: Array,
+    space: Space,
+) -> Line:
+    """A search from `point`. The full step stays within the bounds."""
+    room = jnp.where(direction > 0, space.high - point.x, space.low - point.x)
+    longest = jnp.where(
+        exact, jnp.clip(jnp.where(direction != 0, room / direction, jnp.inf).min(), 1, 1e6), 1
+    )
+    width = jnp.where(space.width > 0, space.width, 1)
+    reach, before = (
+        jnp.sqrt(jnp.sum((step / width) ** 2)) for step in (direction, last.best_length * last.direction)
+    )
+    # A Hessian that is still mostly guessed may ask for far more than the last step could bear.
+    trusted = jnp.where(before > 0, 3 * before, 0.1)
+    length = jnp.where(exact & (reach > trusted), trusted / reach, 1)
+    merit = _merit(point, weights)
+    return replace(
+        idle(point), z=z, direction=direction, weights=weights, merit=merit, slope=slope, length=length,
+        longest=longest, exact=exact, best_merit=merit,
+    )  # fmt: skip
+
+
+def asked(line: Line, x: Array, rows: int) -> Array:
+    """The next trial, and in the other rows longer and shorter ones."""
+    return x + _lengths(line, rows)[:, None] * line.direction[None]
+
+
+def told(old: Line, rows: Point, trials: int, noise: Array) -> tuple[Line, Array]:
+    """After so many rows' values, and whether the search is over."""
+    rows, lengths = take(rows, slice(trials)), _lengths(old, len(rows.x))[:trials]
+    merits = _merit(rows, old.weights)
+    gains = merits < jnp.minimum(old.best_merit, old.merit + 1e-4 * lengths * old.slope)  # eq. 3.4
+    chosen = jnp.argmin(jnp.where(gains.any(), jnp.where(gains, merits, jnp.inf), lengths))
+    length, merit, gained = lengths[chosen], merits[chosen], gains.any()
+    new = select(gained, replace(old, best=take(rows, chosen), best_length=length, best_merit=merit), old)
+
+    bend = merit - old.merit - old.slope * length
+    ratio = jnp.where(bend > 0, -old.slope * length / (2 * bend), jnp.inf)  # eq. 3.58
+    ratio = jnp.where(gained, jnp.minimum(ratio, 10), jnp.clip(jnp.nan_to_num(ratio), 0.1, 0.5))
+    following = jnp.minimum(length * ratio, old.longest)
+    near = (following > length / 1.4) & (following < length * 1.4)
+    hopeless = -old.slope * following <= noise
+    over = jnp.where(gained, near | ~old.exact, (old.best_length > 0) | hopeless) | (
+        old.tries + 1 >= _MOST_TRIES
+    )
+    return replace(new, length=following, tries=old.tries + 1), over
+
+
+def _lengths(line: Line, rows: int) -> Array:
+    order = np.arange(rows)
+    factors = 2.0 ** np.clip(np.where(order % 3 == 2, (order + 1) / 3, order // 3 - order), -60, 60)
+    lengths = line.length * jnp.asarray(factors, line.length.dtype)
+    return jnp.where(
+        lengths > line.longest,
+        line.longest * jnp.asarray(1 - 0.5 / (order + 1) ** 0.5, lengths.dtype),
+        lengths,
+    )
+
+
+def _merit(point: Point, weights: Array) -> Array:
+    largest = jnp.finfo(weights.dtype).max
+    merit = weights[0] * point.score.value + jnp.sum(weights[1:] * jnp.maximum(point.limits, 0), -1)
+    return jnp.where(point.score.usable & (merit < largest), jnp.maximum(merit, -largest), largest)
