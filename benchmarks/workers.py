@@ -33,13 +33,11 @@ def uneven(x, folder):
     return valley(x)
 
 
-def busy(dim, executor):
+def busy(executor):
     """The workers' share of the time from the first call to the last, starting the processes included."""
     with tempfile.TemporaryDirectory() as folder:
         fun = ejs.host(uneven, workers=WORKERS, executor=executor)
-        ejs.minimize(
-            fun, ejs.Space.box(-5.0, 5.0, dim=dim), budget=2_000, args=(Path(folder),), progress=False
-        )
+        ejs.minimize(fun, ejs.Space.box(-5.0, 5.0, dim=4), budget=2_000, args=(Path(folder),), progress=False)
         spans = np.array([path.read_text().split() for path in Path(folder).iterdir()], float)
     return f"{np.diff(spans).sum() / np.ptp(spans) / WORKERS:.0%}"
 
@@ -97,9 +95,6 @@ if __name__ == "__main__":
         sys.exit()
     print(machine())
     with ThreadPoolExecutor(WORKERS) as threads:
-        print_table(
-            ["Variables", "Threads", "Own pool"],
-            ((dim, busy(dim, threads), busy(dim, None)) for dim in (4, 10)),
-        )
+        print_table(["Threads", "Own pool"], [(busy(threads), busy(None))])
     with tempfile.TemporaryDirectory() as scratch:
         print_table(["200 calls, three kills", ""], killed(Path(scratch)))

@@ -4,12 +4,14 @@ Each is a `loky` executor of one process, minded by a thread. In a shared execut
 call under way, and nobody could tell which point had caused it.
 """
 
+import contextlib
 import os
 import queue
 import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
@@ -19,6 +21,13 @@ from loky.process_executor import TerminatedWorkerError
 from evojax_suite.runner import worker
 
 
+@dataclass(eq=False)
+class _Process:
+    executor: Any
+    began: Any
+    """A semaphore that it releases as a call begins, so that no point is blamed for an earlier death."""
+
+
 class Pool:
     """Calls one function. A call whose process dies or overruns gives a `worker.Raised`."""
 
@@ -26,8 +35,8 @@ class Pool:
         self._fun, self._timeout, self._environment = fun, timeout, {"JAX_ENABLE_X64": str(int(x64))}
         self._pickled = cloudpickle.dumps(fun)
         self._threads, self._lock = ThreadPoolExecutor(workers), threading.Lock()
-        self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._processes: set[Any] | None = set()
+        self._idle: queue.SimpleQueue[_Process] = queue.SimpleQueue()
+        self._processes: set[_Process] | None = set()
         """None once it is closed."""
 
     def submit(self, args: tuple[Any, ...], keywords: dict[str, Any]) -> Future[Any]:
@@ -40,40 +49,46 @@ class Pool:
         with self._lock:
             processes, self._processes = self._processes or set(), None
         for process in processes:
-            process.shutdown(kill_workers=True)
+            process.executor.shutdown(kill_workers=True)
 
     def _call(self, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        process = self._ready()
-        try:
-            answer = process.submit(worker.call_own, args, keywords).result(self._timeout)
-        except TimeoutError:
-            answer = worker.Raised(TimeoutError(f"no answer within {self._timeout:g} s"))
-        except TerminatedWorkerError as error:
-            codes = str(error).partition("exit codes of the workers are ")[2].partition("\n")[0].strip("{}")
-            answer = worker.Raised(ChildProcessError(f"its process died: {codes or 'no exit code'}"))
-        else:
-            self._idle.put(process)
-            return answer
-        self._end(process)
-        return answer
-
-    def _ready(self) -> Any:
-        """A process that has just answered, so that no point is blamed for a death that came before it."""
-        for last_try in (False, False, True):
+        for tries_left in (2, 1, 0):
+            process = self._next(may_be_used=tries_left > 0)
             try:
-                process = self._started() if last_try else self._idle.get_nowait()
-            except queue.Empty:
-                process = self._started()
-            try:
-                process.submit(worker.get_ready).result()
-                return process
-            except (BrokenExecutor, ModuleNotFoundError) as error:
+                return self._answer(process, args, keywords)
+            except (BrokenExecutor, ModuleNotFoundError) as error:  # before the call began: not its fault
                 self._end(process)
-                if last_try:
+                if not tries_left:
                     raise
                 if isinstance(error, ModuleNotFoundError):
                     self._send_whole(error.name or "")
-        raise AssertionError
+
+    def _answer(self, process: _Process, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        call = process.executor.submit(worker.call_own, args, keywords)
+        while not process.began.acquire(timeout=0.05):  # the call's timeout does not cover the imports
+            if call.done():
+                if process.began.acquire(False):
+                    break
+                raise call.exception()
+        try:
+            answer = call.result(self._timeout)
+        except (TimeoutError, TerminatedWorkerError) as error:
+            self._end(process)
+            return worker.Raised(self._failure(error))
+        self._idle.put(process)
+        return answer
+
+    def _failure(self, error: Exception) -> Exception:
+        if isinstance(error, TimeoutError):
+            return TimeoutError(f"no answer within {self._timeout:g} s")
+        codes = str(error).partition("exit codes of the workers are ")[2].partition("\n")[0].strip("{}")
+        return ChildProcessError(f"its process died: {codes or 'no exit code'}")
+
+    def _next(self, may_be_used: bool) -> _Process:
+        with contextlib.suppress(queue.Empty):
+            if may_be_used:
+                return self._idle.get_nowait()
+        return self._started()
 
     def _send_whole(self, package: str) -> None:
         """For a function whose module was loaded from a path that the workers do not search."""
@@ -89,18 +104,20 @@ class Pool:
                 for module in modules:
                     cloudpickle.unregister_pickle_by_value(module)
 
-    def _started(self) -> Any:
+    def _started(self) -> _Process:
         with self._lock:
             if self._processes is None:
                 raise RuntimeError("the pool is closed")
-            process = loky.ProcessPoolExecutor(
-                1, initializer=worker.prepare, initargs=(self._pickled, os.getpid()), env=self._environment
+            began = loky.backend.get_context().Semaphore(0)
+            setup = (self._pickled, os.getpid(), began)
+            executor = loky.ProcessPoolExecutor(
+                1, initializer=worker.prepare, initargs=setup, env=self._environment
             )
-            self._processes.add(process)
+            self._processes.add(process := _Process(executor, began))
         return process
 
-    def _end(self, process: Any) -> None:
-        process.shutdown(kill_workers=True)
+    def _end(self, process: _Process) -> None:
+        process.executor.shutdown(kill_workers=True)
         with self._lock:
             if self._processes is not None:
                 self._processes.discard(process)

@@ -15,6 +15,7 @@ from evojax_suite.core import loading
 
 _load_once, _unpickle_once = functools.cache(loading.load), functools.cache(pickle.loads)
 _pickled_function = b""
+_began: Any = None
 
 
 class Raised:
@@ -59,22 +60,19 @@ class Named:
 # In the library's own pool.
 
 
-def prepare(pickled_function: bytes, driver: int) -> None:
+def prepare(pickled_function: bytes, driver: int, began: Any) -> None:
     """Set a new process up."""
-    global _pickled_function
-    _pickled_function = pickled_function
+    global _pickled_function, _began
+    _pickled_function, _began = pickled_function, began
     signal.signal(signal.SIGINT, lambda *_: None)  # a death by Ctrl-C would be blamed on the point
     threading.Thread(target=_end_with, args=(driver,), daemon=True).start()
 
 
-def get_ready() -> None:
-    """Show that the process lives, and has the function."""
-    _unpickle_once(_pickled_function)
-
-
 def call_own(args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
     """Call the function that `prepare` was given."""
-    return call(_unpickle_once(_pickled_function), args, keywords)
+    fun = _unpickle_once(_pickled_function)
+    _began.release()
+    return call(fun, args, keywords)
 
 
 def _end_with(driver: int) -> None:
