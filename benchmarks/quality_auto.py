@@ -1,9 +1,9 @@
-"""How good the default is: on BBOB beside `bipop-cmaes`, without each of its parts, and on CEC 2017.
+"""How good the default is: on BBOB at other sizes, without each of its parts, and on CEC 2017.
 
-    python benchmarks/quality_auto.py [bbob] [parts] [cec] [plot]
+    python benchmarks/quality_auto.py [sizes] [parts] [cec] [plot]
 
 The BBOB score is the share of 51 error targets, from 1e2 to 1e-8, that a run reaches; one run on each
-of instances 1-15. `auto` was tuned on instances 101-114.
+of instances 1-15. scoreboard.py has the 10-D scores, beside other libraries.
 """
 
 import sys
@@ -16,7 +16,7 @@ import evojax_suite as ejs
 from evojax_suite.study.metrics import statistics
 
 TARGETS = np.logspace(2, -8, 51)
-PARTS = ("model", "scan", "pause")
+PARTS = ("local", "model", "scan", "pause")
 RIVALS = ("jso", "lshade", "imode", "shade", "jade", "bipop-cmaes", "ipop-cmaes", "tfwa")
 
 
@@ -39,8 +39,8 @@ def scores(algorithms, dim, budget):
     return [f"{score:.3f}" for score in (reached[..., None] <= TARGETS).mean((0, 2, 3))]
 
 
-def bbob():
-    settings = [(10, 20_000), (10, 2_000), (10, 300), (5, 10_000), (20, 40_000)]
+def sizes():
+    settings = [(5, 10_000), (20, 40_000)]
     rows = ((*setting, *scores(["auto", "bipop-cmaes"], *setting)) for setting in settings)
     print_table(["variables", "evaluations", "auto", "bipop-cmaes"], rows)
 
@@ -52,12 +52,9 @@ def parts():
 
 
 def cec():
-    algorithms = {name: {"name": name} for name in ("auto", *RIVALS)}
-    algorithms["auto without evolve"] = {"name": "auto", "evolve": False}
-    means = np.maximum(errors(algorithms, "cec2017", [1, *range(3, 31)], 10, 100_000, runs=4), 1e-8).mean(2)
-    # The variant takes auto's place, so that the two do not compete.
-    ranks = dict(zip(algorithms, statistics.friedman(means[:, :-1]).ranks.tolist(), strict=False))
-    ranks["auto without evolve"] = float(statistics.friedman(means[:, 1:]).ranks[-1])
+    names = ["auto", *RIVALS]
+    means = np.maximum(errors(names, "cec2017", [1, *range(3, 31)], 10, 100_000, runs=4), 1e-8).mean(2)
+    ranks = dict(zip(names, statistics.friedman(means).ranks.tolist(), strict=True))
     print_table(["CEC 2017, 10-D", "Friedman rank"], sorted(ranks.items(), key=lambda row: row[1]))
 
 
@@ -72,6 +69,7 @@ def plot():
     axes = figure.subplots()
     for name, own in zip(names, np.moveaxis(hits, 1, 0), strict=True):
         share = [np.mean((own >= 0) & (own <= count)) for count in counts]
+        print(f"{name}: {share[-1]:.3f}")
         axes.semilogx(counts, share, label=name, linewidth=2.5 if name == "auto" else 1.3)
     axes.set(xlabel="evaluations", ylabel="share of targets reached", title="24 BBOB functions, 10 variables")
     axes.legend(frameon=False)
@@ -80,5 +78,5 @@ def plot():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("bbob", "parts", "cec"):
-        {"bbob": bbob, "parts": parts, "cec": cec, "plot": plot}[part]()
+    for part in sys.argv[1:] or ("sizes", "parts", "cec"):
+        {"sizes": sizes, "parts": parts, "cec": cec, "plot": plot}[part]()

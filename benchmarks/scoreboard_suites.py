@@ -44,13 +44,13 @@ class Task:
         return np.inf if self.violation(x) > 0 else self.fun(x)
 
 
-def bbob(budget, dim=10, instances=range(1, 16)):
+def bbob(budget, instances=range(1, 16)):
     import cocoex
 
     for number in range(1, 25):
         for instance in instances:
-            problem = cocoex.BareProblem("bbob", number, dim, instance)
-            box = np.full(dim, -5.0), np.full(dim, 5.0)
+            problem = cocoex.BareProblem("bbob", number, 10, instance)
+            box = np.full(10, -5.0), np.full(10, 5.0)
             yield Task(f"f{number}", problem, budget, problem.best_value() + BBOB_ERRORS, *box)
 
 

@@ -23,6 +23,8 @@ COMPILE_EVENT = "/evojax_suite/compile"
 
 # Kernels that share buffers must wait for each other, so XLA hands fewer of them to other threads.
 _FEW_BUFFERS = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+# JAX 0.10's older code generator compiles in half the time. Its kernels are slower only on large arrays.
+_QUICK_CODE = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 _lapack_turn = threading.RLock()  # see lapack.py
 
 
@@ -104,7 +106,8 @@ def _compiled(lowered: Any, on_cpu: bool, is_brief: bool, path: Path | None, hit
     text = lowered.as_text()
     calls_lapack = on_cpu and ("@lapack_" in text or "@blas_" in text)
     calls_out = calls_lapack or "callback" in text or "_ffi" in text
-    compiled = lowered.compile(_FEW_BUFFERS if on_cpu and (is_brief or calls_lapack) else None)
+    options = (_FEW_BUFFERS if is_brief or calls_lapack else {}) | (_QUICK_CODE if is_brief else {})
+    compiled = lowered.compile(options if on_cpu and options else None)
     report = compiled.memory_analysis()
     working_bytes = report.temp_size_in_bytes + report.output_size_in_bytes if report else 0
     # LAPACK is set up while a program is lowered, so one that was only loaded would crash.
