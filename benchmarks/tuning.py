@@ -76,6 +76,7 @@ def rows(seeds):
         found = ours(table, seeds, "auto"), tpe(table, seeds), ours(table, seeds, "random-search")
         regrets.append(np.mean(found, 1))
         yield table.name, *(f"{regret:.1%}" for regret in regrets[-1])
+    yield "mean", *(f"{regret:.1%}" for regret in np.mean(regrets, 0))
     yield "mean rank", *scipy.stats.rankdata(regrets, axis=1).mean(0).tolist()
 
 

@@ -45,11 +45,12 @@ def test_a_flax_model_is_split_as_the_error_says():
 
 @pytest.mark.parametrize("budget", [5_000, 20_000])
 def test_the_default_fits_500_weights_from_minibatches(budget):
-    """The expected loss is the squared distance from the true weights, and 5 at the start."""
+    """The expected loss is about the squared distance from the true weights, and 5 at the start."""
     true = np.full(500, 0.1, np.float32)
+    inputs = jax.random.normal(jax.random.key(0), (8_192, 500))
 
     def minibatch(weights, key):
-        return jnp.mean((jax.random.normal(key, (256, 500)) @ (weights - true)) ** 2)
+        return jnp.mean(jax.random.choice(key, inputs @ (weights - true), (256,)) ** 2)
 
     result = ejs.minimize(
         minibatch, ejs.Space.around(0 * true, 0.02), budget=budget, noisy="shared", record="sigma"
