@@ -3,7 +3,7 @@
     python benchmarks/quality_auto.py [sizes] [parts] [cec] [plot]
 
 The BBOB score is the share of 51 error targets, from 1e2 to 1e-8, that a run reaches; one run on each
-of instances 1-15. scoreboard.py has the 10-D scores, beside other libraries.
+of instances 1-15. scoreboard.py has the default beside other libraries.
 """
 
 import sys
@@ -40,7 +40,7 @@ def scores(algorithms, dim, budget):
 
 
 def sizes():
-    settings = [(5, 10_000), (20, 40_000)]
+    settings = [(10, 20_000), (5, 10_000), (20, 40_000)]
     rows = ((*setting, *scores(["auto", "bipop-cmaes"], *setting)) for setting in settings)
     print_table(["variables", "evaluations", "auto", "bipop-cmaes"], rows)
 

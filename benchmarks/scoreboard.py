@@ -123,7 +123,7 @@ PEERS = {
 SUITES = {
     "bbob-300": (functools.partial(suites.bbob, 300), "peer:slsqp"),
     "bbob-2000": (functools.partial(suites.bbob, 2_000), "peer:slsqp"),
-    "bbob-20000": (functools.partial(suites.bbob, 20_000),),
+    "bbob-20000": (functools.partial(suites.bbob, 20_000), "peer:pycma"),
     "fits": (suites.fits, "peer:biteopt"),
     "smooth": (suites.smooth, "peer:cobyqa"),
     "constrained": (suites.constrained, "peer:slsqp"),
