@@ -11,11 +11,16 @@ from hypothesis import HealthCheck, settings
 
 from evojax_suite.core.guest import standard_promotion
 
-# Most of the time goes on compiling. JAX 0.10's older code generator and fewer passes nearly halve that.
-# Set XLA_FLAGS, even to nothing, to test with the usual ones.
-QUICK = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+pytest_plugins = ["independent", "selection", "pytester"]
+
+# Most of the time goes on compiling, so programs are not optimised unless a test is marked `optimised`.
+# Set XLA_FLAGS, even to nothing, to test with the code that users get.
+QUICK = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", QUICK)
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+IS_QUICK = os.environ.setdefault("XLA_FLAGS", QUICK) == QUICK
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(int(IS_QUICK))  # for child processes
+jax.config.update("jax_disable_most_optimizations", IS_QUICK)
 # Tracing makes millions of lasting objects, and lowering describes pytest's deep stack for each operation.
 gc.set_threshold(100_000, 20, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -32,20 +37,6 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-# These files spend minutes on compiling the default, on peers, or on other processes.
-SLOW = {
-    "algorithms": "auto beside_peers large_scale local networks pareto_default pareto_use",
-    "cli": "cli_studies device_command",
-    "core": "noise",
-    "design": "design_search invariance",
-    "papers": "autov_paper mofa_tem_paper",
-    "released": "early_files stored_files",
-    "runner": "checkpoint devices guest limits simulators staleness workers",
-    "storage": "cache",
-    "study": "dynamic_measures study_compare",
-    "tests": "notebooks",
-}
-
 
 def pytest_configure(config):
     """Compiled programs go to a new folder, which workers and other child processes inherit."""
@@ -55,14 +46,11 @@ def pytest_configure(config):
         os.environ["EVOJAX_SUITE_CACHE"] = folder.name
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """A file's tests share compiled programs, so one worker takes them all."""
-    for item in items:
-        if not item.get_closest_marker("xdist_group"):
-            item.add_marker(pytest.mark.xdist_group(item.path.stem))
-        if item.path.stem.removeprefix("test_") in SLOW.get(item.path.parent.name, "").split():
-            item.add_marker(pytest.mark.slow)
+@pytest.fixture(autouse=True)
+def optimised(request):
+    """For a test that spends longer on running than on compiling."""
+    is_marked = request.node.get_closest_marker("optimised") is not None
+    jax.config.update("jax_disable_most_optimizations", IS_QUICK and not is_marked)
 
 
 @pytest.fixture

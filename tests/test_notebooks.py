@@ -2,6 +2,7 @@
 
 import json
 import re
+from importlib.util import find_spec
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+PINNED = "gymnax_policy"  # gymnax holds JAX back
 
 # What each notebook's text claims, in terms of its variables.
 CLAIMS = {
@@ -27,11 +29,16 @@ CLAIMS = {
 
 @pytest.mark.usefixtures("usual_promotion")
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.oldest] * (path.stem == PINNED))
+        for path in NOTEBOOKS
+    ],
+)
 def test_notebook_runs(path, tmp_path, monkeypatch):
-    if path.stem == "gymnax_policy":  # gymnax holds JAX back, so only the bench extra has it
-        pytest.importorskip("gymnax")
-        pytest.importorskip("evosax")
+    if path.stem == PINNED and not find_spec("gymnax"):
+        pytest.skip("needs the gymnax extra, which .ci/run installs beside the oldest JAX")
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("Agg")
     variables = {"__name__": "__main__"}

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("usual_promotion")
 
 
 @pytest.mark.independent("auto-pareto", "ccmo")
-@pytest.mark.parametrize("name", ["auto", "ccmo"])
+@pytest.mark.parametrize("name", ["auto-pareto", "ccmo"])
 def test_it_crosses_the_infeasible_gaps_of_mw11(name):
     problem = ejs.problems.make("mw11")  # NSGA-II mostly stays behind them, at an IGD above 0.3
     result = ejs.minimize_pareto(problem, None, name, budget=15_000, runs=4)

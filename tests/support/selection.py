@@ -1,0 +1,57 @@
+"""A pytest plugin: which tests run where, and in what order."""
+
+import pytest
+
+# The files that get each mark, by folder. pyproject.toml says what the marks mean.
+MARKED = {
+    "slow": {
+        "algorithms": "auto beside_peers large_scale local networks pareto_default pareto_use",
+        "cli": "cli_studies device_command",
+        "core": "noise",
+        "design": "design_search invariance",
+        "papers": "autov_paper mofa_tem_paper",
+        "released": "early_files stored_files",
+        "runner": "checkpoint devices guest limits simulators staleness workers",
+        "storage": "cache",
+        "study": "dynamic_measures study_compare",
+        "tests": "benchmarks notebooks",
+    },
+    "newest": {
+        "kernels": "*",
+        "runner": "accelerator_paths devices guest host limits minimize staleness waves workers",
+        "storage": "*",
+    },
+    "oldest": {"cli": "run_command", "kernels": "*", "runner": "checkpoint"},
+}
+# These groups take longest, so none is left to run alone at the end.
+FIRST = ["auto", "test_auto", "test_simulators", "test_guest", "test_notebooks", "test_noise", "de"]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="run the slow tests too")
+
+
+def group(item):
+    return item.get_closest_marker("xdist_group").args[0]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):  # a file's tests share compiled programs
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+        for mark, folders in MARKED.items():
+            if {"*", item.path.stem.removeprefix("test_")} & {
+                *folders.get(item.path.parent.name, "").split()
+            }:
+                item.add_marker(mark)
+    items.sort(
+        key=lambda item: (FIRST.index(group(item)) if group(item) in FIRST else len(FIRST), group(item))
+    )
+    yield
+    is_chosen = (
+        config.option.keyword or config.option.markexpr or config.args_source == config.ArgsSource.ARGS
+    )
+    if not (config.option.all or is_chosen):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
