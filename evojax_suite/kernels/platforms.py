@@ -22,10 +22,10 @@ as_accelerator = jax.make_user_context(os.environ.get("EVOJAX_SUITE_AS_ACCELERAT
 def by_platform(
     *args: Any, cpu: Callable[..., T], default: Callable[..., T], **others: Callable[..., T]
 ) -> T:
-    """`lax.platform_dependent`, unless the accelerators' paths are forced. It traces every branch."""
-    if as_accelerator.value:
-        return default(*args)
-    return lax.platform_dependent(*args, cpu=cpu, default=default, **others)
+    """`lax.platform_dependent`, which traces every branch. Under `as_accelerator` a CPU takes the default."""
+    if not as_accelerator.value:
+        others = others | {"cpu": cpu}
+    return lax.platform_dependent(*args, default=default, **others) if others else default(*args)
 
 
 def on_cpu(value: ArrayLike, otherwise: ArrayLike) -> Array:
