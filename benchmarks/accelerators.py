@@ -4,6 +4,7 @@
 
 Install `jax[cuda13]` first. A name is one of our algorithms, or `evosax:` and one of evosax's classes. Each
 device has 1,024 runs of a 10-D sphere, and nothing is run, so these are counts and not speeds.
+`--quick` compiles for the CPU instead, and so needs no CUDA.
 """
 
 import argparse
@@ -19,7 +20,7 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import print_table
+from common import QUICK, few, print_table, sized
 from jax.experimental import topologies
 
 import evojax_suite as ejs
@@ -37,6 +38,8 @@ COLLECTIVES = ("all-reduce", "all-gather", "all-to-all", "collective-permute", "
 
 
 def mesh_of(gpu, count):
+    if QUICK:
+        return jax.sharding.Mesh(np.array(jax.devices()[:1]), ("runs",))
     board = GPUS[gpu]
     fields = {
         "core_count": board.cores,
@@ -173,10 +176,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="NAME")
     parser.add_argument("--on", nargs="+", default=everywhere, metavar="GPU:WIDTH:DEVICES")
-    given = parser.parse_args()
-    names = given.names or [*RIVALS, *ejs.algorithms.names(), *ejs.algorithms.names(multi=True)]
-    for gpu, width, count in (setting.split(":") for setting in given.on):
-        print(f"\n{count} x {gpu.upper()}, {width}, JAX {jax.__version__}")
+    given, registered = parser.parse_args(), ejs.algorithms.names() + ejs.algorithms.names(multi=True)
+    names = given.names or sized([*RIVALS, *registered], ["evosax:PSO", "de"])
+    for gpu, width, count in (setting.split(":") for setting in few(given.on)):
+        print(f"\n{count} x {sized(gpu.upper(), 'CPU')}, {width}, JAX {jax.__version__}")
         with jax.enable_x64(width == "float64"):
             print_table(
                 ["", "kernels", "inner", "round trips", "collectives", "MB moved", "MB of memory"],

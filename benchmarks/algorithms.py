@@ -11,7 +11,7 @@ import resource
 import subprocess
 import sys
 
-from common import cold_and_warm, machine, print_table
+from common import cold_and_warm, few, machine, print_table, sized
 
 import evojax_suite as ejs
 from evojax_suite.extend import Optimizer, random
@@ -30,6 +30,7 @@ class Limit(Optimizer):
 
 def measure(algorithm, dim=10, budget=10_000, runs=32, repeats=1):
     """Evaluations a second, compile seconds and warm seconds."""
+    budget, runs = sized((budget, runs), (500, 2))
     if algorithm.multi:
         minimize, problem = ejs.minimize_pareto, ejs.problems.make("zdt1", dim=dim)
     else:
@@ -50,8 +51,8 @@ def speeds(names):
 
 def growth():
     """Each size in a process of its own, so that its peak memory is its own."""
-    for name in ("de", "ipop-cmaes"):
-        for sizes in ((10, 10_000, 64), (10, 10_000, 640), (100, 10_000, 64), (10, 100_000, 64)):
+    for name in few(("de", "ipop-cmaes")):
+        for sizes in few(((10, 10_000, 64), (10, 10_000, 640), (100, 10_000, 64), (10, 100_000, 64))):
             command = [sys.executable, __file__, "size", name, *map(str, sizes)]
             yield (
                 name,
@@ -72,5 +73,5 @@ if __name__ == "__main__":
         print_table(["", "variables", "budget", "runs", "seconds", "peak MB"], growth())
     else:
         print(machine())
-        names = sys.argv[1:] or ejs.algorithms.names() + ejs.algorithms.names(multi=True)
+        names = sys.argv[1:] or sized(ejs.algorithms.names() + ejs.algorithms.names(multi=True), ["de"])
         print_table(["", "M evaluations/s", "of the limit", "compile s"], speeds(names))

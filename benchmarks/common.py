@@ -1,12 +1,33 @@
-"""What the benchmark scripts share: timing, and a record of where they ran."""
+"""What the benchmark scripts share: timing, a record of where they ran, and a quick mode.
 
+Every script takes `--quick`, which only shows that it works: its figures then mean nothing.
+"""
+
+import itertools
+import os
 import platform
+import sys
 import time
 from pathlib import Path
 
 import jax
 
 from evojax_suite.runner.plan import cores
+
+if "--quick" in sys.argv:
+    sys.argv.remove("--quick")
+    os.environ["EVOJAX_SUITE_QUICK_BENCHMARKS"] = "1"  # child processes are quick too
+QUICK = "EVOJAX_SUITE_QUICK_BENCHMARKS" in os.environ
+DEFAULT = "de" if QUICK else "auto"  # which takes long to compile
+
+
+def sized(full, quick):
+    return quick if QUICK else full
+
+
+def few(items, count=1):
+    """A list of all, or in the quick mode of the first."""
+    return list(itertools.islice(items, sized(None, count)))
 
 
 def machine():
@@ -33,7 +54,7 @@ def cold_and_warm(call, repeats=3):
     """The result, the seconds that the first call took beyond a warm one, and the best warm time."""
     jax.config.update("jax_enable_compilation_cache", False)  # and ours with it, so that the call is cold
     result, cold = seconds(call)
-    warm = min(seconds(call)[1] for _ in range(repeats))
+    warm = min(seconds(call)[1] for _ in few(range(repeats)))
     return result, max(cold - warm, 0), warm
 
 

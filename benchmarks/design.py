@@ -9,13 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import cold_and_warm, machine, print_table, seconds
+from common import cold_and_warm, machine, print_table, seconds, sized
 
 import evojax_suite as ejs
 from evojax_suite.runner.plan import cores
 
-CANDIDATES, RUNS, POPULATION, BUDGET, DIM, EDGE = 40, 3, 100, 10_000, 30, 5.12
-PAPER = 100 * 9 * 1000 * BUDGET
+CANDIDATES, RUNS, POPULATION, BUDGET = sized((40, 3, 100, 10_000), (4, 3, 10, 50))
+DIM, EDGE = 30, 5.12
+PAPER = 100 * 9 * 1000 * 10_000
 PROBLEM = ejs.problems.make("rastrigin", DIM, instance=1)
 
 
@@ -65,12 +66,13 @@ def plain(threads):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--generations", type=int, default=160)
+    parser.add_argument("--generations", type=int, default=sized(160, 1))
     generations = parser.parse_args().generations
     print(machine())
 
     def design(generations):
-        return ejs.design.design_operator(PROBLEM, candidates=CANDIDATES, runs=RUNS, generations=generations)
+        sizes = {"candidates": CANDIDATES, "runs": RUNS, "population": POPULATION, "budget": BUDGET}
+        return ejs.design.design_operator(PROBLEM, generations=generations, **sizes)
 
     found, whole = seconds(lambda: design(generations))
     # The first generation and the two re-scorings each cost as much as any other.

@@ -7,6 +7,8 @@ import argparse
 import re
 from pathlib import Path
 
+from common import sized
+
 import evojax_suite as ejs
 
 HEAD = """| algorithm | translation | scale | rotation | origin advantage | centre advantage |
@@ -37,7 +39,7 @@ def main():
     parser.add_argument("--update", type=Path, help="a page whose table gets these rows")
     arguments = parser.parse_args()
     print(HEAD, end="")
-    rows = {name: row(name) for name in arguments.names or ejs.algorithms.names()}
+    rows = {name: row(name) for name in arguments.names or sized(ejs.algorithms.names(), ["random-search"])}
     if arguments.update:
         before, rest = arguments.update.read_text().split(HEAD)
         old = re.match(r"(\|.*\n)*", rest)[0]

@@ -14,11 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from common import cold_and_warm, machine, print_table
+from common import cold_and_warm, few, machine, print_table, sized
 
 import evojax_suite as ejs
 
-DIM, POPULATION, GENERATIONS, RUNS, SIGMA = 1_000, 64, 300, 16, 0.1
+DIM, GENERATIONS, RUNS = sized((1_000, 300, 16), (10, 3, 2))
+POPULATION, SIGMA = 64, 0.1
 CENTRE = np.random.default_rng(0).uniform(-1, 1, DIM).astype(np.float32)
 WEIGHTS = np.logspace(0, 2, DIM, dtype=np.float32)
 ADAM = optax.adam(0.03)
@@ -79,7 +80,7 @@ def at_size(weights):
 
     # A small budget would leave most rows dead, so a callback ends the run.
     def stop(so_far):
-        return so_far.evaluations >= 20 * rows
+        return so_far.evaluations >= sized(20, 1) * rows
 
     result, _, seconds = cold_and_warm(
         lambda: ejs.minimize(fun, space, budget=10**5, noisy="shared", callback=stop), 1
@@ -93,8 +94,8 @@ if __name__ == "__main__":
     if "sizes" in parts:
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
             columns = ["Weights", "Rows", "Milliseconds an evaluation", "Peak GB"]
-            print_table(columns, pool.imap(at_size, [10**5, 10**6]))
+            print_table(columns, pool.imap(at_size, sized([10**5, 10**6], [300])))
     if "peers" in parts:
         columns = ["", "Thousand evaluations/s", "evosax", "Ratio", "Median value", "evosax"]
-        print_table(columns, map(beside_evosax, ["snes", "pgpe", "crfmnes", "ars"]))
+        print_table(columns, map(beside_evosax, few(["snes", "pgpe", "crfmnes", "ars"])))
     print(f"\n{machine()}")

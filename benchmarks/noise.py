@@ -10,7 +10,7 @@ import argparse
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import print_table
+from common import DEFAULT, few, print_table, sized
 
 import evojax_suite as ejs
 
@@ -55,15 +55,17 @@ def shares(algorithm, mode, problems, budget):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    for name, default in (("dim", 10), ("budget", 20_000), ("instance", 1)):
+    for name, default in (("dim", 10), ("budget", sized(20_000, 100)), ("instance", 1)):
         parser.add_argument(f"--{name}", type=int, default=default)
     given = parser.parse_args()
-    suite = [ejs.problems.make(f"bbob/f{n}", dim=given.dim, instance=given.instance) for n in range(1, 25)]
+    suite = [
+        ejs.problems.make(f"bbob/f{n}", dim=given.dim, instance=given.instance) for n in few(range(1, 25))
+    ]
     solvers = {
-        "`auto`": ("auto", True),
+        "`auto`": (DEFAULT, True),
         "`cmaes`, population 100": (ejs.algorithms.CMAES(population=100), True),
-        '`auto` with `noisy="raw"`': ("auto", "raw"),
+        '`auto` with `noisy="raw"`': (DEFAULT, "raw"),
     }
     print_table(
-        ["", *KINDS], ((name, *shares(*solver, suite, given.budget)) for name, solver in solvers.items())
+        ["", *KINDS], ((name, *shares(*solver, suite, given.budget)) for name, solver in few(solvers.items()))
     )

@@ -1,6 +1,6 @@
 """NSGA-II on ZDT1: evaluations a second beside pymoo and pagmo, and growth with the population.
 
-Usage: python benchmarks/pareto.py [--small]
+Usage: python benchmarks/pareto.py
 """
 
 import multiprocessing
@@ -10,7 +10,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import pygmo
-from common import cold_and_warm, machine, print_table, seconds
+from common import cold_and_warm, few, machine, print_table, seconds, sized
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.optimize import minimize
 from pymoo.problems import get_problem
@@ -18,8 +18,7 @@ from pymoo.problems import get_problem
 import evojax_suite as ejs
 from evojax_suite.study.metrics.indicators import igd
 
-SMALL = "--small" in sys.argv
-RUNS, PEER_RUNS, GENERATIONS, REPEATS = (30, 1, 50, 1) if SMALL else (30, 5, 250, 3)
+RUNS, PEER_RUNS, GENERATIONS, REPEATS = sized((30, 5, 250, 3), (2, 1, 5, 1))
 
 
 def ours(name="nsga2", population=100, runs=RUNS, generations=GENERATIONS):
@@ -73,13 +72,13 @@ if __name__ == "__main__":
     # First, since a child inherits the peak memory of its parent.
     print_table(
         ["population", "compile, s", "ms a generation and run", "peak MB"],
-        (in_a_fresh_process(growth, population) for population in (100, 1000)),
+        (in_a_fresh_process(growth, population) for population in few((100, 1000))),
     )
     calls = {
         "nsga2": ours,
         "pymoo": pymoo_runs,
         "pagmo": pagmo_runs,
-        "the default": lambda: ours("auto-pareto"),
+        "the default": lambda: ours(sized("auto-pareto", "nsga2")),
     }
     speeds = {name: speed(call) for name, call in calls.items()}
     print_table(

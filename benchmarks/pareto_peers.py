@@ -4,7 +4,7 @@ Usage: python benchmarks/pareto_peers.py
 """
 
 import numpy as np
-from common import cold_and_warm, machine, print_table, seconds
+from common import cold_and_warm, few, machine, print_table, seconds, sized
 from pymoo.algorithms.moo.rvea import RVEA
 from pymoo.algorithms.moo.sms import SMSEMOA
 from pymoo.optimize import minimize
@@ -14,7 +14,7 @@ from pymoo.util.ref_dirs import get_reference_directions
 import evojax_suite as ejs
 from evojax_suite.study.indicators import hypervolume
 
-BUDGET, RUNS, PEER_RUNS = 15_000, 30, 5
+BUDGET, RUNS, PEER_RUNS = sized((15_000, 30, 5), (300, 2, 1))
 PROBLEMS = {"zdt1": {"n_var": 30}, "dtlz2": {"n_var": 12, "n_obj": 3}, "wfg4": {"n_var": 12, "n_obj": 3}}
 
 
@@ -49,5 +49,5 @@ if __name__ == "__main__":
     print(machine())
     print_table(
         ["", "problem", "hypervolume", "pymoo's", "evaluations/s", "pymoo's", "lead"],
-        (row(name, problem) for name in ("sms-emoa", "rvea") for problem in PROBLEMS),
+        (row(name, problem) for name in few(("sms-emoa", "rvea")) for problem in few(PROBLEMS)),
     )

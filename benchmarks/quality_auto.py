@@ -6,11 +6,12 @@ The BBOB score is the share of 51 error targets, from 1e2 to 1e-8, that a run re
 of instances 1-15. scoreboard.py has the default beside other libraries.
 """
 
+import io
 import sys
 from pathlib import Path
 
 import numpy as np
-from common import print_table
+from common import DEFAULT, few, print_table, sized
 
 import evojax_suite as ejs
 from evojax_suite.study.metrics import statistics
@@ -22,9 +23,15 @@ RIVALS = ("jso", "lshade", "imode", "shade", "jade", "bipop-cmaes", "ipop-cmaes"
 
 def cells(algorithms, suite, numbers, dim, budget, **settings):
     """A row for each function and a column for each algorithm."""
-    problems = [f"{suite}/f{number}" for number in numbers]
+    problems = [f"{suite}/f{number}" for number in few(numbers, 2)]
+    budget = sized(budget, 100)
     results = ejs.study.compare(
-        algorithms=algorithms, problems=problems, dims=dim, budget=budget, progress=False, **settings
+        algorithms=algorithms,
+        problems=problems,
+        dims=dim,
+        budget=budget,
+        progress=False,
+        **settings,
     )
     return [list(results.row(case).values()) for case in results.cases]
 
@@ -40,19 +47,19 @@ def scores(algorithms, dim, budget):
 
 
 def sizes():
-    settings = [(10, 20_000), (5, 10_000), (20, 40_000)]
-    rows = ((*setting, *scores(["auto", "bipop-cmaes"], *setting)) for setting in settings)
-    print_table(["variables", "evaluations", "auto", "bipop-cmaes"], rows)
+    settings, names = few([(10, 20_000), (5, 10_000), (20, 40_000)]), [DEFAULT, "bipop-cmaes"]
+    rows = ((*setting, *scores(names, *setting)) for setting in settings)
+    print_table(["variables", "evaluations", *names], rows)
 
 
 def parts():
-    algorithms = {part: {"name": "auto", part: False} for part in PARTS}
+    algorithms = {part: {"name": "auto", part: False} for part in few(PARTS)}
     rows = ((budget, *scores(algorithms, 10, budget)) for budget in (20_000, 2_000))
-    print_table(["evaluations", *(f"without {part}" for part in PARTS)], rows)
+    print_table(["evaluations", *(f"without {part}" for part in few(PARTS))], rows)
 
 
 def cec():
-    names = ["auto", *RIVALS]
+    names = [DEFAULT, *few(RIVALS, 2)]
     means = np.maximum(errors(names, "cec2017", [1, *range(3, 31)], 10, 100_000, runs=4), 1e-8).mean(2)
     ranks = dict(zip(names, statistics.friedman(means).ranks.tolist(), strict=True))
     print_table(["CEC 2017, 10-D", "Friedman rank"], sorted(ranks.items(), key=lambda row: row[1]))
@@ -62,7 +69,7 @@ def plot():
     """The figure in docs/quality.md."""
     from matplotlib.figure import Figure
 
-    names = ["auto", "bipop-cmaes", "lshade", "de", "pso"]
+    names = sized(["auto", "bipop-cmaes", "lshade", "de", "pso"], ["de"])
     table = cells(names, "bbob", range(1, 25), 10, 20_000, instances=[*range(1, 16)], runs=1)
     hits = np.array([[cell["hits"][:, -len(TARGETS) - 1 : -1] for cell in row] for row in table])
     counts, figure = np.geomspace(100, 20_000, 200), Figure(figsize=(7, 3.6), layout="constrained")
@@ -74,9 +81,9 @@ def plot():
     axes.set(xlabel="evaluations", ylabel="share of targets reached", title="24 BBOB functions, 10 variables")
     axes.legend(frameon=False)
     axes.spines[["top", "right"]].set_visible(False)
-    figure.savefig(Path(__file__).parents[1] / "docs" / "bbob.png", dpi=110)
+    figure.savefig(sized(Path(__file__).parents[1] / "docs" / "bbob.png", io.BytesIO()), dpi=110)
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("sizes", "parts", "cec"):
+    for part in sys.argv[1:] or few(("sizes", "parts", "cec")):
         {"sizes": sizes, "parts": parts, "cec": cec, "plot": plot}[part]()

@@ -11,7 +11,7 @@ import warnings
 
 import moocore
 import numpy as np
-from common import print_table
+from common import few, print_table, sized
 from pymoo.algorithms.moo.ctaea import CTAEA
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.algorithms.moo.sms import SMSEMOA
@@ -21,7 +21,7 @@ from pymoo.util.ref_dirs import get_reference_directions
 
 import evojax_suite as ejs
 
-BUDGET, RUNS, PEER_RUNS = 15_000, 6, 2
+BUDGET, RUNS, PEER_RUNS = sized((15_000, 6, 2), (200, 1, 1))
 # No rule of the default was chosen on these.
 PROBLEMS = ["wfg5", "wfg7", "wfg8", "mw4", "mw6", "mw8", "mw10", "mw12", "mw14", "welded_beam"]
 PEERS = {"NSGA-II": lambda _: NSGA2(), "SMS-EMOA": lambda _: SMSEMOA(), "C-TAEA": CTAEA}
@@ -35,6 +35,7 @@ def ours(problem):
     return ejs.minimize_pareto(
         ejs.host(fun, batched=True),
         ejs.Space.box(problem.xl, problem.xu, dtype=np.float64),
+        sized("auto", "nsga2"),
         budget=BUDGET,
         runs=RUNS,
         objectives=problem.n_obj,
@@ -71,4 +72,4 @@ def row(name):
 
 if __name__ == "__main__":
     with warnings.catch_warnings(action="ignore"):
-        print_table(["problem", "ours", "best peer", "", "ratio"], map(row, sys.argv[1:] or PROBLEMS))
+        print_table(["problem", "ours", "best peer", "", "ratio"], map(row, sys.argv[1:] or few(PROBLEMS)))

@@ -9,12 +9,13 @@ import ioh
 import jax
 import minionpy
 import numpy as np
+from common import few, sized
 
 import evojax_suite as ejs
 from evojax_suite.core.trees import stack
 
-DIM, BUDGET = 10, 20_000
-FUNCTIONS = range(1, 25)
+DIM, BUDGET = 10, sized(20_000, 500)
+FUNCTIONS = few(range(1, 25), 2)
 TARGETS = np.logspace(2, -8, 51)
 # None is each library's default. For L-SHADE ours is the paper's 18 D, and minionpy's is 5 D.
 CASES = [("jso", None), ("lshade", 18 * DIM), ("lshade", 5 * DIM)]
@@ -55,11 +56,11 @@ def theirs(name, population, instances):
 def main():
     sides = {"ours": ours, "minionpy": theirs}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--instances", type=int, default=10)
+    parser.add_argument("--instances", type=int, default=sized(10, 2))
     parser.add_argument("--side", choices=sides)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    for name, population in CASES:
+    for name, population in few(CASES):
         for side in [arguments.side] if arguments.side else sides:
             errors = np.array(sides[side](name, population, range(1, arguments.instances + 1)))
             shares = (errors[..., None] <= TARGETS).mean(2)

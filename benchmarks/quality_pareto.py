@@ -8,7 +8,7 @@ import functools
 
 import moocore
 import numpy as np
-from common import print_table
+from common import few, print_table, sized
 from jax import lax
 from pymoo.algorithms.moo.moead import MOEAD
 from pymoo.algorithms.moo.nsga2 import NSGA2
@@ -21,7 +21,7 @@ import evojax_suite as ejs
 from evojax_suite.kernels.simplex import lattice
 from evojax_suite.study.metrics.indicators import igd
 
-BUDGET = 25_000
+BUDGET = sized(25_000, 300)
 SHIFTED = [f"zdt{number}-shifted" for number in (1, 2, 3, 4, 6)]
 # A problem is its name, with the number of objectives after a colon.
 CASES = {
@@ -89,11 +89,15 @@ def row(name, case, runs, peer_runs):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=30)
-    parser.add_argument("--peer-runs", type=int, default=10)
+    parser.add_argument("--runs", type=int, default=sized(30, 2))
+    parser.add_argument("--peer-runs", type=int, default=sized(10, 2))
     parser.add_argument("--only", nargs="+", choices=CASES, default=CASES)
     given = parser.parse_args()
     print_table(
         ["algorithm", "problem", "ours", "pymoo", "ratio"],
-        (row(name, case, given.runs, given.peer_runs) for name in given.only for case in CASES[name]),
+        (
+            row(name, case, given.runs, given.peer_runs)
+            for name in few(given.only)
+            for case in few(CASES[name])
+        ),
     )

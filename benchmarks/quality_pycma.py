@@ -6,7 +6,7 @@ Both start from a uniform point with a step of 0.3 of the range. pycma runs with
 import cma
 import jax
 import numpy as np
-from common import print_table
+from common import QUICK, few, print_table, sized
 
 import evojax_suite as ejs
 
@@ -38,15 +38,15 @@ def pycma(problem, bounded, runs):
     return int(np.median(counts))
 
 
-def rows(runs=7):
-    for dim in (10, 30):
-        for name, rotate in PROBLEMS.items():
+def rows():
+    for dim in sized((10, 30), (2,)):
+        for name, rotate in few(PROBLEMS.items()):
             problem = ejs.problems.make(name, dim=dim, instance=2, rotate=rotate)
             count, peers = (
-                ours(problem, "cmaes", 32),
-                [pycma(problem, bounded, runs) for bounded in (True, False)],
+                ours(problem, "cmaes", sized(32, 1)),
+                [pycma(problem, bounded, sized(7, 1)) for bounded in (True, False)],
             )
-            tfwa = "" if name == "rosenbrock" else ours(problem, "tfwa", 10)
+            tfwa = "" if name == "rosenbrock" or QUICK else ours(problem, "tfwa", 10)
             yield f"{name}, {dim}-D", count, *peers, count / peers[0], count / peers[1], tfwa
 
 

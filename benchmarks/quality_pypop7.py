@@ -8,6 +8,7 @@ import argparse
 import jax
 import jax.numpy as jnp
 import numpy as np
+from common import few, sized
 from pypop7.optimizers.de.jade import JADE
 from pypop7.optimizers.es.fcmaes import FCMAES
 from pypop7.optimizers.pso.ipso import IPSO
@@ -15,7 +16,7 @@ from scipy.stats import mannwhitneyu
 
 import evojax_suite as ejs
 
-DIM, BUDGET, BOUND = 10, 5_000, 5.0
+DIM, BUDGET, BOUND = 10, sized(5_000, 200), 5.0
 SOLVED = 1e-12
 """Errors below this count as equal."""
 FUNCTIONS = {
@@ -59,8 +60,8 @@ def theirs(name, function, shifts):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(CASES))
-    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("names", nargs="*", default=few(CASES))
+    parser.add_argument("--runs", type=int, default=sized(20, 2))
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     shifts = np.random.default_rng(0).uniform(-0.6 * BOUND, 0.6 * BOUND, (arguments.runs, DIM))

@@ -18,6 +18,7 @@ import warnings
 import numpy as np
 import scipy.optimize
 import scoreboard_suites as suites
+from common import QUICK, few, sized
 
 import evojax_suite as ejs
 
@@ -162,8 +163,10 @@ def main():
         options = {"folder": given.nist} if suite == "fits" else {}
         if given.instances and suite.startswith("bbob"):
             options["instances"] = range(given.instances[0], given.instances[1] + 1)
-        tasks = list(make(**options))
-        for solver in given.solvers or ["auto", *peers]:
+        tasks = few(make(**options))
+        if QUICK:
+            tasks = [dataclasses.replace(task, budget=50, runs=1) for task in tasks]
+        for solver in given.solvers or [sized("auto", "random-search"), *peers]:
             began = time.perf_counter()
             found = scores(tasks, solver, np.float32 if given.float32 else np.float64)
             mean = "" if tasks[0].targets is None else f"{np.mean([*found.values()]):.3f}"

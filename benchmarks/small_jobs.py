@@ -13,12 +13,12 @@ import tempfile
 import time
 
 import numpy as np
-from common import machine, print_table
+from common import DEFAULT, machine, print_table, sized
 
 import evojax_suite as ejs
 
 # The README's example with one run. Each number on the command line makes another function.
-OURS = """
+OURS = f"""
 import sys, time
 import jax.numpy as jnp
 import evojax_suite as ejs
@@ -28,8 +28,9 @@ for weight in map(float, sys.argv[1:]):
         return jnp.sum(weight * (x[1:] - x[:-1] ** 2) ** 2 + (x[:-1] - 1) ** 2)
 
     began = time.perf_counter()
-    result = ejs.minimize(loss, ejs.Space.box(lower=jnp.full(6, -3.0), upper=4.0), budget=5_000)
-    assert float(result.fun) < 5
+    space = ejs.Space.box(lower=jnp.full(6, -3.0), upper=4.0)
+    result = ejs.minimize(loss, space, {DEFAULT!r}, budget=5_000)
+    assert float(result.fun) < {sized(5, 500)}
     print(time.perf_counter() - began)
 """
 SCIPY = """
@@ -41,7 +42,7 @@ def loss(x):
 
 assert differential_evolution(loss, [(-3, 4)] * 6, maxiter=54, tol=0, polish=False, rng=0).nfev == 4_950
 """
-DIM, BUDGET = 10, 5_000
+DIM, BUDGET = 10, sized(5_000, 100)
 
 
 def script(text, *arguments, cache):
@@ -102,7 +103,7 @@ def pycma(**options):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=sized(5, 1))
     repeats = parser.parse_args().repeats
     columns = [
         "First script, s",
@@ -116,7 +117,7 @@ def main():
     if repeats:
         print_table(columns, [np.median([scripts() for _ in range(repeats)], 0).tolist()])
 
-    solvers = {name: ours(name) for name in ("auto", "cmaes", "de")}
+    solvers = {name: ours(name) for name in sized(("auto", "cmaes", "de"), ["de"])}
     solvers |= {"pycma": pycma(bounds=[-5, 5]), "pycma without bounds": pycma()}
     costs = np.array(
         [[own_cost(solve, seed) for solve in solvers.values()] for seed in range(2 * repeats + 8)]

@@ -20,7 +20,7 @@ from statistics import geometric_mean
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import cold_and_warm, machine, print_table, seconds
+from common import DEFAULT, QUICK, cold_and_warm, few, machine, print_table, seconds, sized
 
 import evojax_suite as ejs
 from evojax_suite.runner.plan import cores
@@ -34,6 +34,8 @@ ROWS = [
     ("de", 30, 100, 200),
     ("pso", 30, 100, 400),
 ]
+if QUICK:
+    ROWS = [("cmaes", 4, 8, 5), ("de", 4, 8, 5)]
 SIGMA = 3.0  # ours: 0.3 of the range
 
 
@@ -203,7 +205,7 @@ def for_a_second(peer, row, worker):
     """One process's evaluations a second, and its errors."""
     peer(*row[:3], 2, 1)  # imports
     began, done = time.perf_counter(), []
-    while time.perf_counter() - began < 1:
+    while time.perf_counter() - began < sized(1, 0.01):
         done.append(peer(*row, 1 + 1000 * worker + len(done)))
     return sum(count for count, _ in done) / (time.perf_counter() - began), [error for _, error in done]
 
@@ -243,18 +245,24 @@ def first_call(library, runs, budget):
 
 def first_calls(most_runs):
     """Each in a new process; the median of three, taken in turn."""
-    kinds = [("evosax", None), ("cmaes", 10_000), ("auto", 10_000), ("auto", 100_000)]
+    kinds = {
+        "evosax's CMA-ES": ("evosax", None),
+        "cmaes": ("cmaes", 10_000),
+        "auto, budget 10,000": ("auto", 10_000),
+        "auto, budget 100,000": ("auto", 100_000),
+    }
+    kinds = dict(few(kinds.items(), 2))
 
     def lines(pool):
-        for runs in (1, most_runs):
+        for runs in few((1, most_runs)):
             times = [
-                [pool.apply(first_call, (name, runs, budget)) for name, budget in kinds] for _ in range(3)
+                [pool.apply(first_call, (name, runs, budget)) for name, budget in kinds.values()]
+                for _ in few(range(3))
             ]
             yield runs, *np.median(times, 0).tolist()
 
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        columns = ["evosax's CMA-ES", "cmaes", "auto, budget 10,000", "auto, budget 100,000"]
-        print_table(["Compile s, by runs", *columns], lines(pool))
+        print_table(["Compile s, by runs", *kinds], lines(pool))
 
 
 def label(row):
@@ -287,14 +295,14 @@ def batched_peers(most_runs):
 
 def the_default(runs):
     fun, space = ellipsoid(10), ejs.Space.box(-5.0, 5.0, dim=10)
-    call = functools.partial(ejs.minimize, fun, space, budget=20_000, runs=runs, progress=False)
+    call = functools.partial(ejs.minimize, fun, space, DEFAULT, budget=20_000, runs=runs, progress=False)
     rate, theirs = runs * 20_000 / cold_and_warm(call, repeats=1)[2], evosax(*ROWS[0], runs)[0]
     print(f"\nauto, budget 20,000: {rate / 1e6:.3g} M evaluations/s, {rate / theirs:.2g}x evosax's CMA-ES")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--runs", type=int, default=256)
+    parser.add_argument("--runs", type=int, default=sized(256, 2))
     parser.add_argument("--jax-only", action="store_true", help="compare with the batched libraries alone")
     parser.add_argument("--skip-default", action="store_true", help="leave out auto and the first calls")
     arguments = parser.parse_args()

@@ -1,6 +1,6 @@
 """A whole study from a cold start to its report, and the share of that time spent compiling.
 
-python benchmarks/study.py [--small] [--keep FOLDER]
+python benchmarks/study.py [--keep FOLDER]
 """
 
 import argparse
@@ -11,6 +11,8 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+
+from common import sized
 
 FULL = """
 algorithms = ["cmaes", "fcmaes", "de", "jade", "pso", "ipso"]
@@ -25,14 +27,13 @@ COMMAND = "import sys; from evojax_suite.cli.main import main; sys.exit(main())"
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--small", action="store_true", help="only check that the script works")
     parser.add_argument("--keep", type=Path, help="a new folder in which to leave the results and the report")
     options = parser.parse_args()
     if options.keep and options.keep.exists():
         parser.error(f"{options.keep} exists, and stored cells would not be run again")
     with tempfile.TemporaryDirectory() as scratch:
         study, out = Path(scratch, "bbob.toml"), options.keep or Path(scratch, "results")
-        study.write_text(SMALL if options.small else FULL)
+        study.write_text(sized(FULL, SMALL))
         cold = os.environ | {"EVOJAX_SUITE_CACHE": str(Path(scratch, "empty-cache"))}
         began = time.perf_counter()
         subprocess.run(

@@ -7,18 +7,17 @@ to the table's best setting, as a share of the median setting's gap. Numbers are
 table's grid and names are a `Choice`, for Optuna as for us.
 """
 
-import itertools
 import sys
 
 import hpo_benchmarks
 import numpy as np
 import optuna
 import scipy.stats
-from common import print_table
+from common import DEFAULT, few, print_table, sized
 
 import evojax_suite as ejs
 
-BUDGET = 100
+BUDGET = sized(100, 12)
 
 
 class Table:
@@ -72,8 +71,8 @@ def tables():
 
 def rows(seeds):
     regrets = []
-    for table in tables():
-        found = ours(table, seeds, "auto"), tpe(table, seeds), ours(table, seeds, "random-search")
+    for table in few(tables()):
+        found = ours(table, seeds, DEFAULT), tpe(table, seeds), ours(table, seeds, "random-search")
         regrets.append(np.mean(found, 1))
         yield table.name, *(f"{regret:.1%}" for regret in regrets[-1])
     yield "mean", *(f"{regret:.1%}" for regret in np.mean(regrets, 0))
@@ -82,4 +81,4 @@ def rows(seeds):
 
 if __name__ == "__main__":
     optuna.logging.set_verbosity(optuna.logging.WARNING)
-    print_table(["Table", "auto", "TPE", "random"], rows(int(next(itertools.chain(sys.argv[1:], [20])))))
+    print_table(["Table", "auto", "TPE", "random"], rows(int(sys.argv[1]) if sys.argv[1:] else sized(20, 2)))

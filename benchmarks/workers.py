@@ -15,11 +15,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from common import machine, print_table
+from common import DEFAULT, machine, print_table, sized
 
 import evojax_suite as ejs
 
-WORKERS = 32
+WORKERS, BUDGET, CALLS = sized((32, 2_000, 200), (2, 6, 16))
+SPACE = ejs.Space.box(-5.0, 5.0, dim=4)
+KILLS = sized((40, 90, 140), (5,))  # after so many answers
 
 
 def valley(x):
@@ -37,7 +39,7 @@ def busy(executor):
     """The workers' share of the time from the first call to the last, starting the processes included."""
     with tempfile.TemporaryDirectory() as folder:
         fun = ejs.host(uneven, workers=WORKERS, executor=executor)
-        ejs.minimize(fun, ejs.Space.box(-5.0, 5.0, dim=4), budget=2_000, args=(Path(folder),), progress=False)
+        ejs.minimize(fun, SPACE, DEFAULT, budget=BUDGET, args=(Path(folder),), progress=False)
         spans = np.array([path.read_text().split() for path in Path(folder).iterdir()], float)
     return f"{np.diff(spans).sum() / np.ptp(spans) / WORKERS:.0%}"
 
@@ -55,14 +57,14 @@ def fragile(x, folder):
 def drive(folder):
     fun = ejs.host(fragile, workers=4, timeout=1, on_error="nan", remember=True)
     options = {"args": (folder,), "checkpoint": folder / "job.npz", "record": "calls", "progress": False}
-    ejs.minimize(fun, ejs.Space.box(-5.0, 5.0, dim=4), budget=200, **options).save(folder / "result.npz")
+    ejs.minimize(fun, SPACE, DEFAULT, budget=CALLS, **options).save(folder / "result.npz")
 
 
 def killed(folder):
-    """The driver is killed three times, a tenth of a second after some call has finished."""
+    """The driver is killed a tenth of a second after some call has finished."""
     (answers := folder / "answers").mkdir()
     kills = []
-    for count in (40, 90, 140, None):
+    for count in (*KILLS, None):
         driver = subprocess.Popen([sys.executable, __file__, folder], stderr=subprocess.DEVNULL)
         while count and len(os.listdir(answers)) < count:
             time.sleep(0.01)
@@ -97,4 +99,4 @@ if __name__ == "__main__":
     with ThreadPoolExecutor(WORKERS) as threads:
         print_table(["Threads", "Own pool"], [(busy(threads), busy(None))])
     with tempfile.TemporaryDirectory() as scratch:
-        print_table(["200 calls, three kills", ""], killed(Path(scratch)))
+        print_table([f"{CALLS} calls, {len(KILLS)} kills", ""], killed(Path(scratch)))
