@@ -24,22 +24,31 @@ def landscape(x, kind):
     ]
 
 
-def solve(kind, budget, **keywords):
-    return ejs.minimize(
-        landscape, PLACED.space, budget=budget, runs=32, args=(kind,), record=("stage",), **keywords
-    )
+@pytest.fixture
+def solve(monkeypatch):
+    """Two programs serve every call: one with DE, and one without."""
+    monkeypatch.setattr("evojax_suite.runner.plan._SMALL_BUDGET", 0)
+
+    def solve(kind, budget, target=-1.0):
+        settings = {"budget": budget, "runs": 32, "args": (kind,), "record": ("stage",), "target": target}
+        return ejs.minimize(landscape, PLACED.space, **settings)
+
+    return solve
 
 
-def test_a_descent_solves_a_quadratic_and_a_curved_valley_whatever_the_budget():
+@pytest.mark.optimised
+def test_a_descent_solves_a_quadratic_and_a_curved_valley_whatever_the_budget(solve):
     assert np.median(solve(QUADRATIC, 200).fun) < 1e-6  # CMA-ES alone is still above 10
     assert np.median(solve(VALLEY, 5_000, target=1e-6).evaluations) < 800
 
 
-def test_the_model_serves_where_there_is_no_gradient():
+@pytest.mark.optimised
+def test_the_model_serves_where_there_is_no_gradient(solve):
     assert np.median(solve(TERRACED, 600).fun) < 1e-2  # CMA-ES alone is near 1
 
 
-def test_lines_solve_a_separable_multimodal_function_and_leave_any_other_at_once():
+@pytest.mark.optimised
+def test_lines_solve_a_separable_multimodal_function_and_leave_any_other_at_once(solve):
     assert np.mean(solve(SEPARABLE, 700).fun < 1e-4) >= 0.9
     assert np.all(solve(ROTATED, 700).history["stage"][:, 1:] != Stage.LINES)
 
@@ -57,20 +66,23 @@ def test_a_descent_that_sticks_at_a_kink_is_polished_before_the_scan():
     assert np.median(result.fun) < 1e-4
 
 
-def test_float32_does_not_polish_what_cmaes_has_settled():
+@pytest.mark.optimised
+def test_float32_does_not_polish_what_cmaes_has_settled(solve):
     result = solve(TERRACED, 5_000)  # no descent can move here
     assert np.mean(result.history["stage"] == Stage.POLISH) < 0.03
     assert np.median(result.fun) < 1e-8
 
 
-def test_only_a_large_budget_is_shared_with_de():
+@pytest.mark.optimised
+def test_only_a_large_budget_is_shared_with_de(solve):
     small, large = solve(ROTATED, 5_000), solve(ROTATED, 50_000)
     assert not np.any(small.history["stage"] == Stage.EVOLVE)
     assert 0.3 < np.mean(large.history["stage"] == Stage.EVOLVE) < 0.67
     assert np.median(large.fun) < 1e-4 and np.all(large.evaluations == 50_000)
 
 
-def test_leaving_de_out_of_a_small_job_changes_nothing(monkeypatch):
+@pytest.mark.optimised
+def test_leaving_de_out_of_a_small_job_changes_nothing(solve, monkeypatch):
     pruned = solve(ROTATED, 2_000 * DIM)
     monkeypatch.setattr(ejs.algorithms.Auto, "pruned", ejs.Optimizer.pruned)
     whole = solve(ROTATED, 2_000 * DIM)
@@ -98,6 +110,7 @@ def test_a_curved_equality_with_an_integer():
     assert np.all(result.violation == 0) and np.median(result.fun) == pytest.approx(17.014, abs=0.01)
 
 
+@pytest.mark.optimised
 def test_thousands_of_variables_without_bounds():
     centre = np.random.RandomState(0).standard_normal(2_000).astype(np.float32)
     space = ejs.Space.around(np.zeros(2_000, np.float32), 0.3)

@@ -1,8 +1,11 @@
 """Whole runs beside another library's, at equal settings."""
 
+import functools
+
 import cma
 import cmaes
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from crfmnes import CRFMNES
@@ -43,10 +46,8 @@ def test_de_converges_at_the_rate_of_scipys(x64):
     assert abs(np.median(np.log10(ours)) - np.median(np.log10([scipy(seed) for seed in range(9)]))) < 0.5
 
 
-@independent("sep-cmaes", "ipop-cmaes", "bipop-cmaes", "auto")
-@pytest.mark.parametrize(
-    ("name", "most"), [("sep-cmaes", 1.25), ("ipop-cmaes", 1.15), ("bipop-cmaes", 1.15), ("auto", 0.5)]
-)
+@independent("sep-cmaes")
+@pytest.mark.parametrize(("name", "most"), [("sep-cmaes", 1.25), ("ipop-cmaes", 1.15), ("bipop-cmaes", 1.15)])
 def test_evaluations_to_a_target_are_at_most_so_many_times_pycmas(name, most, x64):
     def pycma(seed):
         options = {"seed": seed, "verbose": -9, "ftarget": 1e-8, "CMA_diagonal": name == "sep-cmaes"}
@@ -56,6 +57,47 @@ def test_evaluations_to_a_target_are_at_most_so_many_times_pycmas(name, most, x6
     space, algorithm = ejs.Space.box(-5.0, 5.0, dim=10), ejs.algorithms.make(name, sigma=0.3)
     ours = ejs.minimize(ellipsoid, space, algorithm, budget=10_000, runs=9, target=1e-8).evaluations
     assert np.median(np.asarray(ours)) <= most * np.median([pycma(seed) for seed in range(1, 4)])
+
+
+TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+RASTRIGIN, ELLIPSOID, LONG = (10.0, np.ones(4)), (0.0, np.logspace(0, 6, 4)), 30_000
+
+
+def rotated(x, ripple, weights, xp=jnp):
+    z = (x - np.linspace(-2, 3, 4)) @ TURN
+    return (weights * z**2 + ripple * (1 - xp.cos(2 * np.pi * z))).sum(-1)
+
+
+@functools.cache
+def pycma_with_restarts(bipop, is_rippled):
+    """Its mean evaluations to 1e-8, or to the end of the budget."""
+
+    def fun(rows):
+        return rotated(np.array(rows), *(RASTRIGIN if is_rippled else ELLIPSOID), np).tolist()
+
+    def run(seed):
+        start = functools.partial(np.random.default_rng(seed).uniform, -5, 5, 4)
+        options = {"seed": seed, "verbose": -9, "verb_log": 0, "ftarget": 1e-8}
+        options |= {"maxfevals": LONG, "bounds": [-5, 5]}
+        _, strategy = cma.fmin2(None, start, 3.0, options, restarts=9, bipop=bipop, parallel_objective=fun)
+        return min(strategy.countevals, LONG)
+
+    return np.mean([*map(run, range(1, 16 if is_rippled else 4))])
+
+
+@independent("ipop-cmaes", "bipop-cmaes", "auto")
+@pytest.mark.optimised
+@pytest.mark.usefixtures("usual_promotion", "x64")
+@pytest.mark.parametrize(
+    ("name", "is_rippled", "most"),
+    [("ipop-cmaes", True, 1.2), ("bipop-cmaes", True, 1.2), ("auto", True, 0.85), ("auto", False, 0.5)],
+)
+def test_a_rotated_problem_takes_at_most_so_many_times_as_long_as_pycma_with_restarts(name, is_rippled, most):
+    """One search all but never solves Rastrigin's function. A run that fails counts as its budget."""
+    space, landscape = ejs.Space.box(-5, 5, dim=4), RASTRIGIN if is_rippled else ELLIPSOID
+    ours = ejs.minimize(rotated, space, name, budget=LONG, runs=128, args=landscape, target=1e-8)
+    spent = np.where(ours.status == ejs.Status.TARGET, ours.evaluations, LONG)
+    assert spent.mean() <= most * pycma_with_restarts(name != "ipop-cmaes", is_rippled) < 0.9 * LONG
 
 
 @independent("crfmnes")

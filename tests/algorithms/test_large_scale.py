@@ -32,6 +32,7 @@ def largest_array(optimizer, space, fun):
     [(ejs.algorithms.SepCMAES(), 38), (ejs.algorithms.OpenES(optimizer=optax.sgd(0.5)), 32)],
     ids=["sep-cmaes", "openes"],
 )
+@pytest.mark.optimised
 def test_improves_a_pytree_of_100_000_parameters_in_linear_memory(optimizer, population):
     """The luckiest of as many blind samples gains under 5%."""
     space = ejs.Space.around(LAYER, scale=0.05)
@@ -41,6 +42,7 @@ def test_improves_a_pytree_of_100_000_parameters_in_linear_memory(optimizer, pop
     assert result.x["w"].shape == (999, 100)
 
 
+@pytest.mark.optimised
 def test_fcmaes_runs_in_10_000_dimensions_without_a_matrix():
     def sphere(x):
         return jnp.sum((x - 1) ** 2)

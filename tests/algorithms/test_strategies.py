@@ -1,5 +1,6 @@
 """CMA-ES, its restarts and TFWA, against pycma, closed forms and known evaluation counts."""
 
+import chex
 import cma
 import jax
 import jax.numpy as jnp
@@ -94,6 +95,7 @@ def test_cmaes_finds_optima_on_faces_and_in_corners():
     np.testing.assert_allclose(result.x, np.clip(beyond, -5, 5), atol=1e-3)
 
 
+@pytest.mark.optimised
 def test_cmaes_makes_progress_in_a_thousand_variables_with_half_the_optimum_on_the_bounds():
     optimum = np.clip(np.random.RandomState(0).uniform(-2, 2, 1000), -1, 1).astype(np.float32)
     space = ejs.Space.box(-1.0, 1.0, dim=1000)
@@ -120,8 +122,7 @@ def test_a_generation_told_in_blocks_equals_one_told_whole(x64):
     start, restart, (x, values) = jax.device_get(in_blocks())
     z = (x.reshape(24, 4) - start.mean) / start.deviation
     whole = learnt(start, z, z, values.ravel(), space)
-    for ours, expected in zip(jax.tree.leaves(restart.distribution), jax.tree.leaves(whole), strict=True):
-        np.testing.assert_allclose(ours, expected, atol=1e-9)
+    chex.assert_trees_all_close(restart.distribution, whole, rtol=1e-7, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["ipop-cmaes", "bipop-cmaes"])

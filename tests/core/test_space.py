@@ -1,5 +1,6 @@
 import collections
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +37,7 @@ def test_a_networks_structure_comes_back_as_it_went_in():
     space = Space.around(network, scale=0.1)
     point = space.decode(space.start)
     assert jax.tree.structure(point) == jax.tree.structure(network)
-    jax.tree.map(np.testing.assert_array_equal, point, network)
+    chex.assert_trees_all_equal(point, network)
     assert np.isneginf(space.lower[0].w).all()
 
 

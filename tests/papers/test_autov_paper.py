@@ -13,6 +13,7 @@ from evojax_suite.study.output.findings import Claim
 @pytest.mark.parametrize(
     ("rotate", "table"), [(False, published.TABLE_7), (True, published.TABLE_8)], ids=["7", "8"]
 )
+@pytest.mark.optimised
 def test_the_default_operator_is_within_twice_the_papers_mean_on_11_of_13(rotate, table):
     """A guard against regressions, and no evidence of quality: these tables helped to choose the operator."""
     means = common.results(ejs.algorithms.AutoV(), contests.small_tasks(0, rotate), Settings()).mean(1)

@@ -38,6 +38,7 @@ def test_table_5_labels_its_stand_ins_and_draws_no_verdict_from_them(monkeypatch
     assert printed.columns[1:] == [*published.COLUMNS_5] and untested.holds is None
 
 
+@pytest.mark.optimised
 def test_table_3_is_reached_and_a_shift_undoes_it():
     found = {name: trials.run("mofa-tem", name, PROTOCOL, 4, 0) for name in ("zdt1", "zdt2", "zdt1-shifted")}
     for name in ("zdt1", "zdt2"):

@@ -2,6 +2,7 @@
 
 import shutil
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -137,7 +138,7 @@ def test_official_data_read_the_same_from_text(x64, tmp_path):
     np.savetxt(tmp_path / "shift_data.txt", sources.load_2013(100, None)[0])
     np.savetxt(tmp_path / "M_D10.txt", np.vstack(sources.load_2013(10, None)[1]))
     own = problems.make("cec2013/f28", data=str(tmp_path))
-    jax.tree.map(np.testing.assert_array_equal, own, packaged)
+    chex.assert_trees_all_equal(own, packaged)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

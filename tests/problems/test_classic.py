@@ -1,5 +1,6 @@
 """The classic functions against their textbook formulas, written with plain cosines in NumPy."""
 
+import chex
 import jax
 import numpy as np
 import pytest
@@ -113,4 +114,4 @@ def test_bad_transforms_are_refused(options, message):
 @pytest.mark.parametrize("flag", [True, False])
 def test_numpys_flags_mean_what_pythons_do(flag):
     ours, expected = (ejs.problems.make("sphere", 3, shift=f, rotate=f) for f in (np.bool_(flag), flag))
-    jax.tree.map(np.testing.assert_array_equal, ours.data, expected.data)
+    chex.assert_trees_all_equal(ours.data, expected.data)

@@ -12,7 +12,7 @@ import pytest
 from evojax_suite import Result
 
 JOB = """
-import os, sys, time
+import sys, time
 import jax, numpy as np
 
 settings = dict(jax.config.values)
@@ -36,16 +36,16 @@ rows, shard_map = set(), jax.shard_map
 jax.shard_map = lambda f, **how: shard_map(lambda x, *rest: rows.add(len(x[0])) or f(x, *rest), **how)
 solve("rows", runs=1, devices=4)
 assert 3 in rows, rows  # ten rows, padded to twelve
-assert jax.device_count() == 4 and dict(jax.config.values) == settings
+assert jax.device_count() == 4 and {name: jax.config.values[name] for name in settings} == settings
 """
 TWO_PROCESSES = """
-address, process = sys.argv[1], int(sys.argv[2])
+address, process, delay = sys.argv[1], int(sys.argv[2]), int(sys.argv[3])
 jax.distributed.initialize(address, 2, process, coordinator_bind_address=address,
                            cluster_detection_method="deactivate")
 assert jax.process_count() == 2
 def cut(so_far):
     if stop := bool(so_far.evaluations[0] >= 50):
-        time.sleep(35 * process * ("CI" in os.environ))  # a first collective waits for 30 s
+        time.sleep(delay * process)
     return stop
 
 solve(f"cut {process}", checkpoint="shared", callback=cut)
@@ -101,12 +101,13 @@ def test_four_devices_share_one_runs_rows(folder):
     assert_like_one_device(folder, "rows", runs=1)
 
 
-def test_two_processes_share_the_runs_resume_and_both_get_all(folder):
-    """In CI, one of them is also much later than the other."""
+def test_two_processes_share_the_runs_resume_and_both_get_all(folder, pytestconfig):
+    """With --all, one of them is also later than the 30 s for which a first collective waits."""
+    delay = "35" if pytestconfig.option.all else "0"
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    finish(*(launch(folder, TWO_PROCESSES, address, str(process), devices=1) for process in range(2)))
+    finish(*(launch(folder, TWO_PROCESSES, address, str(process), delay, devices=1) for process in range(2)))
     for process in range(2):
         assert np.all(Result.load(folder / f"cut {process}").evaluations == 50)
         assert (folder / f"shared.{process}").exists()

@@ -112,7 +112,7 @@ def test_a_jax_function_that_runs_out_of_digits_is_told_once():
 
 def test_a_host_function_gets_python_s_own_values_and_rows_name_the_options(tmp_path):
     fun = Logged(score)
-    result = ejs.minimize(ejs.host(fun), MODEL, budget=60, runs=4)
+    result = ejs.minimize(ejs.host(fun), MODEL, budget=60, runs=16)
     assert {tuple(map(type, p.values())) for p in fun.points} == {(float, int, str)}
     assert np.median(result.fun) < 0.01  # random search has 0.11
     result.save(tmp_path / "r.npz")
@@ -149,9 +149,15 @@ def test_the_default_gives_a_choice_no_order():
 def test_the_default_tunes_an_option_before_it_dismisses_it():
     """Each option has a best setting of its own, and the best option's is near the edge."""
     floor, setting = [0.3, 0.0, 0.15, 0.5], [0.5, 0.93, 0.3, 0.6]
-    space = ejs.Space.of([ejs.Choice(range(4)), ejs.Real(0, 1), ejs.Integer(1, 6)])
-    fun = ejs.host(lambda p: floor[p[0]] + 8 * (p[1] - setting[p[0]]) ** 2 + 0.02 * (p[2] - 2) ** 2)
-    assert np.mean(ejs.minimize(fun, space, budget=100, runs=16).fun < 0.05) > 0.9
+    space = ejs.Space.of(  # laid out as MODEL is, so that they share a program
+        {"kernel": ejs.Choice(range(4)), "c": ejs.Real(1, 10, log=True), "degree": ejs.Integer(1, 6)}
+    )
+
+    def fun(p):
+        option = p["kernel"]
+        return floor[option] + 8 * (np.log10(p["c"]) - setting[option]) ** 2 + 0.02 * (p["degree"] - 2) ** 2
+
+    assert np.mean(ejs.minimize(ejs.host(fun), space, budget=100, runs=16).fun < 0.05) > 0.9
 
 
 @pytest.mark.parametrize("name", ["auto", "de", "cmaes", "pso"])

@@ -197,8 +197,12 @@ def test_no_array_of_the_callers_is_kept_alive(holding, either_loop):
             solve(*((ejs.host(Model(data)),) if holding == "host" else holding(data)), budget=20)
         return weakref.ref(data)
 
-    reference = run()
-    gc.collect()
-    gc.collect()  # a program goes when its jaxpr does
+    gc.freeze()  # spares a walk through all that earlier tests have left
+    try:
+        reference = run()
+        gc.collect()
+        gc.collect()  # a program goes when its jaxpr does
+    finally:
+        gc.unfreeze()
     assert reference() is None
     assert not [array for array in jax.live_arrays() if array.shape == (2,) and array.tolist() == [0.625] * 2]

@@ -1,0 +1,85 @@
+"""Which stage of `auto` follows which, as docs/auto.md has it. No search is compiled."""
+
+import functools
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import evojax_suite as ejs
+from evojax_suite.algorithms.portfolio import schedule
+from evojax_suite.algorithms.portfolio.schedule import Stage, Verdict
+from evojax_suite.algorithms.restarts import restart
+from evojax_suite.core.score import Population, Score
+from evojax_suite.core.state import Run
+from evojax_suite.kernels import random
+
+pytestmark = pytest.mark.usefixtures("usual_promotion", "x64")
+DIM, PARTS = 10, set(Stage) - {Stage.SURROGATE}
+USUAL = {
+    "budget": 1_500 * DIM,
+    "clock": 3_000,
+    "waiting": 0,  # how many of the opening's stages
+    "charges": (0, 0, 0),  # of descents, and of large and small restarts
+    **dict.fromkeys(["improved", "rough", "shelve", "paused", "constrained"], False),
+}
+
+
+@functools.partial(jax.jit, static_argnames=["x0", "dtype"])
+def following(was, budget, clock, waiting, charges, improved, rough, shelve, paused, constrained, x0, dtype):
+    space = ejs.Space.box(-1, 1, dim=DIM, x0=x0, dtype=dtype)
+    budget, clock = jnp.int32(budget), jnp.int32(clock)
+    best = Population(x=space.centre, score=Score.of(jnp.ones((), dtype)))
+    run = Run(space=space, budget=budget, evaluations=clock, generation=clock, best=best)
+    opening = schedule.opening(run, PARTS)
+    now = replace(
+        schedule.first(run, opening, 0),
+        stage=was,
+        waiting=np.arange(len(opening))[::-1] < waiting,
+        clock=clock,
+        began=clock,
+        charges=jnp.asarray(charges, dtype),
+        paused=paused,
+        constrained_or_integer=constrained,
+    )
+    verdict = Verdict(over=True, improved=improved, shelve=shelve, rough=rough)
+    cmaes = restart.first(random.as_key(0), 0.3, space, width=10, doublings=5)
+    return schedule.following(now, cmaes, verdict, opening, PARTS, run).stage
+
+
+@pytest.mark.parametrize(
+    ("was", "circumstances", "then"),
+    [
+        # The opening, without and with a first point.
+        ("LINES", {"waiting": 3}, "DESCEND"),
+        ("DESCEND", {"waiting": 2, "improved": True}, "FIRST"),
+        ("FIRST", {"waiting": 1}, "SCAN"),
+        ("DESCEND", {"waiting": 4, "improved": True, "x0": 0.5}, "LINES"),
+        ("DESCEND", {"waiting": 4, "improved": True, "rough": True, "x0": 0.5}, "POLISH"),
+        # A better optimum is refined.
+        ("LARGE", {"improved": True}, "DESCEND"),
+        ("EVOLVE", {"improved": True}, "DESCEND"),
+        ("DESCEND_ANEW", {"improved": True, "rough": True}, "POLISH"),
+        ("DESCEND_ANEW", {"improved": True}, "DESCEND_ANEW"),
+        ("DESCEND_ANEW", {"improved": True, "dtype": np.float32}, "POLISH"),
+        # DE's share.
+        ("SCAN", {"budget": 2_000 * DIM, "clock": 1_000 * DIM}, "DESCEND_ANEW"),
+        ("SCAN", {"budget": 8_000 * DIM, "clock": 2_000 * DIM}, "EVOLVE"),
+        ("SCAN", {"constrained": True}, "EVOLVE"),
+        # Restarts take turns, and descents have a tenth of the budget first.
+        ("SMALL", {"charges": (1_400, 0, 0)}, "DESCEND_ANEW"),
+        ("SMALL", {"charges": (1_600, 0, 50)}, "LARGE"),
+        ("LARGE", {"charges": (1_600, 50, 0)}, "SMALL"),
+        ("SMALL", {"charges": (1_600, 0, 50), "clock": 14_000}, "SMALL"),
+        # A paused CMA-ES waits for one large restart, if the budget has room for it.
+        ("DESCEND", {"paused": True}, "LARGE"),
+        ("DESCEND", {"paused": True, "clock": 14_000}, "RESUME"),
+        ("LARGE", {"paused": True}, "RESUME"),
+    ],
+    ids=str,
+)
+def test_the_next_stage(was, circumstances, then):
+    given = USUAL | {"x0": None, "dtype": np.float64} | circumstances
+    assert Stage(int(following(np.int32(Stage[was]), **given))).name == then
