@@ -7,7 +7,7 @@ python benchmarks/q_gaussian.py --peaks
 import argparse
 import dataclasses
 
-from common import few, machine, print_table, seconds, sized
+from common import QUICK, few, machine, print_table, seconds, sized
 
 import evojax_suite as ejs
 from evojax_suite.cli.reproduce import command
@@ -38,11 +38,7 @@ def main():
         rows = moving_peaks(*sized((30, 100), (2, 2)))
         print_table(["algorithm", "offline error", "best before change"], rows)
         return
-    arguments = [
-        "q-gaussian",
-        *sized([], ["--quick"]),
-        *(["--out", options.out] if options.out else []),
-    ]
+    arguments = ["q-gaussian", *["--quick"] * QUICK, *(["--out", options.out] if options.out else [])]
     _, elapsed = seconds(lambda: command.main(arguments, standalone_mode=False))
     print(f"\nThe reproduction took {elapsed:.0f} s, compiling included.")
 

@@ -26,12 +26,7 @@ def cells(algorithms, suite, numbers, dim, budget, **settings):
     problems = [f"{suite}/f{number}" for number in few(numbers, 2)]
     budget = sized(budget, 100)
     results = ejs.study.compare(
-        algorithms=algorithms,
-        problems=problems,
-        dims=dim,
-        budget=budget,
-        progress=False,
-        **settings,
+        algorithms=algorithms, problems=problems, dims=dim, budget=budget, progress=False, **settings
     )
     return [list(results.row(case).values()) for case in results.cases]
 

@@ -49,8 +49,10 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def optimised(request):
     """For a test that spends longer on running than on compiling."""
-    is_marked = request.node.get_closest_marker("optimised") is not None
-    jax.config.update("jax_disable_most_optimizations", IS_QUICK and not is_marked)
+    if request.node.get_closest_marker("optimised"):
+        jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", IS_QUICK)
 
 
 @pytest.fixture

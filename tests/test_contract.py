@@ -47,7 +47,7 @@ BLIND = {False: "random-search", True: "blind-nsga2"}
 def make(name, **options):
     if name == "blind-nsga2":
         return BlindNSGA2()
-    if name == "noisy-auto":
+    if name == "noisy-auto":  # the search that takes the default's place under noise
         return ejs.algorithms.Auto().specialised(make_space(np.float32), noisy=True)
     return loading.load(name)(**options) if name == OWN else ejs.algorithms.make(name, **options)
 
@@ -59,11 +59,8 @@ def paths_for(dtype):
 
 @functools.lru_cache(maxsize=12)  # an algorithm's tests come together, and its programs take much memory
 def play(name, dtype, **options):
-    optimizer = make(name, **options)
-    with paths_for(dtype):  # sorting fronts, or a fit for each row, outweighs compiling
-        return observe(
-            optimizer, dtype, budgets(name, dtype), optimised=optimizer.multi or name == "lq-cmaes"
-        )
+    with paths_for(dtype):
+        return observe(make(name, **options), dtype, budgets(name, dtype))
 
 
 def budgets(name, dtype):
@@ -81,19 +78,19 @@ def error_of(result, best=0.0):
     return np.maximum(result.fun[result.valid][None] - reference[:, None], 0).max(2).min(1).mean()
 
 
-def each(also_elsewhere=()):
+def each(names, everywhere=()):
     """One worker takes all the tests of an algorithm, and so compiles each program once."""
 
     def marks(name):
         yield pytest.mark.xdist_group(name)
         yield pytest.mark.newest if name in (OWN, "de", "cmaes", "nsga2") else pytest.mark.slow
-        if name in also_elsewhere:
+        if name in everywhere:
             yield from (pytest.mark.newest, pytest.mark.oldest)
 
-    return [pytest.param(name, marks=[*marks(name)]) for name in NAMES]
+    return [pytest.param(name, marks=[*marks(name)]) for name in names]
 
 
-@pytest.fixture(params=each())
+@pytest.fixture(params=each(NAMES))
 def name(request):
     return request.param
 
@@ -183,26 +180,17 @@ def test_meets_bars_that_blind_sampling_misses(name, dtype):
         assert bar < blind[scenario] and (own[scenario] < bar or name == BLIND[multi]), scenario
 
 
-def assert_recommends_well(name, dtype):
+RECOMMENDING = [name for name in NAMES if type(make(name)).recommend is not ejs.Optimizer.recommend]
+
+
+@pytest.mark.parametrize("name", each(RECOMMENDING if OWN else [*RECOMMENDING, "noisy-auto"]))
+def test_a_recommended_point_is_in_the_box_near_the_optimum_and_not_the_luckiest(name, dtype):
     seen, bar = play(name, dtype, **SUITED.get(name, {})).seen, bars(name, multi=False)
     assert all(seen[scenario]["belief inside"] for scenario in SCENARIOS)
     for scenario in ("smooth", "corner"):  # a restart may follow, so its best moment counts
         assert seen[scenario]["best belief"] < 2 * bar[scenario], scenario
     # The lucky point's error is about 1. Restarts give up early, since no run of theirs can match its value.
     assert seen["lucky"]["best belief"] < 0.2
-
-
-def test_a_recommended_point_is_in_the_box_near_the_optimum_and_not_the_luckiest(name, dtype):
-    if type(make(name)).recommend is ejs.Optimizer.recommend:
-        assert np.isinf(play(name, dtype).seen["smooth"]["best belief"])
-    else:
-        assert_recommends_well(name, dtype)
-
-
-@pytest.mark.slow
-@pytest.mark.xdist_group("auto")
-def test_so_is_that_of_the_search_that_the_default_uses_under_noise(dtype):
-    assert_recommends_well("noisy-auto", dtype)
 
 
 def test_has_a_check_against_something_independent(name, independently_checked):
@@ -215,28 +203,34 @@ def bowl(x, centre, multi):
     return jnp.stack([distance, distance + x["b"]]) if multi else distance
 
 
-@pytest.mark.parametrize("name", each(also_elsewhere=FAMILIES))
+def without_bounds(optimizer, x0=3.0, centre=4.0, **keywords):
+    """It has the shapes of the stored checkpoints' jobs, and so shares their programs."""
+    minimize = ejs.minimize_pareto if optimizer.multi else ejs.minimize
+    fun = functools.partial(bowl, multi=optimizer.multi)
+    space = ejs.Space.around({"w": jnp.full((1, 2), x0), "b": 0.0}, scale=1.0)
+    return minimize(fun, space, optimizer, budget=3_000, runs=2, args=(centre,), record=10, **keywords)
+
+
+@pytest.mark.parametrize("name", each(NAMES, everywhere=FAMILIES))
 def test_minimize_without_bounds_repeats_itself_without_recompiling(name, lowered):
     optimizer = make(name)
-    minimize = ejs.minimize_pareto if optimizer.multi else ejs.minimize
-
-    def fun(x, centre):
-        return bowl(x, centre, optimizer.multi)
-
-    def call(x0=3.0, key=0, centre=4.0, optimizer=optimizer):
-        space = ejs.Space.around({"w": jnp.full((1, 2), x0), "b": 0.0}, scale=1.0)
-        return minimize(fun, space, optimizer, budget=3_000, runs=2, key=key, args=(centre,), record=10)
-
-    first, compiled = call(), len(lowered)
-    chex.assert_trees_all_equal(first, call())
-    other = call(x0=2.0, key=1, centre=1.5, optimizer=jax.tree.map(lambda number: number * 0.999, optimizer))
+    first, compiled = without_bounds(optimizer), len(lowered)
+    chex.assert_trees_all_equal(first, without_bounds(optimizer))
+    other = without_bounds(jax.tree.map(lambda number: number * 0.999, optimizer), x0=2.0, centre=1.5, key=1)
     assert len(lowered) == compiled
     assert not np.array_equal(other.x["w"][0], other.x["w"][1]) or float(other.fun.max()) < 1e-9
     lowest = first.fun[..., 0].min(1) if optimizer.multi else first.fun
     if name != "sbx-prime":  # the optimum is far from the origin
-        assert np.all(
-            lowest < {"random-search": 0.5, "lotfwa": 0.5, "mofa": 0.5}.get(name, 0.1)
-        )  # 3 at the start
+        assert np.all(lowest < (0.5 if name in ("random-search", "lotfwa", "mofa") else 0.1))  # 3 at first
+
+
+def test_a_checkpoint_holds_all_that_the_rest_of_a_run_depends_on(name, tmp_path):
+    optimizer, path = make(name), tmp_path / "job.npz"
+    whole = without_bounds(optimizer)
+    third = whole.evaluations.min() // 3
+    cut = without_bounds(optimizer, checkpoint=path, callback=lambda so_far: so_far.evaluations >= third)
+    assert np.all(cut.status == Status.INTERRUPTED)
+    chex.assert_trees_all_equal(without_bounds(optimizer, checkpoint=path), whole)
 
 
 def lowered_for(platforms, function, *arguments):

@@ -86,7 +86,7 @@ class Played:
     """Each compiled function, with its arguments."""
 
 
-def observe(optimizer, dtype, budgets, optimised):
+def observe(optimizer, dtype, budgets):
     """Each scenario's result, with what was seen on the way."""
     space, count = make_space(dtype), len(SCENARIOS)
     chex.clear_trace_counter()
@@ -101,7 +101,11 @@ def observe(optimizer, dtype, budgets, optimised):
 
     once = chex.assert_max_traces(optimizer.tell, n=1)  # a state whose types changed would be traced again
     init, ask, result = (jax.jit(jax.vmap(each)) for each in (begin, look, optimizer.result))
-    tell = jax.jit(jax.vmap(once), compiler_options={"xla_backend_optimization_level": int(optimised)})
+    # Optimised at least a little, since that changes rounding, and this runs thousands of times.
+    is_quick = jax.config.read("jax_disable_most_optimizations")
+    tell = jax.jit(
+        jax.vmap(once), compiler_options={"xla_backend_optimization_level": 1} if is_quick else None
+    )
 
     seen = {key: np.zeros(count, int) for key in ("live", "rows", "after the end")}
     seen |= {key: np.ones(count, bool) for key in ("inside", "whole", "finite", "still", "belief inside")}
