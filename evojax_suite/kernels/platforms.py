@@ -24,7 +24,7 @@ def by_platform(
 ) -> T:
     """`lax.platform_dependent`, which traces every branch. Under `as_accelerator` a CPU takes the default."""
     if not as_accelerator.value:
-        others = others | {"cpu": cpu}
+        others = {"cpu": cpu} | others
     return lax.platform_dependent(*args, default=default, **others) if others else default(*args)
 
 

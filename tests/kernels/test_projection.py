@@ -2,7 +2,7 @@ import jax
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import nnls
+from scipy.optimize import lsq_linear
 
 from evojax_suite.kernels.projection import nearest
 
@@ -21,7 +21,7 @@ def test_it_agrees_with_least_distance_programming(dtype, usual_promotion, seed,
     z, multipliers = map(np.asarray, project(*(array.astype(dtype) for array in (point, normals, room))))
 
     table = np.vstack([-normals.T, normals @ point - room])[:, size > 0] / size[size > 0]
-    residual = table @ nnls(table, np.eye(6)[5])[0] - np.eye(6)[5]
+    residual = lsq_linear(table, np.eye(6)[5], (0, np.inf), "bvls", tol=1e-14).fun  # SciPy 1.15's nnls errs
     close = 1e-3 if dtype == np.float32 else 1e-8
     np.testing.assert_allclose(z, point - residual[:5] / residual[5], atol=close)
     np.testing.assert_allclose(point - z, multipliers @ normals, atol=10 * close)
