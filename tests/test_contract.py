@@ -183,9 +183,13 @@ def test_meets_bars_that_blind_sampling_misses(name, dtype):
 RECOMMENDING = [name for name in NAMES if type(make(name)).recommend is not ejs.Optimizer.recommend]
 
 
-@pytest.mark.parametrize("name", each(RECOMMENDING if OWN else [*RECOMMENDING, "noisy-auto"]))
-def test_a_recommended_point_is_in_the_box_near_the_optimum_and_not_the_luckiest(name, dtype):
-    seen, bar = play(name, dtype, **SUITED.get(name, {})).seen, bars(name, multi=False)
+@pytest.fixture(params=each(RECOMMENDING if OWN else [*RECOMMENDING, "noisy-auto"]))
+def recommender(request):
+    return request.param
+
+
+def test_a_recommended_point_is_in_the_box_near_the_optimum_and_not_the_luckiest(recommender, dtype):
+    seen, bar = play(recommender, dtype).seen, bars(recommender, multi=False)
     assert all(seen[scenario]["belief inside"] for scenario in SCENARIOS)
     for scenario in ("smooth", "corner"):  # a restart may follow, so its best moment counts
         assert seen[scenario]["best belief"] < 2 * bar[scenario], scenario

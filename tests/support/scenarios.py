@@ -89,12 +89,12 @@ class Played:
 def observe(optimizer, dtype, budgets):
     """Each scenario's result, with what was seen on the way."""
     space, count = make_space(dtype), len(SCENARIOS)
+    low, high = np.asarray(space.low), np.asarray(space.high)  # in the coordinates of the search
     chex.clear_trace_counter()
 
     def look(state):
         belief = optimizer.at(state.run.generation, dtype).recommend(state.search, state.run)
-        inside = None if belief is None else (belief == state.run.space.clip(belief)).all()
-        return optimizer.ask(state)[0], None if belief is None else (state.run.space.decode(belief), inside)
+        return optimizer.ask(state)[0], None if belief is None else (belief, state.run.space.decode(belief))
 
     def begin(key, budget):
         return optimizer.init(key, space, budget, objectives=1 + optimizer.multi)
@@ -132,13 +132,14 @@ def observe(optimizer, dtype, budgets):
         seen["rows"] += batch.live.shape[1] * ~done
         seen["after the end"] += done
         seen["inside"] &= np.all((batch.x >= LOWER) & (batch.x <= UPPER), (1, 2))
+        seen["inside"] &= np.all((np.asarray(state.x) >= low) & (np.asarray(state.x) <= high), (1, 2))
         seen["whole"] &= np.all(batch.x[..., 4] % 1 == 0, 1)
         seen["finite"] &= np.isfinite(now).all(1)
         seen["still"] &= ~done | (np.all(before == now, 1) & ~batch.live.any(1))
         if belief is not None:
-            believed = answer(belief[0][:, None], SCENARIOS, multi=False)[0][:, 0]
+            believed = answer(belief[1][:, None], SCENARIOS, multi=False)[0][:, 0]
             seen["best belief"] = np.fmin(seen["best belief"], believed)
-            seen["belief inside"] &= belief[1]
+            seen["belief inside"] &= np.all((belief[0] >= low) & (belief[0] <= high), 1)
 
     results, seen = (
         {scenario: take(tree, index) for index, scenario in enumerate(SCENARIOS)}
