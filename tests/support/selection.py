@@ -31,8 +31,9 @@ def pytest_addoption(parser):
     parser.addoption("--all", action="store_true", help="run the slow tests too")
 
 
-def group(item):
-    return item.get_closest_marker("xdist_group").args[0]
+def place(item):
+    group = item.get_closest_marker("xdist_group").args[0]
+    return [*FIRST, group].index(group), group
 
 
 @pytest.hookimpl(wrapper=True)
@@ -41,17 +42,12 @@ def pytest_collection_modifyitems(config, items):
         if not item.get_closest_marker("xdist_group"):  # a file's tests share compiled programs
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
         for mark, folders in MARKED.items():
-            if {"*", item.path.stem.removeprefix("test_")} & {
-                *folders.get(item.path.parent.name, "").split()
-            }:
+            files = folders.get(item.path.parent.name, "")
+            if files == "*" or item.path.stem.removeprefix("test_") in files.split():
                 item.add_marker(mark)
-    items.sort(
-        key=lambda item: (FIRST.index(group(item)) if group(item) in FIRST else len(FIRST), group(item))
-    )
+    items.sort(key=place)
     yield
-    is_chosen = (
-        config.option.keyword or config.option.markexpr or config.args_source == config.ArgsSource.ARGS
-    )
-    if not (config.option.all or is_chosen):
+    has_paths = config.args_source == config.ArgsSource.ARGS
+    if not (config.option.all or config.option.keyword or config.option.markexpr or has_paths):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
