@@ -47,7 +47,9 @@ def test_de_converges_at_the_rate_of_scipys(x64):
 
 
 @independent("sep-cmaes")
-@pytest.mark.parametrize(("name", "most"), [("sep-cmaes", 1.25), ("ipop-cmaes", 1.15), ("bipop-cmaes", 1.15)])
+@pytest.mark.parametrize(
+    ("name", "most"), [("sep-cmaes", 1.25), ("ipop-cmaes", 1.15), ("bipop-cmaes", 1.15), ("auto", 0.5)]
+)
 def test_evaluations_to_a_target_are_at_most_so_many_times_pycmas(name, most, x64):
     def pycma(seed):
         options = {"seed": seed, "verbose": -9, "ftarget": 1e-8, "CMA_diagonal": name == "sep-cmaes"}
