@@ -19,6 +19,7 @@ from scenarios import LOWER, SCENARIOS, UPPER, answer, make_space, observe
 import evojax_suite as ejs
 from evojax_suite import Status
 from evojax_suite.core import loading
+from evojax_suite.core.trees import stack
 from evojax_suite.kernels.platforms import as_accelerator
 
 OWN = os.environ.get("EVOJAX_SUITE_ALGORITHM")  # file.py:Class, to be tested in place of ours
@@ -302,7 +303,7 @@ def test_lowers_for_accelerators_in_float32_even_in_64_bit_mode(name, x64):
 def noisy_error(name):
     """The true error of a noisy run's point, or of the best on its front, in the median run."""
     runs = [inside_jit(name, "shared")(np.uint32(key)) for key in range(3)]
-    result, multi = jax.tree.map(lambda *each: np.stack(each), *runs), make(name).multi
+    result, multi = jax.device_get(stack(runs)), make(name).multi
     assert np.all((result.evaluations == NOISY_BUDGET) | (result.status == Status.CONVERGED))
     distance = ((result.x["w"] - 4) ** 2).sum(-1) + (result.x["b"] + 1) ** 2
     truth = np.stack([distance, distance + result.x["b"]], -1) if multi else distance
