@@ -12,7 +12,7 @@ from pathlib import Path
 
 import jax
 
-from evojax_suite.runner.plan import cores
+from evojax_suite.engine.plan import cores
 
 if "--quick" in sys.argv:
     sys.argv.remove("--quick")

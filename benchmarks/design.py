@@ -12,7 +12,7 @@ import numpy as np
 from common import cold_and_warm, machine, print_table, seconds, sized
 
 import evojax_suite as ejs
-from evojax_suite.runner.plan import cores
+from evojax_suite.engine.plan import cores
 
 CANDIDATES, RUNS, POPULATION, BUDGET = sized((40, 3, 100, 10_000), (4, 3, 10, 50))
 DIM, EDGE = 30, 5.12

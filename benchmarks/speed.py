@@ -23,7 +23,7 @@ import numpy as np
 from common import DEFAULT, QUICK, cold_and_warm, few, machine, print_table, seconds, sized
 
 import evojax_suite as ejs
-from evojax_suite.runner.plan import cores
+from evojax_suite.engine.plan import cores
 
 # Algorithm, variables, population, generations: few enough that no run has converged and stopped.
 ROWS = [

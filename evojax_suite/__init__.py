@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from evojax_suite import extend as extend
     from evojax_suite import problems as problems
     from evojax_suite import study as study
+    from evojax_suite.core.layers.history import Record as Record
     from evojax_suite.core.optimizer import Optimizer as Optimizer
     from evojax_suite.core.result import ParetoResult as ParetoResult
     from evojax_suite.core.result import Result as Result
@@ -22,10 +23,9 @@ if TYPE_CHECKING:
     from evojax_suite.core.variables import Integer as Integer
     from evojax_suite.core.variables import Real as Real
     from evojax_suite.dynamic.changes import Changes as Changes
-    from evojax_suite.runner.history import Record as Record
-    from evojax_suite.runner.host import ObjectiveError as ObjectiveError
-    from evojax_suite.runner.host import host as host
-    from evojax_suite.runner.job import per_run as per_run
+    from evojax_suite.engine.steps import per_run as per_run
+    from evojax_suite.evaluate.host import ObjectiveError as ObjectiveError
+    from evojax_suite.evaluate.host import host as host
     from evojax_suite.runner.minimize import minimize as minimize
     from evojax_suite.runner.minimize import minimize_pareto as minimize_pareto
     from evojax_suite.runner.scipy_method import scipy_method as scipy_method
@@ -36,19 +36,19 @@ _HOMES = {
     "Changes": "dynamic.changes",
     "Choice": "core.variables",
     "Integer": "core.variables",
-    "ObjectiveError": "runner.host",
+    "ObjectiveError": "evaluate.host",
     "Optimizer": "core.optimizer",
     "ParetoResult": "core.result",
     "Real": "core.variables",
-    "Record": "runner.history",
+    "Record": "core.layers.history",
     "Result": "core.result",
     "Space": "core.space",
     "State": "core.state",
     "Status": "core.status",
-    "host": "runner.host",
+    "host": "evaluate.host",
     "minimize": "runner.minimize",
     "minimize_pareto": "runner.minimize",
-    "per_run": "runner.job",
+    "per_run": "engine.steps",
     "scipy_method": "runner.scipy_method",
 }
 __all__, __getattr__, __dir__ = _lazy.exports(__name__, _MODULES, _HOMES)

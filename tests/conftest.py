@@ -80,7 +80,7 @@ def lowered():
 def either_loop(request, monkeypatch):
     """Takes a test through both ways of compiling a job."""
     if request.param == "fused":
-        monkeypatch.setattr("evojax_suite.runner.plan._SMALL_BUDGET", 0)
+        monkeypatch.setattr("evojax_suite.engine.plan._SMALL_BUDGET", 0)
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ import evojax_suite as ejs
 from evojax_suite.cli import arguments
 from evojax_suite.cli.arguments import FILE, count, settings
 from evojax_suite.core import loading, registry
-from evojax_suite.runner import worker
+from evojax_suite.evaluate import worker
 
 
 def _directions(ctx: click.Context, option: click.Parameter, text: str | None) -> list[bool] | None:
@@ -178,7 +178,7 @@ def _may_want_a_front(request: _Request) -> bool:
 
 def _solve(request: _Request, fun: Any) -> tuple[Any, str]:
     """The result, and the algorithm's name."""
-    from evojax_suite.runner.tracing import OneObjective
+    from evojax_suite.evaluate.traced import OneObjective
 
     space = arguments.named_space(request) or arguments.space(request, fun, request.x0, request.scale)
     objectives = arguments.objectives(request, fun, space)

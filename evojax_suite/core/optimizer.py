@@ -14,17 +14,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_suite.core import memory, noise, validation
+from evojax_suite.core import memory, validation
 from evojax_suite.core.aliases import Count, Flags, Key, Rows
 from evojax_suite.core.bounds import require_width
 from evojax_suite.core.guest import isolated, nans_allowed, standard_promotion
 from evojax_suite.core.known import Seeds, read, seeds
+from evojax_suite.core.layers import noise
+from evojax_suite.core.layers.known import scored_seeds, seeded_rows, seeded_scores
 from evojax_suite.core.objective import EQUALITY_TOLERANCE, Constrained, Function, Functions, evaluate
 from evojax_suite.core.options import Options, holds_foreign_code
 from evojax_suite.core.populations import stored_rows, stores_points
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.score import Population, Score, front_first
-from evojax_suite.core.seeding import scored_seeds, seeded_rows, seeded_scores
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import (
     Batch,

@@ -10,12 +10,12 @@ from jax import Array
 
 from evojax_suite.algorithms.genetic.autov import AutoV
 from evojax_suite.core.space import Space
+from evojax_suite.engine.steps import per_run
+from evojax_suite.evaluate.host import Host
 from evojax_suite.kernels import random
 from evojax_suite.operators.autov import Operator
 from evojax_suite.problems.problem import Problem
 from evojax_suite.runner.drive import uninterrupted
-from evojax_suite.runner.host import Host
-from evojax_suite.runner.job import per_run
 from evojax_suite.runner.minimize import minimize
 
 Task = tuple[Callable[..., Any], Space | None]

@@ -9,12 +9,12 @@ from jax import Array
 
 from evojax_suite.core import validation
 from evojax_suite.core.aliases import Count
+from evojax_suite.core.layers.changes import Tracking
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import Options, static, tunable
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import as_count
 from evojax_suite.core.trees import is_traced
-from evojax_suite.dynamic.tracking import Tracking
 
 
 class Move(Protocol):

@@ -12,8 +12,8 @@ import numpy as np
 
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import join, take
-from evojax_suite.runner.host import ObjectiveError
-from evojax_suite.runner.wave import Wave
+from evojax_suite.engine.search import Wave
+from evojax_suite.evaluate.host import ObjectiveError
 from evojax_suite.storage.checkpoints import Checkpoint
 
 T = TypeVar("T", bound=Any)

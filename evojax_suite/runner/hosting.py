@@ -13,16 +13,16 @@ from evojax_suite.core import objective
 from evojax_suite.core.known import Evaluations
 from evojax_suite.core.options import holds_foreign_code
 from evojax_suite.core.space import Space
-from evojax_suite.runner.caller import Caller
-from evojax_suite.runner.compiler import tracing_under
-from evojax_suite.runner.host_calls import calls_of, rows_of
-from evojax_suite.runner.host_wave import Hosted, HostWave
-from evojax_suite.runner.job import Job, is_per_run
+from evojax_suite.engine.compiler import tracing_under
+from evojax_suite.engine.plan import Plan, without_hand_over
+from evojax_suite.engine.programs import shapes_of
+from evojax_suite.engine.steps import Job, is_per_run
+from evojax_suite.evaluate.caller import Caller
+from evojax_suite.evaluate.calls import calls_of, rows_of
+from evojax_suite.evaluate.python import Hosted, HostWave
+from evojax_suite.evaluate.traced import counted
 from evojax_suite.runner.ledger import Ledger
-from evojax_suite.runner.plan import Plan, without_hand_over
-from evojax_suite.runner.programs import shapes_of
 from evojax_suite.runner.request import Request
-from evojax_suite.runner.tracing import counted
 from evojax_suite.storage.checkpoints import Checkpoint
 
 

@@ -14,6 +14,7 @@ from evojax_suite.core import known as knowns
 from evojax_suite.core import validation
 from evojax_suite.core.aliases import Count, Flags, Key
 from evojax_suite.core.guest import standard_promotion
+from evojax_suite.core.layers.history import Record, recorder, without_calls
 from evojax_suite.core.objective import EQUALITY_TOLERANCE, Functions
 from evojax_suite.core.optimizer import Optimizer, checked_target
 from evojax_suite.core.result import ParetoResult, Result
@@ -21,11 +22,10 @@ from evojax_suite.core.space import Space
 from evojax_suite.core.state import as_count
 from evojax_suite.core.trees import is_traced
 from evojax_suite.dynamic.changes import Changes
+from evojax_suite.engine.steps import Job, is_per_run
+from evojax_suite.evaluate.host import Host
 from evojax_suite.kernels import random
 from evojax_suite.problems.problem import Problem
-from evojax_suite.runner.history import Record, recorder, without_calls
-from evojax_suite.runner.host import Host
-from evojax_suite.runner.job import Job, is_per_run
 from evojax_suite.runner.keywords import check_key, naming_ours
 from evojax_suite.runner.request import Request, is_hosted
 from evojax_suite.runner.solve import solve

@@ -10,8 +10,8 @@ from evojax_suite.core import known as knowns
 from evojax_suite.core.known import Evaluations
 from evojax_suite.core.objective import KINDS, Functions, evaluate
 from evojax_suite.core.space import Space
-from evojax_suite.runner.host import Host
-from evojax_suite.runner.job import Job
+from evojax_suite.engine.steps import Job
+from evojax_suite.evaluate.host import Host
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -15,8 +15,8 @@ from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.result import Result
 from evojax_suite.core.space import Space
 from evojax_suite.core.status import Status
+from evojax_suite.evaluate.host import host
 from evojax_suite.runner import scipy_forms
-from evojax_suite.runner.host import host
 from evojax_suite.runner.minimize import minimize
 
 # Evaluations a variable: in the default budget, and in an iteration of SciPy's differential evolution.

@@ -11,18 +11,20 @@ import numpy as np
 from evojax_suite import algorithms
 from evojax_suite.core.bounds import require_width
 from evojax_suite.core.guest import inside_a_trace
+from evojax_suite.core.layers import digits as resolution
 from evojax_suite.core.trees import take
+from evojax_suite.engine import lapack
+from evojax_suite.engine.plan import Plan, choose_loop, place, stretch
+from evojax_suite.engine.search import Wave
+from evojax_suite.engine.steps import Job
+from evojax_suite.evaluate import traced as tracing
+from evojax_suite.evaluate.python import HostWave
 from evojax_suite.kernels.platforms import as_accelerator
-from evojax_suite.runner import lapack, resolution, tracing
 from evojax_suite.runner.drive import Driver
-from evojax_suite.runner.host_wave import HostWave
 from evojax_suite.runner.hosting import host_wave
 from evojax_suite.runner.identity import identity
-from evojax_suite.runner.job import Job
-from evojax_suite.runner.plan import Plan, choose_loop, place, stretch
 from evojax_suite.runner.progress import bar
 from evojax_suite.runner.request import Request
-from evojax_suite.runner.wave import Wave
 from evojax_suite.storage.checkpoints import Checkpoint
 
 
@@ -67,14 +69,14 @@ def solve(request: Request) -> Any:
         result = driver.run()
     resolution.warn_if_usual(np.array(driver.unresolved))
     if wave.plan.processes > 1:
-        from evojax_suite.runner.processes import gather
+        from evojax_suite.engine.processes import gather
 
         result = gather(result)
     return present(result, final=True)
 
 
 def _embedded(request: Request) -> Any:
-    from evojax_suite.runner import embedded
+    from evojax_suite.engine import embedded
 
     given = {
         name: getattr(request, name) for name in ("progress", "callback", "checkpoint", "devices", "seconds")

@@ -27,7 +27,7 @@ def landscape(x, kind):
 @pytest.fixture
 def solve(monkeypatch):
     """Two programs serve every call: one with DE, and one without."""
-    monkeypatch.setattr("evojax_suite.runner.plan._SMALL_BUDGET", 0)
+    monkeypatch.setattr("evojax_suite.engine.plan._SMALL_BUDGET", 0)
 
     def solve(kind, budget, target=-1.0):
         settings = {"budget": budget, "runs": 32, "args": (kind,), "record": ("stage",), "target": target}

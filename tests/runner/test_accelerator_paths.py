@@ -19,7 +19,7 @@ def steps(x):
 
 @pytest.fixture(autouse=True)
 def fused(monkeypatch):
-    monkeypatch.setattr("evojax_suite.runner.plan._SMALL_BUDGET", 0)
+    monkeypatch.setattr("evojax_suite.engine.plan._SMALL_BUDGET", 0)
 
 
 @pytest.mark.parametrize("keywords", [{"budget": 1_013}, {"budget": 9_000, "target": 300.0}], ids=str)

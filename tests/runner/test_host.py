@@ -14,7 +14,7 @@ import pytest
 import evojax_suite as ejs
 from evojax_suite import Status
 from evojax_suite.core import loading
-from evojax_suite.runner import host_wave
+from evojax_suite.evaluate import python as host_wave
 
 SPACE, DE = ejs.Space.box(-5, 5, dim=3), ejs.algorithms.DE(population=10)
 

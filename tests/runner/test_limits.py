@@ -13,8 +13,9 @@ from hypothesis import strategies as st
 
 import evojax_suite as ejs
 from evojax_suite.core import memory
+from evojax_suite.core.layers import history
+from evojax_suite.engine import lapack
 from evojax_suite.kernels import random
-from evojax_suite.runner import history, lapack
 
 DE, LINE, MOST = ejs.algorithms.DE(population=20), ejs.Space.box(-5.0, 5.0, dim=1), 2**31 - 1
 

@@ -10,7 +10,7 @@ import pytest
 
 import evojax_suite as ejs
 from evojax_suite import Status
-from evojax_suite.runner import plan
+from evojax_suite.engine import plan
 
 SPACE, DE = ejs.Space.box(-5, 5, dim=3), ejs.algorithms.DE(population=20)
 CENTRE = np.float32([1.5, -2, 3])

@@ -91,7 +91,7 @@ def test_data_changed_in_place_is_noticed_and_compiles_nothing(reading, width, l
 
 def test_data_in_jaxs_own_width_needs_no_search_of_the_heap(monkeypatch):
     centre = np.ones(2, np.float32)
-    monkeypatch.setattr("evojax_suite.runner.tracing.gc", None)
+    monkeypatch.setattr("evojax_suite.evaluate.traced.gc", None)
     result = ejs.minimize(
         lambda x: jnp.sum((x - centre) ** 2), ejs.Space.box(-2, 2, dim=2), "de", budget=3_000
     )

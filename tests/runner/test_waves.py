@@ -9,8 +9,8 @@ import pytest
 
 import evojax_suite as ejs
 from evojax_suite import Status
-from evojax_suite.runner import plan
-from evojax_suite.runner.wave import Wave
+from evojax_suite.engine import plan
+from evojax_suite.engine.search import Wave
 
 SPACE, DE = ejs.Space.box(-5, 5, dim=3), ejs.algorithms.DE(population=10)
 CENTRES = ejs.per_run(np.linspace(-3, 3, 7, dtype=np.float32))

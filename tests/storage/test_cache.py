@@ -16,7 +16,7 @@ import pytest
 
 import evojax_suite as ejs
 from evojax_suite import version
-from evojax_suite.storage import cache
+from evojax_suite.engine import cache
 from evojax_suite.storage.digest import digest
 
 SCRIPT = """

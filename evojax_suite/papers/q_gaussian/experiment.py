@@ -5,13 +5,13 @@ import dataclasses
 import numpy as np
 
 from evojax_suite import algorithms, problems
+from evojax_suite.core.layers.history import Record
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import stack, take
+from evojax_suite.engine.steps import per_run
 from evojax_suite.problems.problem import Problem
 from evojax_suite.problems.transforms import random_rotation
 from evojax_suite.runner.drive import uninterrupted
-from evojax_suite.runner.history import Record
-from evojax_suite.runner.job import per_run
 from evojax_suite.runner.minimize import minimize
 
 ANISOTROPIC, ISOTROPIC = ("GEP", "CEP", "qGEP"), ("IGEP", "ICEP", "IqGEP")

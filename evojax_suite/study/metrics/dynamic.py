@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from evojax_suite.core.layers.history import Record
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.result import Result
 from evojax_suite.problems.problem import Problem
-from evojax_suite.runner.history import Record
 from evojax_suite.runner.minimize import minimize
 
 

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_suite.core.trees import is_numeric
+from evojax_suite.engine.steps import per_run
 from evojax_suite.problems.problem import Problem
-from evojax_suite.runner.job import per_run
 from evojax_suite.study.spec.problems import ProblemSpec
 
 # Every cell of a bundle carries the data of all, and none ends before all have compiled.

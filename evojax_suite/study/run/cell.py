@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojax_suite.core.layers.history import Record
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.trees import join
+from evojax_suite.engine.steps import per_run
+from evojax_suite.evaluate.host import Host
 from evojax_suite.runner.drive import uninterrupted
-from evojax_suite.runner.history import Record
-from evojax_suite.runner.host import Host
-from evojax_suite.runner.job import per_run
 from evojax_suite.runner.minimize import minimize, minimize_pareto
 from evojax_suite.study.cells import USUAL_TARGETS, Cell
 from evojax_suite.study.run import timing

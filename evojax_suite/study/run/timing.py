@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from evojax_suite.runner.compiler import COMPILE_EVENT
+from evojax_suite.engine.compiler import COMPILE_EVENT
 
 
 @contextlib.contextmanager

@@ -10,8 +10,8 @@ import jax
 from evojax_suite.storage.digest import digest
 
 _PACKAGE = Path(__file__).parents[2]
-_RUNNING_CODE = ("kernels", "storage", "core", "operators", "algorithms", "dynamic", "problems", "runner",
-                 "study/spec", "study/run")  # fmt: skip
+_RUNNING_CODE = ("kernels", "storage", "core", "operators", "algorithms", "dynamic", "problems", "engine",
+                 "evaluate", "runner", "study/spec", "study/run")  # fmt: skip
 
 
 def fingerprint(label: str, value: Any) -> str:

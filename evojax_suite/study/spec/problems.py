@@ -15,8 +15,8 @@ from evojax_suite import problems
 from evojax_suite.core import registry, validation
 from evojax_suite.core.objective import KINDS
 from evojax_suite.dynamic.changes import Changes
+from evojax_suite.evaluate.host import Host, host
 from evojax_suite.problems.problem import Problem
-from evojax_suite.runner.host import Host, host
 from evojax_suite.study.cells import Case
 from evojax_suite.study.spec import keys, spaces
 from evojax_suite.study.spec.fingerprint import fingerprint

@@ -12,10 +12,11 @@ from jax import lax
 from evojax_suite.core import memory
 from evojax_suite.core.guest import as_uniform, as_varying, varying_axes
 from evojax_suite.core.trees import flattened, size_in_bytes
-from evojax_suite.runner import lapack, plan, tracing
-from evojax_suite.runner.job import Job, in_smaller_pieces, loop, over_runs, share_of
-from evojax_suite.runner.plan import Plan
-from evojax_suite.runner.programs import plain_shape, shapes_of
+from evojax_suite.engine import lapack, plan
+from evojax_suite.engine.plan import Plan
+from evojax_suite.engine.programs import plain_shape, shapes_of
+from evojax_suite.engine.steps import Job, in_smaller_pieces, loop, over_runs, share_of
+from evojax_suite.evaluate import traced as tracing
 
 
 def solve(job: Job) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, make_single_device_sharding
 
 from evojax_suite.core import memory, validation
-from evojax_suite.runner.job import Job
+from evojax_suite.engine.steps import Job
 
 _MEMORY_SHARE = 0.5
 # A CPU chunk whose state is about this large stays in a core's cache.

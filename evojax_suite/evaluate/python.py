@@ -16,15 +16,15 @@ from evojax_suite.core.objective import Functions
 from evojax_suite.core.space import Space
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import take
-from evojax_suite.runner.caller import Call, Caller
-from evojax_suite.runner.compiler import tracing_under
+from evojax_suite.engine.compiler import tracing_under
+from evojax_suite.engine.plan import Plan
+from evojax_suite.engine.programs import Shapes, shapes_of
+from evojax_suite.engine.search import Wave
+from evojax_suite.engine.steps import Job, is_per_run, share_of
+from evojax_suite.evaluate.caller import Call, Caller
+from evojax_suite.evaluate.calls import calls_of, rows_of
 from evojax_suite.runner.generation import Generation, in_columns, table
-from evojax_suite.runner.host_calls import calls_of, rows_of
-from evojax_suite.runner.job import Job, is_per_run, share_of
 from evojax_suite.runner.ledger import Entry, Ledger
-from evojax_suite.runner.plan import Plan
-from evojax_suite.runner.programs import Shapes, shapes_of
-from evojax_suite.runner.wave import Wave
 
 _PAUSE_SECONDS, _BRIEF_SECONDS = 0.2, 0.005
 _FLOATS = {float, np.float64, np.float32}

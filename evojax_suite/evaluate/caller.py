@@ -12,8 +12,8 @@ from typing import Any
 
 import jax
 
-from evojax_suite.runner import worker
-from evojax_suite.runner.host import Host, ObjectiveError
+from evojax_suite.evaluate import worker
+from evojax_suite.evaluate.host import Host, ObjectiveError
 
 Call = tuple[tuple[Any, ...], dict[str, Any]]
 Answers = Generator[tuple[int | None, Any], None, None]
@@ -109,7 +109,7 @@ class Caller:
             if host.executor is not None:
                 return host.executor.submit(worker.call, host.fun, *call, uuid.uuid4().hex)
             if self._pool is None:
-                from evojax_suite.runner.pool import Pool
+                from evojax_suite.evaluate.pool import Pool
 
                 self._pool = Pool(
                     host.fun, host.workers or 1, host.timeout, jax.config.read("jax_enable_x64")

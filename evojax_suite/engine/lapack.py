@@ -12,7 +12,7 @@ import jax
 import jax.extend.core
 from jax import lax
 
-from evojax_suite.runner.tracing import LAPACK, calls_lapack
+from evojax_suite.evaluate.traced import LAPACK, calls_lapack
 
 _INLINED = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
 

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from evojax_suite.core.space import Space
-from evojax_suite.runner.caller import Call
-from evojax_suite.runner.host import Host
+from evojax_suite.evaluate.caller import Call
+from evojax_suite.evaluate.host import Host
 
 
 def calls_of(

@@ -15,9 +15,9 @@ from jax import Array
 
 from evojax_suite.core.objective import Functions, answers_at, check_shape, evaluate_point
 from evojax_suite.core.trees import flattened, is_numeric, is_traced
-from evojax_suite.runner.compiler import tracing_under
-from evojax_suite.runner.job import Job, is_per_run
-from evojax_suite.runner.programs import leading_shapes, plain_shape
+from evojax_suite.engine.compiler import tracing_under
+from evojax_suite.engine.programs import leading_shapes, plain_shape
+from evojax_suite.engine.steps import Job, is_per_run
 from evojax_suite.storage.digest import constants, digest
 
 LAPACK = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "qr",

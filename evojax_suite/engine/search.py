@@ -16,10 +16,10 @@ from evojax_suite.core.guest import nans_allowed
 from evojax_suite.core.state import State
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import join, size_in_bytes, take
-from evojax_suite.runner.compiler import Program, compile_all, tracing_under
-from evojax_suite.runner.job import Job, in_smaller_pieces, is_per_run
-from evojax_suite.runner.plan import Plan
-from evojax_suite.runner.programs import Packing, Shapes, shapes_of, stage
+from evojax_suite.engine.compiler import Program, compile_all, tracing_under
+from evojax_suite.engine.plan import Plan
+from evojax_suite.engine.programs import Packing, Shapes, shapes_of, stage
+from evojax_suite.engine.steps import Job, in_smaller_pieces, is_per_run
 
 _CHECKS = ("jax_transfer_guard", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 

@@ -17,9 +17,9 @@ from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import holds_foreign_code
 from evojax_suite.core.state import State, total_violation
 from evojax_suite.core.trees import flattened
-from evojax_suite.runner.job import Job, evaluate, is_per_run, loop, over_runs, share_of
-from evojax_suite.runner.plan import Plan
-from evojax_suite.storage import cache
+from evojax_suite.engine import cache
+from evojax_suite.engine.plan import Plan
+from evojax_suite.engine.steps import Job, evaluate, is_per_run, loop, over_runs, share_of
 from evojax_suite.storage.digest import Digest, digest, settings, signature
 
 # Copying a larger array in and out would take longer than passing it.

@@ -15,7 +15,7 @@ from jax.experimental import serialize_executable
 
 from evojax_suite.core.guest import nans_allowed
 from evojax_suite.core.trees import flattened
-from evojax_suite.storage import cache
+from evojax_suite.engine import cache
 from evojax_suite.storage.digest import Digest, digest
 
 COMPILE_EVENT = "/evojax_suite/compile"

@@ -18,7 +18,7 @@ import cloudpickle
 import loky
 from loky.process_executor import TerminatedWorkerError
 
-from evojax_suite.runner import worker
+from evojax_suite.evaluate import worker
 
 
 @dataclass(eq=False)

@@ -1,0 +1,1 @@
+"""What goes between an algorithm's steps."""

@@ -1,0 +1,95 @@
+"""Objectives that JAX cannot trace: NumPy code, subprocesses, outside simulators."""
+
+import dataclasses
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+from evojax_suite.core import validation
+
+
+class ObjectiveError(RuntimeError):
+    """A host function raised, or its worker or executor failed. That exception is this one's `__cause__`.
+
+    Example:
+        >>> import evojax_suite as ejs
+        >>> try:
+        ...     ejs.minimize(ejs.host(lambda x: 1 / 0), ejs.Space.box(0, 1, dim=2), "de", budget=100)
+        ... except ejs.ObjectiveError as error:
+        ...     print(repr(error.__cause__), error.point.shape)
+        ZeroDivisionError('division by zero') (2,)
+    """
+
+    point: Any = None
+    """The point that was being evaluated; for a batched function, the batch."""
+    result: Any = None
+    """The best so far, with every finished evaluation counted."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Host:
+    """See `host`."""
+
+    fun: Callable[..., Any]
+    executor: Executor | None = None
+    batched: bool | int = False
+    on_error: str = "raise"
+    workers: int | None = None
+    timeout: float | None = None
+    remember: bool = False
+
+    def __call__(self, *args: Any, **keywords: Any) -> Any:
+        return self.fun(*args, **keywords)
+
+
+def host(
+    fun: Callable[..., Any],
+    *,
+    executor: Executor | None = None,
+    batched: bool | int = False,
+    on_error: str = "raise",
+    workers: int | None = None,
+    timeout: float | None = None,
+    remember: bool = False,
+) -> Host:
+    """Mark an objective or constraint as ordinary Python, to be called with NumPy arrays.
+
+    Args:
+        fun: called exactly once for each evaluation that the budget counts.
+        executor: any `concurrent.futures` executor, on which a generation's calls run in parallel.
+        batched: True to pass all of a generation's rows in one call (with `workers`, in one call each), or
+            the most rows a call may take.
+        on_error: what happens when `fun` raises, ends its process or exceeds `timeout`. "raise" stops with an
+            `ObjectiveError`; "nan" counts the evaluation as failed.
+        workers: how many calls to keep under way, on `executor` or else in processes of the library's own.
+            The default algorithm widens its batches to match.
+        timeout: the seconds after which a call's process is killed. Not for an `executor`.
+        remember: never call twice at one point. A run is not charged for a point that it asks for again.
+
+    Returns:
+        What to give to `minimize` in place of `fun`.
+
+    Example:
+        >>> import evojax_suite as ejs
+        >>> simulate = ejs.host(lambda x: abs(x - 3).sum(), workers=2, timeout=60, remember=True)
+        >>> ejs.minimize(simulate, ejs.Space.box(0, 4, dim=2, integer=True), "de", budget=100).x.tolist()
+        [3.0, 3.0]
+    """
+    if not callable(fun):
+        raise TypeError(f"host needs a function, got {fun!r}")
+    if isinstance(executor, type) or (executor is not None and not hasattr(executor, "submit")):
+        advice = f"; for so many processes, give workers={executor}" if isinstance(executor, int) else ""
+        raise TypeError(f"executor must be a concurrent.futures executor, got {executor!r}{advice}")
+    if on_error not in ("raise", "nan"):
+        raise ValueError(f"on_error must be 'raise' or 'nan', got {on_error!r}")
+    if not isinstance(batched, bool):
+        batched = validation.whole_number("batched", batched)
+    if workers is not None:
+        workers = validation.whole_number("workers", workers)
+    if timeout is not None:
+        timeout = validation.seconds("timeout", timeout)
+        if executor is not None:
+            raise ValueError("timeout cannot end a call on your executor; give workers= in its place")
+    if hasattr(executor, "get_executor"):  # a Dask client
+        executor = executor.get_executor()  # type: ignore[union-attr]
+    return Host(fun, executor, batched, on_error, workers, timeout, validation.flag("remember", remember))
