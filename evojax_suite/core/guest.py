@@ -10,19 +10,11 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
-import jax.extend.core
-from jax.interpreters import ad, batching, mlir
 
+from evojax_suite import jax_private
 from evojax_suite.core.trees import flattened
 
 T = TypeVar("T")
-
-
-def inside_a_trace() -> bool:
-    """Whether the caller is under `jit`, `vmap`, `shard_map` or the like."""
-    current = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return current != jax.extend.core.get_opaque_trace_state()
 
 
 @contextlib.contextmanager
@@ -79,11 +71,4 @@ def as_varying(tree: T, axes: frozenset[Any]) -> T:
 
 def as_uniform(tree: T) -> T:
     """The same arrays without that mark, which every loop and branch of an algorithm would have to match."""
-    return jax.tree.map(lambda leaf: _unmark.bind(leaf) if varying_axes(leaf) else leaf, tree)
-
-
-_unmark = jax.extend.core.Primitive("as_uniform")
-_unmark.def_abstract_eval(lambda aval: aval.update(manual_axis_type=jax.sharding.ManualAxisType()))
-mlir.register_lowering(_unmark, lambda context, array: [array])
-batching.defvectorized(_unmark)
-ad.defjvp(_unmark, lambda tangent, array: _unmark.bind(tangent))
+    return jax.tree.map(lambda leaf: jax_private.unmarked(leaf) if varying_axes(leaf) else leaf, tree)

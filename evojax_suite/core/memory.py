@@ -1,11 +1,11 @@
 """How much memory a job may use."""
 
 import contextlib
-import os
 from pathlib import Path
 from typing import Any
 
 import jax
+import psutil
 
 WORKING_COPIES = 3
 """A step holds the old state, the new one and temporaries of about the same size."""
@@ -18,14 +18,20 @@ def default_device() -> Any:
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
+def cpu_device() -> Any:
+    """A device whose memory no simulator on an accelerator needs; the default one if JAX was given no CPU."""
+    with contextlib.suppress(RuntimeError):
+        if default_device().platform != "cpu":
+            return jax.local_devices(backend="cpu")[0]
+    return default_device()
+
+
 def capacity(device: Any = None) -> int:
-    """Bytes on the device, or a container's limit if that is lower."""
-    statistics = (device or default_device()).memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return int(statistics["bytes_limit"])
-    total = 16 * 2**30  # where the system does not say
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    """Bytes on the device. If it does not say, the machine's, or a container's limit if that is lower."""
+    limit = ((device or default_device()).memory_stats() or {}).get("bytes_limit", 0)
+    if limit > 0:  # some allocators say 0 or -1
+        return int(limit)
+    total = psutil.virtual_memory().total
     with contextlib.suppress(ValueError, OSError):
         total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return total

@@ -16,10 +16,11 @@ from jax.typing import DTypeLike
 from evojax_suite.core import bounds
 from evojax_suite.core.aliases import PyTree
 from evojax_suite.core.bounds import FIRST_STEP as FIRST_STEP
-from evojax_suite.core.guest import inside_a_trace, standard_promotion
+from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.layout import Layout
 from evojax_suite.core.trees import is_traced, static_field
 from evojax_suite.core.variables import Kinds
+from evojax_suite.jax_private import inside_a_trace
 from evojax_suite.kernels import random
 
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from jax.experimental import serialize_executable
 
+from evojax_suite import jax_private
 from evojax_suite.core.guest import nans_allowed
 from evojax_suite.core.trees import flattened
 from evojax_suite.engine import cache
@@ -21,10 +21,6 @@ from evojax_suite.storage.digest import Digest, digest
 COMPILE_EVENT = "/evojax_suite/compile"
 """What `jax.monitoring` calls the time that goes on compiling or loading programs."""
 
-# Kernels that share buffers must wait for each other, so XLA hands fewer of them to other threads.
-_FEW_BUFFERS = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
-# JAX 0.10's older code generator compiles in half the time. Its kernels are slower only on large arrays.
-_QUICK_CODE = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
 _lapack_turn = threading.RLock()  # see lapack.py
 
 
@@ -69,7 +65,7 @@ def compile_all(
         return programs
     began = time.time()
     # XLA works outside the interpreter's lock, so one function compiles or loads while the next is traced.
-    with ThreadPoolExecutor(2) as pool, _hits_in_jaxs_cache() as hits:
+    with ThreadPoolExecutor(2) as pool, jax_private.hits_in_jaxs_cache() as hits:
         rebuild = functools.partial(_loaded, devices, jax.config.read("jax_enable_x64"))
         load = functools.partial(cache.load, rebuild=rebuild)
         loading = {name: pool.submit(load, path) for name, path in paths.items() if path and path.exists()}
@@ -103,45 +99,26 @@ def _lowered(function: Callable[..., Any], args: Any, sharding: Any, path: Path 
 
 
 def _compiled(lowered: Any, on_cpu: bool, is_brief: bool, path: Path | None, hits: list[str]) -> Program:
-    text = lowered.as_text()
-    calls_lapack = on_cpu and ("@lapack_" in text or "@blas_" in text)
-    calls_out = calls_lapack or "callback" in text or "_ffi" in text
-    options = (_FEW_BUFFERS if is_brief or calls_lapack else {}) | (_QUICK_CODE if is_brief else {})
-    compiled = lowered.compile(options if on_cpu and options else None)
+    outside = jax_private.outside_calls(lowered)
+    calls_lapack = on_cpu and any(name.startswith(("lapack_", "blas_", "?")) for name in outside)
+    options = jax_private.FEW_BUFFERS if is_brief or calls_lapack else {}
+    options = options | (jax_private.QUICK_CODE if is_brief else {})
+    compiled = jax_private.compiled(lowered, options if on_cpu else {})
     report = compiled.memory_analysis()
     working_bytes = report.temp_size_in_bytes + report.output_size_in_bytes if report else 0
-    # LAPACK is set up while a program is lowered, so one that was only loaded would crash.
-    if not (on_cpu and calls_out) and not hits:
-        cache.store(path, lambda: (serialize_executable.serialize(compiled), working_bytes))
+    # LAPACK, cuSOLVER and callbacks are set up while a program is lowered, so one only loaded would crash.
+    if not outside and not hits:
+        cache.store(path, lambda: (jax_private.serialized(compiled), working_bytes))
     call = functools.partial(_in_turn, compiled) if calls_lapack else compiled
-    return Program(call, working_bytes, calls_lapack, calls_out)
+    return Program(call, working_bytes, calls_lapack, bool(outside))
 
 
 def _loaded(devices: list[Any], x64: bool, stored: Any) -> Program:
-    (code, inputs, outputs), working_bytes = stored
+    serialized, working_bytes = stored
     with jax.enable_x64(x64):  # the setting may be local to the caller's thread
-        compiled = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, devices[0].client, devices
-        )
-    return Program(compiled, working_bytes)
+        return Program(jax_private.deserialized(serialized, devices), working_bytes)
 
 
 def _in_turn(compiled: Any, *arrays: Any) -> list[jax.Array]:
     with _lapack_turn:
         return jax.block_until_ready(compiled(*arrays))
-
-
-@contextlib.contextmanager
-def _hits_in_jaxs_cache() -> Iterator[list[str]]:
-    """A CPU program that JAX's own cache has loaded serialises without its kernels."""
-    hits: list[str] = []
-
-    def note(event: str, **_: Any) -> None:
-        if event.endswith("compilation_cache/cache_hits"):
-            hits.append(event)
-
-    jax.monitoring.register_event_listener(note)
-    try:
-        yield hits
-    finally:
-        jax.monitoring.unregister_event_listener(note)

@@ -28,7 +28,7 @@ def solve(job: Job) -> Any:
         job, objectives=traced.objectives, constraints=traced.constraints, equalities=traced.equalities
     )
     size, piece = _sizes(traced, jaxpr)
-    if tracing.calls_lapack(jaxpr):
+    if lapack.calls_lapack(jaxpr):
         guarded = lapack.guarded(traced.objective, jaxpr, alone=False)
         job = job if guarded is traced.objective else dataclasses.replace(traced, objective=guarded)
     job = dataclasses.replace(job, piece=piece, stretch=plan.stretch(traced, jaxpr))

@@ -12,14 +12,18 @@ import jax
 import jax.extend.core
 from jax import lax
 
-from evojax_suite.evaluate.traced import LAPACK, calls_lapack
+from evojax_suite.jax_private import CALLS, LAPACK
 
-_INLINED = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
+
+def calls_lapack(jaxpr: Any) -> bool:
+    """Whether it would on a CPU, at any depth."""
+    here = any(equation.primitive.name in LAPACK for equation in jaxpr.eqns)
+    return here or any(map(calls_lapack, jax.extend.core.subjaxprs(jaxpr)))
 
 
 def guarded(objective: Any, jaxpr: Any, alone: bool) -> Any:
-    """One that calls LAPACK, made safe to `vmap`. Unless it runs `alone`, its caller may make calls too."""
-    at_risk = jax.__version_info__ < (0, 12) and (not alone or _overlaps(jaxpr))
+    """The objective, made safe to `vmap`. Unless it runs `alone`, its caller may call LAPACK too."""
+    at_risk = jax.__version_info__ < (0, 12) and calls_lapack(jaxpr) and (not alone or _overlaps(jaxpr))
     return functools.partial(_unbatched, objective) if at_risk else objective
 
 
@@ -40,7 +44,7 @@ def _overlaps(jaxpr: Any) -> bool:
             given = [waits.get(id(atom), 0) for atom in equation.invars]
             inner = list(jax.extend.core.jaxprs_in_params(equation.params))
             outputs = [max(given, default=0)] * len(equation.outvars)
-            if equation.primitive.name in _INLINED:
+            if equation.primitive.name in CALLS:
                 outputs = follow(inner[0], given)
             elif equation.primitive.name in LAPACK or any(map(calls_lapack, inner)):
                 overlap |= max(given, default=0) < made or any(map(_overlaps, inner))

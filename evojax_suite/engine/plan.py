@@ -1,7 +1,6 @@
 """How a job's runs are spread over processes, devices, threads and time."""
 
 import dataclasses
-import functools
 import math
 import os
 from collections.abc import Sequence
@@ -14,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding, make_single_device_sharding
 
 from evojax_suite.core import memory, validation
 from evojax_suite.engine.steps import Job
+from evojax_suite.jax_private import without_hand_over
 
 _MEMORY_SHARE = 0.5
 # A CPU chunk whose state is about this large stays in a core's cache.
@@ -111,24 +111,6 @@ def place(devices: Any, runs: int) -> Plan:
     if not own or processes not in (1, jax.process_count()):
         raise ValueError(f"devices must be this process's own or cover every process, got {devices!r}")
     return Plan(devices=own) if runs == 1 else Plan(devices=own[:runs], processes=processes)
-
-
-@functools.cache
-def without_hand_over(device: Any) -> Any:
-    """For a CPU device, one that runs a program in the calling thread.
-
-    JAX's own hand it to another thread and back, which takes longer than a small generation does. That can
-    be turned off only for the whole process, so this device belongs to a client of its own.
-    """
-    if device.platform != "cpu":
-        return device
-    try:
-        from jaxlib import xla_client
-
-        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
-        return client.devices()[0]
-    except (ImportError, AttributeError, TypeError):  # it is no public part of JAX
-        return device
 
 
 def choose_loop(plan: Plan, job: Job, jaxpr: Any, devices_given: bool) -> Plan:

@@ -3,25 +3,21 @@
 import contextlib
 import dataclasses
 import functools
-import gc
-import weakref
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend.core
 import numpy as np
 from jax import Array
 
+from evojax_suite import jax_private
 from evojax_suite.core.objective import Functions, answers_at, check_shape, evaluate_point
 from evojax_suite.core.trees import flattened, is_numeric, is_traced
 from evojax_suite.engine.compiler import tracing_under
 from evojax_suite.engine.programs import leading_shapes, plain_shape
 from evojax_suite.engine.steps import Job, is_per_run
+from evojax_suite.storage import code
 from evojax_suite.storage.digest import constants, digest
-
-LAPACK = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "qr",
-          "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}  # fmt: skip
 
 
 def attach(job: Job, functions: Functions) -> Job:
@@ -64,9 +60,9 @@ def trace(job: Job, type_of: Callable[[Any], Any]) -> tuple[Job, Any]:
     arguments = operands, x, leading_shapes(job), key
     function, leaves = flattened(objective, *arguments)
     closed = jax.make_jaxpr(function)(*leaves)
-    if constants(jaxpr := _opened(closed)) and not digest(jaxpr).owners:
-        closed = jax.make_jaxpr(functools.partial(_inlined, closed))(*leaves)
-        jaxpr = _opened(closed)
+    if constants(jaxpr := jax_private.opened(closed)) and not digest(jaxpr).owners:
+        closed = jax_private.without_inner_jits(closed, leaves, constants)
+        jaxpr = jax_private.opened(closed)
 
     equalities = 0
     if job.equalities:
@@ -77,7 +73,14 @@ def trace(job: Job, type_of: Callable[[Any], Any]) -> tuple[Job, Any]:
 
     # A mutable `Ref` stays what it is, and so a program that holds one is not reused.
     refs = {place: const for place, const in enumerate(closed.consts) if isinstance(const, jax.Ref)}
-    consts = [_current(const) for place, const in enumerate(closed.consts) if place not in refs]
+    consts = [
+        jax_private.as_it_is_now(
+            const,
+            code.reachable(objective.__closure__ and [cell.cell_contents for cell in objective.__closure__]),
+        )
+        for place, const in enumerate(closed.consts)
+        if place not in refs
+    ]
     program = functools.partial(_run, jaxpr, refs)
     operands = (*consts, *job.operands)
     job = job.with_constraints(sum(values.size for values in closed.out_avals[1:]), equalities)
@@ -113,12 +116,6 @@ def _is_spread(array: Any) -> bool:
     return hasattr(getattr(array, "sharding", None), "mesh") and not array.is_fully_replicated
 
 
-def calls_lapack(jaxpr: Any) -> bool:
-    """Whether it would on a CPU, at any depth."""
-    here = any(equation.primitive.name in LAPACK for equation in jaxpr.eqns)
-    return here or any(map(calls_lapack, jax.extend.core.subjaxprs(jaxpr)))
-
-
 class OneObjective(ValueError):
     """`minimize_pareto` found that a function returns one value."""
 
@@ -138,39 +135,8 @@ def _run(jaxpr: Any, refs: dict[int, Any], *inputs: Any) -> tuple[Array, Array |
     arrays = jax.tree.leaves(inputs)
     for place, ref in refs.items():
         arrays.insert(place, ref)
-    value, *constraints = jax.core.eval_jaxpr(jaxpr, (), *arrays)
+    value, *constraints = jax_private.run(jaxpr, *arrays)
     return value, constraints[0] if constraints else None
-
-
-def _opened(closed: Any) -> Any:
-    """The jaxpr with its constants as its first arguments."""
-    return closed.jaxpr.replace(constvars=[], invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars])
-
-
-def _inlined(closed: Any, *args: Any) -> list[Any]:
-    """Run a jaxpr without the `jit`s that hold constants, which would become part of the compiled code."""
-    jaxpr = closed.jaxpr
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *args), strict=True))
-
-    def read(atoms: Any) -> list[Any]:
-        return [atom.val if isinstance(atom, jax.extend.core.Literal) else values[atom] for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        primitive, params = equation.primitive, equation.params
-        if primitive.name == "jit" and constants(params["jaxpr"]):
-            outputs = _inlined(params["jaxpr"], *read(equation.invars))
-        else:
-            with equation.ctx.manager:
-                outputs = primitive.bind(*read(equation.invars), **primitive.get_bind_params(params))
-            outputs = outputs if primitive.multiple_results else [outputs]
-        values.update(zip(equation.outvars, outputs, strict=True))
-    return read(jaxpr.outvars)
-
-
-# JAX keeps one 32-bit copy of a 64-bit NumPy array for as long as any traced function holds that copy, and
-# goes on using it after the array has changed in place. What follows makes the copies afresh.
-
-_originals: dict[int, Callable[[], Any]] = {}
 
 
 def _narrowed(value: Any) -> Any:
@@ -184,31 +150,3 @@ def _narrowed(value: Any) -> Any:
             "turn on JAX's 64-bit mode: jax.config.update('jax_enable_x64', True)"
         )
     return narrow
-
-
-def _current(const: Any) -> Any:
-    """A traced constant, with the values that the user's array has now."""
-    if is_traced(const) or not isinstance(const, np.ndarray) or not weakref.getweakrefcount(const):
-        return const
-    if id(const) not in _originals:
-        _originals[id(const)] = _find_original(const)
-        weakref.finalize(const, _originals.pop, id(const), None)
-    original = _originals[id(const)]()
-    return const if original is None else np.asarray(original, const.dtype)
-
-
-def _find_original(copy: np.ndarray) -> Callable[[], Any]:
-    """JAX's table of copies cannot be read, but its weak references to the originals can, newest first."""
-    if isinstance(copy.base, np.ndarray) and _as_traced(copy.base) is copy:
-        return lambda: None  # only a view of the user's own array; a search in vain would take 50 ms
-    for generation in range(3):
-        for reference in [item for item in gc.get_objects(generation) if type(item) is weakref.ref]:
-            array: Any = reference()
-            is_candidate = isinstance(array, np.ndarray) and array.shape == copy.shape and array is not copy
-            if is_candidate and array.itemsize == 2 * copy.itemsize and _as_traced(array) is copy:
-                return weakref.ref(array)
-    return lambda: None
-
-
-def _as_traced(array: np.ndarray) -> Any:
-    return next(iter(jax.make_jaxpr(lambda: array)().consts), None)

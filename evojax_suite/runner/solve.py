@@ -10,7 +10,6 @@ import numpy as np
 
 from evojax_suite import algorithms
 from evojax_suite.core.bounds import require_width
-from evojax_suite.core.guest import inside_a_trace
 from evojax_suite.core.layers import digits as resolution
 from evojax_suite.core.trees import take
 from evojax_suite.engine import lapack
@@ -19,6 +18,7 @@ from evojax_suite.engine.search import Wave
 from evojax_suite.engine.steps import Job
 from evojax_suite.evaluate import traced as tracing
 from evojax_suite.evaluate.python import HostWave
+from evojax_suite.jax_private import inside_a_trace
 from evojax_suite.kernels.platforms import as_accelerator
 from evojax_suite.runner.drive import Driver
 from evojax_suite.runner.hosting import host_wave
@@ -103,7 +103,7 @@ def _wave(request: Request, plan: Plan) -> Wave:
         )
     devices_given = request.devices is not None
     job, jaxpr, mesh = tracing.trace_outside(_attached(request), devices_given)
-    if tracing.calls_lapack(jaxpr):
+    if lapack.calls_lapack(jaxpr):
         job = dataclasses.replace(job, objective=lapack.guarded(job.objective, jaxpr, alone=True))
     if mesh is not None:
         if mesh.is_multi_process and job.timed:

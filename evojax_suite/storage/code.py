@@ -1,15 +1,16 @@
-"""What Python code and objects are made of, for a digest that follows them.
+"""What Python code and objects are made of: for a study's digest of them, and to find the data they read.
 
 Users' functions are followed through their closures and the globals that they read. An installed library
-counts as its name and version. Only studies use this, to tell whether a stored cell still holds: a function
-that JAX cannot trace shows nothing else without being called.
+counts as its name and version. A function that JAX cannot trace shows nothing else without being called.
 """
 
+import collections
 import contextlib
 import copyreg
 import dis
 import functools
 import io
+import itertools
 import logging
 import sys
 import sysconfig
@@ -32,6 +33,21 @@ def is_users(filename: str) -> bool:
     ours, pythons = Path(__file__).parents[1], Path(sysconfig.get_path("stdlib"))
     installed = {"site-packages", "dist-packages"} & set(path.parts) or filename.startswith("<frozen")
     return not (installed or path.is_relative_to(ours) or path.is_relative_to(pythons))
+
+
+def reachable(root: Any, most: int = 100_000) -> Iterator[Any]:
+    """The objects that `root` is made of or reads, nearest first. An array's insides are left alone."""
+    pending, seen = collections.deque([root]), {}
+    while pending and len(seen) < most:
+        if id(value := pending.popleft()) in seen or isinstance(value, str | bytes | int | float | None):
+            continue
+        seen[id(value)] = value  # kept alive, so that no id is used again
+        yield value
+        if isinstance(value, dict | list | tuple):
+            pending += itertools.islice(value.values() if isinstance(value, dict) else value, most)
+        elif not hasattr(type(value), "__array__"):
+            with contextlib.suppress(Exception):
+                pending += parts(value)
 
 
 def parts(value: Any) -> Iterator[Any]:
@@ -95,18 +111,19 @@ def _function(function: types.FunctionType) -> Iterator[Any]:
         yield from (function.__qualname__, _release(home))
         return
     yield from (function.__code__, vars(function))
-    for step in _instructions(function.__code__):
+    for step in instructions(function.__code__):
         if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
             yield function.__globals__.get(step.argval)
         elif step.opname == "IMPORT_NAME":
             yield from _imported_later(step.argval, function.__globals__.get("__package__"))
 
 
-def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
+def instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    """Its own, and those of the functions that it defines."""
+    yield from dis.getinstructions(code)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _instructions(constant)
+            yield from instructions(constant)
 
 
 def _imported_later(name: str, package: str | None) -> Iterator[bytes]:

@@ -1,4 +1,4 @@
-"""The one digest that says what a job is: to the cache of programs, to a checkpoint and to a study.
+"""Digests of data, jaxprs and code, by which the cache of programs, a checkpoint and a study know a job.
 
 Equal digests mean equal values. What cannot be read, such as a callback into Python, gets a digest that only
 that very object has.
@@ -9,7 +9,6 @@ import enum
 import functools
 import hashlib
 import os
-import sys
 import types
 import uuid
 import weakref
@@ -20,19 +19,13 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
+from evojax_suite import jax_private
 from evojax_suite.kernels.platforms import as_accelerator
 from evojax_suite.storage import code
 
 _BUILT_IN = (types.NoneType, types.EllipsisType, bool, int, float, complex, str, bytes)
 _PLAIN = (*_BUILT_IN, np.generic, np.dtype, enum.Enum, slice)
 _KNOWN_PACKAGES = ("evojax_suite", "jax", "jaxlib", "numpy", "builtins", "collections")
-# Parameters that only serve differentiation, or that another parameter holds in traced form.
-_UNUSED = {
-    "custom_jvp_call": ("jvp_jaxpr_fun",),
-    "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
-    "reduce": ("computation",),
-    "remat2": ("policy",),
-}
 # Settings that change what is reported or checked, and not what is computed.
 _REPORTING = {"cache", "caches", "log", "logging", "debug", "guard", "leaks", "traceback", "dump", "pprint"}
 
@@ -190,7 +183,7 @@ class _Reader:
     def _read_name(self, value: type | Primitive) -> None:
         if isinstance(value, type) and _package(value) in _KNOWN_PACKAGES:
             self.words.append(f"{value.__module__}.{value.__qualname__};")
-        elif isinstance(value, Primitive) and _is_jaxs(value):
+        elif isinstance(value, Primitive) and jax_private.is_jaxs(value):
             self.words.append(f"{value.name};")
         else:  # in another process, its name may stand for other code
             self.words.append(_identities.setdefault(value, uuid.uuid4().hex))
@@ -226,7 +219,7 @@ class _Reader:
 
         define([*jaxpr.constvars, *jaxpr.invars])
         for equation in jaxpr.eqns:
-            unused = _UNUSED.get(equation.primitive.name, ())
+            unused = jax_private.UNUSED_PARAMETERS.get(equation.primitive.name, ())
             self.read(equation.primitive)
             self.read([item for item in sorted(equation.params.items()) if item[0] not in unused])
             self.words.append(repr(equation.ctx))
@@ -275,13 +268,6 @@ def _is_readable(array: Any) -> bool:
     if isinstance(array, np.ndarray):
         return array.dtype != object
     return not isinstance(array, jax.core.Tracer) and array.is_fully_addressable
-
-
-@functools.cache
-def _is_jaxs(primitive: Primitive) -> bool:
-    modules = [module for name, module in [*sys.modules.items()] if name.startswith("jax._src")]
-    likely = any(primitive is known for known in vars(jax.lax).values())
-    return likely or any(primitive is known for module in modules for known in [*vars(module).values()])
 
 
 def _is_number(dtype: Any) -> bool:

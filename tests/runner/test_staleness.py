@@ -89,15 +89,6 @@ def test_data_changed_in_place_is_noticed_and_compiles_nothing(reading, width, l
     assert not lowered
 
 
-def test_data_in_jaxs_own_width_needs_no_search_of_the_heap(monkeypatch):
-    centre = np.ones(2, np.float32)
-    monkeypatch.setattr("evojax_suite.evaluate.traced.gc", None)
-    result = ejs.minimize(
-        lambda x: jnp.sum((x - centre) ** 2), ejs.Space.box(-2, 2, dim=2), "de", budget=3_000
-    )
-    np.testing.assert_allclose(result.x, 1, atol=0.01)
-
-
 def test_new_numbers_and_new_function_objects_compile_nothing(either_loop, lowered):
     def call(upper=5, f=0.5, centre=1.0, offset=0.0, budget=1_500, key=0):
         offset, space = jnp.full(2, offset, np.float32), ejs.Space.box(-5, upper, dim=2)

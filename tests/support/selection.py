@@ -20,6 +20,7 @@ MARKED = {
         "kernels": "*",
         "runner": "accelerator_paths devices guest host limits minimize staleness waves workers",
         "storage": "*",
+        "tests": "jax_private",
     },
     "oldest": {"cli": "run_command", "kernels": "*", "runner": "checkpoint"},
 }

@@ -1,0 +1,218 @@
+"""All that leans on JAX's insides, which any release may change.
+
+Each reliance has a test in tests/test_jax_private.py, and says here how the library goes on without it.
+"""
+
+import contextlib
+import functools
+import itertools
+import re
+import sys
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from importlib import import_module
+from typing import Any
+
+import jax
+import jax.extend.core
+import numpy as np
+
+_GONE = (ImportError, AttributeError, TypeError)
+
+# Names. One that is out of date costs time or a place in the cache, and never a wrong result.
+
+LAPACK = {"cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu", "ormqr",
+          "qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"}  # fmt: skip
+CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
+"""Primitives that only run their jaxpr."""
+UNUSED_PARAMETERS = {
+    "custom_jvp_call": ("jvp_jaxpr_fun",),
+    "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
+    "reduce": ("computation",),
+    "remat2": ("policy",),
+}
+"""Those that only serve differentiation, or that another parameter holds in traced form."""
+FEW_BUFFERS: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+"""Kernels that share buffers must wait for each other, so XLA hands fewer of them to other threads."""
+QUICK_CODE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+"""JAX 0.10's older code generator compiles in half the time. Its kernels are slower only on large arrays."""
+
+
+# Tracing.
+
+
+def inside_a_trace() -> bool:
+    """Whether the caller is under `jit`, `vmap`, `shard_map` or the like. Without JAX's help, under `jit`."""
+    try:
+        current = jax.extend.core.get_opaque_trace_state()
+        with jax.core.eval_context():
+            return current != jax.extend.core.get_opaque_trace_state()
+    except _GONE:
+        return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
+
+
+@functools.cache
+def is_jaxs(primitive: Any) -> bool:
+    """Whether a primitive's name means the same in any process. If not, its program is not kept on disk."""
+    modules = [jax.lax, *(module for name, module in [*sys.modules.items()] if name.startswith("jax._src"))]
+    return any(primitive is known for module in modules for known in [*vars(module).values()])
+
+
+def opened(closed: Any) -> Any:
+    """The jaxpr with its constants as its first arguments."""
+    return closed.jaxpr.replace(constvars=[], invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars])
+
+
+def run(jaxpr: Any, *arrays: Any) -> list[Any]:
+    """The outputs of an `opened` jaxpr."""
+    return jax.extend.core.jaxpr_as_fun(jax.extend.core.ClosedJaxpr(jaxpr, ()))(*arrays)
+
+
+def without_inner_jits(closed: Any, shapes: list[Any], is_in_the_way: Callable[[Any], Any]) -> Any:
+    """The jaxpr with some `jit`s written out. If that fails, their constants are compiled into the code."""
+
+    def inlined(closed: Any, *args: Any) -> list[Any]:
+        jaxpr = closed.jaxpr
+        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *args), strict=True))
+
+        def read(atoms: Any) -> list[Any]:
+            return [atom.val if isinstance(atom, jax.extend.core.Literal) else values[atom] for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            primitive, params = equation.primitive, equation.params
+            if primitive.name == "jit" and is_in_the_way(params["jaxpr"]):
+                outputs = inlined(params["jaxpr"], *read(equation.invars))
+            else:
+                with equation.ctx.manager:
+                    outputs = primitive.bind(*read(equation.invars), **primitive.get_bind_params(params))
+                outputs = outputs if primitive.multiple_results else [outputs]
+            values.update(zip(equation.outvars, outputs, strict=True))
+        return read(jaxpr.outvars)
+
+    try:
+        return jax.make_jaxpr(functools.partial(inlined, closed))(*shapes)
+    except (*_GONE, KeyError):
+        return closed
+
+
+_originals: dict[int, Callable[[], Any]] = {}
+
+
+def as_it_is_now(const: Any, candidates: Iterable[Any]) -> Any:
+    """A traced constant, with the values that its original among the candidates has now.
+
+    JAX keeps one 32-bit copy of a 64-bit NumPy array for as long as any traced function holds that copy, and
+    goes on using it after the array has changed in place. Without such copies there is nothing to do.
+    """
+
+    def is_copy_of(array: Any) -> bool:
+        is_alike = isinstance(array, np.ndarray) and array.shape == const.shape and array.dtype != object
+        return is_alike and any(each is const for each in jax.make_jaxpr(lambda: array)().consts)
+
+    if not isinstance(const, np.ndarray) or not weakref.getweakrefcount(const):
+        return const
+    if id(const) not in _originals:
+        wider = (each for each in candidates if getattr(each, "itemsize", None) == 2 * const.itemsize)
+        found = None if is_copy_of(const.base) else next(filter(is_copy_of, wider), None)
+        _originals[id(const)] = (lambda: None) if found is None else weakref.ref(found)
+        weakref.finalize(const, _originals.pop, id(const), None)
+    original = _originals[id(const)]()
+    return const if original is None else np.asarray(original, const.dtype)
+
+
+@functools.cache
+def _unmark() -> Any:
+    ad, batching, mlir = (import_module(f"jax.interpreters.{name}") for name in ("ad", "batching", "mlir"))
+    primitive = jax.extend.core.Primitive("as_uniform")
+    primitive.def_abstract_eval(lambda aval: aval.update(manual_axis_type=jax.sharding.ManualAxisType()))
+    mlir.register_lowering(primitive, lambda context, array: [array])
+    batching.defvectorized(primitive)
+    ad.defjvp(primitive, lambda tangent, array: primitive.bind(tangent))
+    return primitive
+
+
+def unmarked(array: Any) -> Any:
+    """The array without the mark that it varies over a `shard_map`."""
+    try:
+        return _unmark().bind(array)
+    except _GONE as error:
+        raise ValueError(f"with JAX {jax.__version__}, give check_vma=False to shard_map") from error
+
+
+# Compiling.
+
+
+def outside_calls(lowered: Any) -> set[str]:
+    """What a program calls that is not XLA's own, and that lowering may have set up. "?" if it is unclear."""
+    try:
+        text = lowered.as_text()
+    except _GONE:
+        return {"?"}
+    targets = re.findall(r'custom_call @"?([^("]+)', text)
+    if len(targets) < text.count("stablehlo.custom_call"):
+        return {"?"}
+    return {name for name in targets if not re.match(r"[A-Z]|mhlo\.|xla\.sdy\.|annotate_|shape_assert", name)}
+
+
+def compiled(lowered: Any, options: dict[str, Any]) -> Any:
+    """With these options of XLA's or, if it no longer knows one, with none."""
+    try:
+        return lowered.compile(options or None)
+    except jax.errors.JaxRuntimeError as error:
+        if not any(name in str(error) for name in options):
+            raise
+        return lowered.compile()
+
+
+def serialized(program: Any) -> Any:
+    """What `deserialized` takes. If either raises, the cache on disk is not used."""
+    return import_module("jax.experimental.serialize_executable").serialize(program)
+
+
+def deserialized(stored: Any, devices: list[Any]) -> Any:
+    """The compiled program."""
+    load = import_module("jax.experimental.serialize_executable").deserialize_and_load
+    return load(*stored, devices[0].client, devices)
+
+
+@contextlib.contextmanager
+def hits_in_jaxs_cache() -> Iterator[list[str]]:
+    """A CPU program that JAX's own cache has loaded serialises without its kernels, and so fails to load."""
+    hits: list[str] = []
+
+    def note(event: str, **_: Any) -> None:
+        if event.endswith("compilation_cache/cache_hits"):
+            hits.append(event)
+
+    jax.monitoring.register_event_listener(note)
+    try:
+        yield hits
+    finally:
+        jax.monitoring.unregister_event_listener(note)
+
+
+# Running.
+
+
+@functools.cache
+def without_hand_over(device: Any) -> Any:
+    """For a CPU device, one that runs a program in the calling thread; failing that, the same device.
+
+    JAX's own hand it to another thread and back, which takes longer than a small generation does. That can
+    be turned off only for the whole process, so this device belongs to a client of its own.
+    """
+    if device.platform == "cpu":
+        with contextlib.suppress(*_GONE):
+            client = import_module("jaxlib.xla_client").make_cpu_client(asynchronous=False, num_devices=1)
+            return client.devices()[0]
+    return device
+
+
+_meetings = itertools.count()
+
+
+def wait_for_all_hosts() -> None:
+    """For up to 24 days, while still noticing a host that has died. A collective alone waits a minute."""
+    with contextlib.suppress(*_GONE):
+        client = import_module("jax._src.distributed").global_state.client
+        client.wait_at_barrier(f"evojax_suite/{next(_meetings)}", 2**31 - 1)
