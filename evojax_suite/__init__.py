@@ -11,8 +11,9 @@ if TYPE_CHECKING:
     from evojax_suite import extend as extend
     from evojax_suite import problems as problems
     from evojax_suite import study as study
-    from evojax_suite.core.layers.history import Record as Record
     from evojax_suite.core.optimizer import Optimizer as Optimizer
+    from evojax_suite.core.per_run import per_run as per_run
+    from evojax_suite.core.record import Record as Record
     from evojax_suite.core.result import ParetoResult as ParetoResult
     from evojax_suite.core.result import Result as Result
     from evojax_suite.core.space import Space as Space
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from evojax_suite.core.variables import Integer as Integer
     from evojax_suite.core.variables import Real as Real
     from evojax_suite.dynamic.changes import Changes as Changes
-    from evojax_suite.engine.steps import per_run as per_run
     from evojax_suite.evaluate.host import ObjectiveError as ObjectiveError
     from evojax_suite.evaluate.host import host as host
     from evojax_suite.runner.minimize import minimize as minimize
@@ -40,7 +40,7 @@ _HOMES = {
     "Optimizer": "core.optimizer",
     "ParetoResult": "core.result",
     "Real": "core.variables",
-    "Record": "core.layers.history",
+    "Record": "core.record",
     "Result": "core.result",
     "Space": "core.space",
     "State": "core.state",
@@ -48,7 +48,7 @@ _HOMES = {
     "host": "evaluate.host",
     "minimize": "runner.minimize",
     "minimize_pareto": "runner.minimize",
-    "per_run": "engine.steps",
+    "per_run": "core.per_run",
     "scipy_method": "runner.scipy_method",
 }
 __all__, __getattr__, __dir__ = _lazy.exports(__name__, _MODULES, _HOMES)

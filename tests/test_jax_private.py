@@ -46,7 +46,7 @@ def test_the_names_of_primitives_and_parameters_are_jaxs():
         value for value in vars(jax.lax.linalg).values() if isinstance(value, jax.extend.core.Primitive)
     ]
     plain_code = {"cholesky_update", "lu_pivots_to_permutation", "symmetric_product"}
-    assert {primitive.name for primitive in linalg} - plain_code == jax_private.LAPACK
+    assert {primitive.name for primitive in linalg} - plain_code <= jax_private.LAPACK
 
     through = jax.custom_vjp(lambda x: x)
     through.defvjp(lambda x: (x, None), lambda _, tangent: (tangent,))

@@ -178,7 +178,7 @@ def _may_want_a_front(request: _Request) -> bool:
 
 def _solve(request: _Request, fun: Any) -> tuple[Any, str]:
     """The result, and the algorithm's name."""
-    from evojax_suite.evaluate.traced import OneObjective
+    from evojax_suite.core.answer import OneObjective
 
     space = arguments.named_space(request) or arguments.space(request, fun, request.x0, request.scale)
     objectives = arguments.objectives(request, fun, space)

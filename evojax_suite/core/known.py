@@ -1,116 +1,126 @@
 """Reading the earlier evaluations that a user gives as `known`."""
 
 import dataclasses
-from typing import Any, Self
+import numbers
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evojax_suite.core import objective
+from evojax_suite.core.answer import KINDS, Answer, unmasked
 from evojax_suite.core.guest import standard_promotion
+from evojax_suite.core.per_run import PerRun
 from evojax_suite.core.result import column_names
+from evojax_suite.core.score import best_first
 from evojax_suite.core.space import Space
-from evojax_suite.core.trees import is_traced, pytree, take
-from evojax_suite.core.variables import index_of
+from evojax_suite.core.task import Task
+from evojax_suite.core.trees import is_traced
+from evojax_suite.core.trials import DONE, NOWHERE, VOID, Trials
+from evojax_suite.core.validation import MAX_COUNT
+from evojax_suite.core.variables import indices_of
 
 # A search is given the best so many. Their number is rounded up, so that most calls share a program.
 _FEWEST_SLOTS, _MOST_SLOTS = 64, 1024
 
 
-@pytree
-class Evaluations:
-    """Points with what the functions returned for them, a row each."""
-
-    x: Any
-    """The variables' own values, flat."""
-    values: Any
-    constraints: Any = None
-    equalities: Any = None
-
-    @standard_promotion()
-    def within(self, space: Space) -> Self:
-        """Those that are points of the space, at its resolution. The others may come from a wider one."""
-        if is_traced((self, space)):
-            return self
-        space = jax.device_get(space)
-        lower, upper = (space.layout.flatten("bound", bound, float) for bound in (space.lower, space.upper))
-        # Bounds are rounded inwards, which must not lose a point that lies on one.
-        inside = (self.x >= lower - space.eps * abs(lower)) & (self.x <= upper + space.eps * abs(upper))
-        inside &= np.isfinite(self.x) & (space.integer is None or ~space.integer | (self.x == self.x.round()))
-        if len(inside) and not inside.all(1).any():
-            name = space.layout.names()[np.argmin(inside[0])]
-            raise ValueError(f"none of the known points lies in the space; the first one's {name} does not")
-        x = np.clip(self.x, lower, upper).astype(space.point_dtype).astype(float)
-        return take(dataclasses.replace(self, x=x), inside.all(1))
-
-
-@pytree
-class Seeds:
-    """What a search begins with: rows in search coordinates, best first."""
-
-    x: Any
-    values: Any
-    constraints: Any
-    """With equalities as pairs of inequalities, or None."""
-    count: Any
-    """The rows after so many are padding."""
-
-
-def read(known: Any, space: Space) -> Evaluations:
+def read(known: Any, space: Space, objectives: int | None) -> Trials:
     """From `(points, values[, constraints[, equalities]])`, or from rows such as `Result.calls` gives."""
     if hasattr(known, "to_dict") and hasattr(known, "columns"):
         known = known.to_dict("records")
     if isinstance(known, list) and all(isinstance(row, dict) for row in known):
-        return _from_rows(known, space)
-    if not (isinstance(known, tuple | list) and 2 <= len(known) <= 4):
+        x, tables, run = _from_rows(known, space)
+    elif isinstance(known, tuple | list) and 2 <= len(known) <= 4:
+        x, run = _points(known[0], space), NOWHERE
+        tables = [
+            _table(name, each, len(x)) for name, each in zip(("values", *KINDS), known[1:], strict=False)
+        ]
+    else:
         raise TypeError(
             "known must be (points, values), with their constraint values as a third item, or rows such "
             f"as result.calls(); got {type(known).__name__}"
         )
-    x, (values, *limits) = _points(known[0], space), known[1:]
-    values, limits = (
-        _table("values", values, len(x)),
-        [_table("constraints", each, len(x)) for each in limits],
-    )
+    values, *limits = tables
     if values is None:
         raise TypeError("known needs a value for each point, got None")
-    return Evaluations(x=x, values=values, **dict(zip(objective.KINDS, limits, strict=False)))
+    if len(x) and values.shape[1] != (wanted := objectives or max(2, values.shape[1])):
+        raise ValueError(f"known has {values.shape[1]} value(s) a point, but fun has {wanted}")
+    value = values[:, 0] if objectives == 1 else values
+    answer = Answer(value=value, **dict(zip(KINDS, limits, strict=False)))
+    return _within(Trials.finished(x, answer, run), space)
+
+
+def seeds(known: Trials, task: Task) -> Any:
+    """What a search begins with: the best of them, first, with merged answers and padded. None for none."""
+    if not len(known.x):
+        return None
+    if not task.is_personal:
+        return _best(known, task, len(known.x))
+    if (known.run == NOWHERE).any():
+        raise ValueError(
+            "with per_run, known must say whose values it has: give rows with a 'run', as result.calls() does"
+        )
+    counts = np.bincount(known.run, minlength=task.count)[: task.count]
+    if not counts.all():
+        raise ValueError(
+            f"with per_run, known needs rows for every run, but has none for run {counts.argmin()}"
+        )
+    each = [_best(known[known.run == run], task, int(counts.max())) for run in range(task.count)]
+    return PerRun(jax.tree.map(lambda *leaves: (jnp if is_traced(leaves) else np).stack(leaves), *each))
 
 
 @standard_promotion()
-def seeds(known: Evaluations, space: Space, maximize: Any, objectives: int, tolerance: float) -> Seeds | None:
-    """The best of them, for `Optimizer.init`; None if there are none."""
-    if not (count := len(known.x)):
-        return None
-    if known.values.shape[1] != objectives:
-        raise ValueError(f"known has {known.values.shape[1]} value(s) a point, but fun has {objectives}")
-    xp: Any = jnp if is_traced((known, space, maximize)) else np
-    log = False if space.log is None else space.log if xp is jnp else jax.device_get(space.log)
-    limits = objective.as_inequalities(known.constraints, known.equalities, tolerance, xp)
-    violation = xp.zeros(count) if limits is None else xp.maximum(limits, 0).sum(1)
-    values = xp.where(maximize, -known.values, known.values)
-    failed = ~(values < np.inf).all(1)
-    keys = values[:, 0]
-    if objectives > 1 and xp is np:
+def order(known: Trials, task: Task) -> Any:
+    """Their indices, best first."""
+    xp: Any = jnp if is_traced((known, task.maximize)) else np
+    count, answer = len(known.x), known.answer.merged(task.tolerance, xp)
+    values, keys = xp.where(task.maximize, -answer.value, answer.value).reshape(count, -1), None
+    if values.shape[1] > 1 and xp is np:
         import moocore
 
         # Within a front any order will do that is not along it, since a cut would take one end off.
         keys = moocore.pareto_rank(np.nan_to_num(values, nan=np.inf)) + np.arange(count) * 0.618 % 1
-    slots = min(max(_FEWEST_SLOTS, 1 << (count - 1).bit_length()), _MOST_SLOTS)
-    order = xp.lexsort((keys, violation, failed))[np.minimum(np.arange(slots), count - 1)]
-    x = xp.where(log, xp.log(xp.where(log, known.x, 1)), known.x)
+    return best_first(
+        values, xp.zeros(count) if answer.constraints is None else answer.violation(xp), xp, keys
+    )
+
+
+@standard_promotion()
+def _best(known: Trials, task: Task, most: int) -> Trials:
+    xp: Any = jnp if is_traced((known, task.maximize)) else np
+    slots = np.arange(min(max(_FEWEST_SLOTS, 1 << (most - 1).bit_length()), _MOST_SLOTS))
+    rows = order(known, task)[np.minimum(slots, len(known.x) - 1)]
     with np.errstate(over="ignore"):
-        rows = jax.tree.map(lambda a: xp.asarray(a)[order].astype(space.dtype), (x, known.values, limits))
-    values = rows[1][:, 0] if objectives == 1 else rows[1]
-    return Seeds(x=rows[0], values=values, constraints=rows[2], count=np.int32(min(count, slots)))
+        x, answer = jax.tree.map(
+            lambda column: xp.asarray(column)[rows].astype(task.space.dtype),
+            (known.x, known.answer.merged(task.tolerance, xp)),
+        )
+    state = np.where(slots < len(known.x), DONE, VOID).astype(np.int32)
+    return dataclasses.replace(Trials.finished(x, answer), state=state)
+
+
+@standard_promotion()
+def _within(known: Trials, space: Space) -> Trials:
+    """Those that are points of the space, at its resolution. The others may come from a wider one."""
+    if is_traced((known, space)):
+        return known
+    space, x = jax.device_get(space), known.x
+    lower, upper = (space.layout.flatten("bound", bound, float) for bound in (space.lower, space.upper))
+    # Bounds are rounded inwards, which must not lose a point that lies on one.
+    inside = (x >= lower - space.eps * abs(lower)) & (x <= upper + space.eps * abs(upper))
+    inside &= np.isfinite(x) & (space.integer is None or ~space.integer | (x == x.round()))
+    if len(inside) and not inside.all(1).any():
+        name = space.layout.names()[np.argmin(inside[0])]
+        raise ValueError(f"none of the known points lies in the space; the first one's {name} does not")
+    x = np.clip(x, lower, upper).astype(space.point_dtype).astype(float)
+    return dataclasses.replace(known, x=x)[inside.all(1)]
 
 
 def _table(name: str, given: Any, count: int) -> Any:
     if given is None:
         return None
     try:
-        table = jnp.asarray(given) if is_traced(given) else np.array(jax.device_get(given), float)
+        table = jnp.asarray(given) if is_traced(given) else np.array(jax.device_get(unmasked(given)), float)
     except (TypeError, ValueError):
         raise TypeError(f"known's {name} must be an array of numbers, a row for each point") from None
     if table.shape[:1] != (count,):
@@ -134,7 +144,10 @@ def _points(points: Any, space: Space) -> Any:
     parts: list[Any] = []
     leaves = leaves or [[]] * len(layout.shapes)
     for leaf, shape, options in zip(leaves, layout.shapes, _options(space), strict=True):
-        leaf = leaf if xp is jnp else jax.device_get(leaf)
+        if xp is np:  # a column of a table holds options, as its rows do
+            leaf = (
+                leaf.tolist() if hasattr(leaf, "iloc") and leaf.ndim == 1 else jax.device_get(unmasked(leaf))
+            )
         part = (
             xp.asarray(leaf) if xp is jnp else _indices(leaf, options) if options else np.asarray(leaf, float)
         )
@@ -156,7 +169,7 @@ def _indices(given: Any, options: tuple[Any, ...]) -> np.ndarray:
     """Options or indices. Where both readings work, an array holds indices, as `result.x` does."""
     if isinstance(given, str) or not hasattr(given, "__len__") or getattr(given, "ndim", 1) != 1:
         return np.zeros(())
-    found = np.array([index_of(value, options) for value in given], float)
+    found = np.array(indices_of(given, options), float)
     is_index = all(isinstance(v, int | np.integer) and 0 <= v < len(options) for v in given)
     if is_index and (isinstance(given, np.ndarray) or np.isnan(found).any()):
         return np.array(given, float)
@@ -174,21 +187,25 @@ def _columns(rows: list[dict[Any, Any]], names: list[str], space: Space) -> np.n
             raise ValueError(
                 f"known has no column {missing[0]!r}, only {list(row)}; name them so, or give arrays"
             )
+    columns = [[row[name] for row in rows] for name in names]
     table = [
-        [index_of(row[name], own) if own else row[name] for name, own in zip(names, each, strict=True)]
-        for row in rows
+        indices_of(column, own) if own else unmasked(column)
+        for column, own in zip(columns, each, strict=True)
     ]
-    return np.array(table, float).reshape(len(rows), len(names))
+    return np.array(table, float).reshape(len(names), len(rows)).T
 
 
-def _from_rows(rows: list[dict[Any, Any]], space: Space) -> Evaluations:
+def _from_rows(rows: list[dict[Any, Any]], space: Space) -> tuple[np.ndarray, list[Any], Any]:
+    """The points, a table for each part of the answers, and the runs."""
     x = _columns(rows, column_names(space.layout.names()), space)
 
     def numbered(name: str) -> Any:
         keys = [key for key in (rows[0] if rows else ()) if str(key).partition("[")[0] == name]
-        return np.array([[row.get(key) for key in keys] for row in rows], float) if keys else None
+        return np.array([[unmasked(row.get(key)) for key in keys] for row in rows], float) if keys else None
 
     values = numbered("fun") if rows else np.zeros((0, 1))
     if values is None:
         raise ValueError(f"known has no column 'fun', only {list(rows[0])}")
-    return Evaluations(x=x, values=values, **{kind: numbered(kind) for kind in objective.KINDS})
+    runs = [row.get("run") for row in rows]
+    is_numbered = all(isinstance(run, numbers.Real) and 0 <= float(run) <= MAX_COUNT for run in runs)
+    return x, [values, *map(numbered, KINDS)], runs if is_numbered else NOWHERE

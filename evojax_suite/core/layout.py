@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import numbers
 from typing import Any, Self
@@ -143,13 +144,17 @@ class Layout:
                 ) from None
         return xp.concatenate(parts)
 
+    def split(self, flat: Any) -> list[Any]:
+        """The leaves in a vector; leading axes are kept."""
+        ends = [0, *itertools.accumulate(map(math.prod, self.shapes))]
+        return [
+            flat[..., start:end].reshape(flat.shape[:-1] + shape)
+            for start, end, shape in zip(ends, ends[1:], self.shapes, strict=False)
+        ]
+
     def unflatten(self, flat: Any) -> Any:
-        """The pytree of a vector; leading axes are kept."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        return self.structure.unflatten(
-            flat[..., end - math.prod(shape) : end].reshape(flat.shape[:-1] + shape)
-            for end, shape in zip(ends.tolist(), self.shapes, strict=True)
-        )
+        """Their pytree."""
+        return self.structure.unflatten(self.split(flat))
 
     def names(self) -> list[str]:
         """A name for each variable: `x[2]`, `lr`, `layer.w[0,1]`."""

@@ -26,6 +26,12 @@ def cpu_device() -> Any:
     return default_device()
 
 
+def beside(device: Any) -> contextlib.AbstractContextManager[Any]:
+    """Within this, new arrays go to the CPU if that is where this device is."""
+    leaves_the_default = device.platform == "cpu" != default_device().platform
+    return jax.default_device(cpu_device()) if leaves_the_default else contextlib.nullcontext()
+
+
 def capacity(device: Any = None) -> int:
     """Bytes on the device. If it does not say, the machine's, or a container's limit if that is lower."""
     limit = ((device or default_device()).memory_stats() or {}).get("bytes_limit", 0)
@@ -35,6 +41,14 @@ def capacity(device: Any = None) -> int:
     with contextlib.suppress(ValueError, OSError):
         total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return total
+
+
+def describing(optimizer: Any, dim: int) -> tuple[str, str]:
+    """`require`'s words for a state that is too large."""
+    advice = (
+        "use a smaller population or record, or an algorithm whose memory is linear: 'sep-cmaes' or 'openes'"
+    )
+    return f"with {type(optimizer).__name__.strip('_')} on {dim:,} variables, one run", advice
 
 
 def require(needed: int, what: str = "one run", advice: str = _ADVICE, device: Any = None) -> None:

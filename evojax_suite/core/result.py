@@ -13,11 +13,12 @@ from jax.typing import ArrayLike
 
 from evojax_suite.core import compromise
 from evojax_suite.core.aliases import PyTree, Rows
+from evojax_suite.core.answer import KINDS
 from evojax_suite.core.front_plots import draw_front
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.layout import Layout
-from evojax_suite.core.objective import KINDS
 from evojax_suite.core.progress_plots import draw_progress, new_figure
+from evojax_suite.core.score import best_first
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import is_traced, static_field, take
 from evojax_suite.storage import files, results
@@ -214,8 +215,7 @@ class Result(_Outcome):
         # NumPy unless traced: it needs no compiling, and holds float64 whatever JAX's mode.
         xp: Any = jnp if is_traced(self) else np
         maximize, fun, violation = (xp.asarray(a).ravel() for a in (self.maximize, self.fun, self.violation))
-        value = xp.where(maximize, -fun, fun)
-        index = xp.lexsort((value, violation, value == np.inf, xp.isnan(value)))[0]
+        index = best_first(xp.where(maximize, -fun, fun)[:, None], violation, xp)[0]
         return take(self, xp.unravel_index(index, self.fun.shape))
 
     def plot(self, axes: "Axes | None" = None, *, optimum: float | None = None, **style: Any) -> "Axes":

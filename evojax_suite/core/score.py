@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -167,6 +168,18 @@ class Population:
     def joined(self, other: Self) -> Self:
         """These rows followed by the other's."""
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), self, other)
+
+
+def standing(value: Any, violation: Any, xp: Any) -> Any:
+    """The class of rows of raw values: 0 feasible, 1 infeasible, 2 with a value of +inf, 3 with NaN."""
+    return xp.where(xp.isnan(value).any(-1), 3, xp.where((value == np.inf).any(-1), 2, ~(violation <= 0)))
+
+
+def best_first(value: Any, violation: Any, xp: Any, among_equals: Any = None) -> Any:
+    """`Score.order` for such rows, by their first value. In NumPy it compiles nothing, and keeps float64."""
+    return xp.lexsort(
+        (value[:, 0] if among_equals is None else among_equals, violation, standing(value, violation, xp))
+    )
 
 
 def front_first(rows: Population) -> tuple[Population, Array]:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from evojax_suite.core import bounds
+from evojax_suite.core import bounds, memory
 from evojax_suite.core.aliases import PyTree
 from evojax_suite.core.bounds import FIRST_STEP as FIRST_STEP
 from evojax_suite.core.guest import standard_promotion
@@ -239,20 +239,15 @@ class Space:
     @standard_promotion()
     def decode(self, x: Array) -> PyTree:
         """The user's points for search coordinates within the limits; leading axes are kept."""
-        if self.log is not None:
-            x = jnp.where(self.log, jnp.exp(jnp.where(self.log, x, 0)), x)
-        if self.integer is not None:
-            x = jnp.where(self.integer, jnp.floor(x + 0.5), x)
-        if self.limits is not None:
-            x = jnp.clip(x, self.limits[0], self.limits[1])
-        return self.as_points(x)
+        return self.as_points(own_values(self, x))
 
     def as_points(self, flat: Any) -> Any:
         """Rows of the variables' own values, in the structure and the types of points."""
-        if self.kinds is None:
-            return self.layout.unflatten(flat.astype(self.point_dtype) if self.narrow else flat)
-        points = self.layout.unflatten(flat)
-        return jax.tree.map(lambda leaf, like: leaf.astype(like.dtype), points, self.point_shapes())
+        leaves = self.layout.split(flat.astype(self.point_dtype) if self.narrow or self.kinds else flat)
+        if self.kinds is not None:
+            whole, pairs = f"i{self.point_dtype.itemsize}", zip(leaves, self.kinds.whole, strict=True)
+            leaves = [leaf.astype(whole) if is_whole else leaf for leaf, is_whole in pairs]
+        return self.layout.structure.unflatten(leaves)
 
     def point_shapes(self) -> Any:
         """A point's arrays, without numbers."""
@@ -284,8 +279,24 @@ class Space:
         return f"Space.{kind}(dim={self.dim}, {getattr(self.low, 'dtype', None)})"
 
 
+@standard_promotion()
+def own_values(space: Space, x: Array) -> Array:
+    """`Space.decode`, as flat rows. A compiled search stops here, and so does not grow with the leaves."""
+    if space.log is not None:
+        x = jnp.where(space.log, jnp.exp(jnp.where(space.log, x, 0)), x)
+    if space.integer is not None:
+        x = jnp.where(space.integer, jnp.floor(x + 0.5), x)
+    if space.limits is not None:
+        x = jnp.clip(x, space.limits[0], space.limits[1])
+    return x.astype(space.point_dtype)
+
+
 def _as_jax(space: Any) -> Any:
     """A space is worked out in NumPy, which needs no compiling, and then moved in one explicit transfer."""
     if jax.dtypes.canonicalize_dtype(space.dtype) != space.dtype:
         return space  # JAX would narrow it
-    return jax.tree.map(jnp.asarray, space) if inside_a_trace() else jax.device_put(space)
+    if inside_a_trace():
+        return jax.tree.map(jnp.asarray, space)
+    # The first array on a GPU makes JAX claim most of its memory, which a simulator may need.
+    with memory.beside(memory.cpu_device()):
+        return jax.device_put(space)

@@ -10,7 +10,8 @@ from jax import Array
 
 from evojax_suite.core import validation
 from evojax_suite.core.aliases import PyTree
-from evojax_suite.core.score import Population, Score
+from evojax_suite.core.answer import Answer, unmasked
+from evojax_suite.core.score import Population
 from evojax_suite.core.space import Space
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import is_traced, pytree
@@ -28,6 +29,8 @@ class Known:
     """How many of them take the places of the algorithm's first rows."""
     given: Array
     """Which of the rows asked are such."""
+    points: Array | None = None
+    """On a log scale, their own values, which search coordinates hold only to rounding."""
 
 
 @pytree
@@ -168,17 +171,6 @@ def noise_keys(state: State) -> Array:
     return random.split(random.fold_in(random.fold_in(state.key, 1), state.run.generation), len(state.x))
 
 
-def scored(state: State, values: Any, violation: Any = None) -> Score:
-    """The scores of the rows asked, from raw values."""
-    values, violation = checked_values(state, values, violation)
-    return Score.of(state.sign * values, total_violation(violation), state.live)
-
-
-def total_violation(constraints: Array | None) -> Array | None:
-    """The sum of the positive constraint values along the last axis."""
-    return None if constraints is None else jnp.maximum(constraints, 0).sum(-1)
-
-
 def equality_values(constraints: Array, count: int) -> Array:
     """Those of so many equalities, whose upper and then lower sides are the last columns."""
     return (constraints[:, -2 * count : -count] - constraints[:, -count:]) / 2
@@ -190,15 +182,15 @@ def bounded_constraints(constraints: Array) -> Array:
     return jnp.where(constraints < limit, jnp.maximum(constraints, -limit), limit)
 
 
-def checked_values(state: State, values: Any, violation: Any) -> tuple[Array, Array | None]:
-    """Told values, and a row of constraint values for each, in the state's width."""
+def checked_answer(state: State, values: Any, violation: Any) -> Answer:
+    """What a user has told, in the state's width."""
     if state.x.ndim != 2:
         raise ValueError("state holds several runs; call the method under jax.vmap")
-    values, shape = jnp.asarray(values, state.x.dtype), (len(state.x), *state.sign.shape)
+    values, shape = jnp.asarray(unmasked(values), state.x.dtype), (len(state.x), *state.sign.shape)
     if values.shape != shape:
         raise ValueError(f"values must have shape {shape}, one for each row asked, got {values.shape}")
     if violation is not None:
-        violation = jnp.asarray(violation, state.x.dtype)
+        violation = jnp.asarray(unmasked(violation), state.x.dtype)
         if violation.shape[:1] != shape[:1]:
             raise ValueError(
                 f"violation must have {shape[0]} rows, like the batch, got shape {violation.shape}"
@@ -208,4 +200,8 @@ def checked_values(state: State, values: Any, violation: Any) -> tuple[Array, Ar
         wanted, told = state.run.constraints.shape[1], 0 if violation is None else violation.shape[1]
         if told != wanted:
             raise ValueError(f"init was given constraints={wanted}, but there are {told} values for each row")
-    return values, violation
+    if violation is not None and violation.size and state.run.known and state.run.known.constraints is None:
+        raise ValueError(
+            "with constraints, init's known needs their values too: (points, values, constraints)"
+        )
+    return Answer(value=values, constraints=violation)

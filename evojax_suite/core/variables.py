@@ -1,10 +1,12 @@
 """The kinds of variable that `Space.of` takes, and what a space remembers of them."""
 
+import collections
 import dataclasses
+import itertools
 import json
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -94,15 +96,16 @@ class Choice:
         if not options:
             raise ValueError("Choice needs at least one option")
         object.__setattr__(self, "options", options)
+        find = _finder(options)
         for index, option in enumerate(options):
-            if any(_same(option, other) for other in options[:index]):
+            if find(option) != index:
                 raise ValueError(f"Choice has the option {option!r} twice")
-        if self.x0 is not _NO_OPTION and index_of(self.x0, options) is None:
+        if self.x0 is not _NO_OPTION and indices_of([self.x0], options) == [None]:
             raise ValueError(f"x0 must be one of the options {list(options)!r}, got {self.x0!r}")
 
     def as_integer(self) -> Integer:
         """The range of its indices."""
-        x0 = None if self.x0 is _NO_OPTION else index_of(self.x0, self.options)
+        x0 = None if self.x0 is _NO_OPTION else indices_of([self.x0], self.options)[0]
         return Integer(0, len(self.options) - 1, x0=x0)
 
 
@@ -130,19 +133,42 @@ def labels_of(options: Sequence[Any]) -> list[Any]:
 
     labels = [label(option) for option in options]
     texts = [json.dumps(each) for each in labels]
-    return [each if texts.count(texts[i]) == 1 else f"{each} #{i}" for i, each in enumerate(labels)]
+    counts = collections.Counter(texts)
+    return [each if counts[texts[i]] == 1 else f"{each} #{i}" for i, each in enumerate(labels)]
 
 
-def index_of(value: Any, options: Sequence[Any]) -> int | None:
-    """The place of the option that this is, or that it names."""
-    value = value.item() if isinstance(value, np.generic) else value
-    for candidates in (options, labels_of(options)):
-        for index, option in enumerate(candidates):
-            if _same(value, option):
-                return index
-    if isinstance(value, float) and math.isnan(value):  # a table's word for None
-        return next((index for index, option in enumerate(options) if option is None), None)
-    return None
+def indices_of(values: Iterable[Any], options: Sequence[Any]) -> list[int | None]:
+    """The place of the option that each value is, or that it names."""
+    find = _finder([*options, *labels_of(options)])
+    nothing = next((index for index, option in enumerate(options) if option is None), None)
+
+    def index(value: Any) -> int | None:
+        place = find(value := value.item() if isinstance(value, np.generic) else value)
+        if place is None:  # NaN is a table's word for None
+            return nothing if isinstance(value, float) and math.isnan(value) else None
+        return place % len(options)
+
+    return [*map(index, values)]
+
+
+def _finder(candidates: Sequence[Any]) -> Callable[[Any], int | None]:
+    """For the place of the first that is the same as a value: looked up if they are plain, else searched."""
+
+    def key(value: Any) -> Any:
+        return isinstance(value, bool), value
+
+    plain = (str, int, float, bool, type(None))
+    places = {key(each): place for place, each in reversed([*enumerate(candidates)]) if type(each) in plain}
+    others = [place for place, each in enumerate(candidates) if type(each) not in plain]
+
+    def find(value: Any) -> int | None:
+        is_plain = type(value) in plain
+        first = places.get(key(value)) if is_plain else None
+        rest = others if is_plain else range(len(candidates))
+        sooner = itertools.takewhile(lambda place: first is None or place < first, rest)
+        return next((place for place in sooner if _same(value, candidates[place])), first)
+
+    return find
 
 
 def _same(a: Any, b: Any) -> bool:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from evojax_suite.algorithms.genetic.autov import AutoV
+from evojax_suite.core.per_run import per_run
 from evojax_suite.core.space import Space
-from evojax_suite.engine.steps import per_run
 from evojax_suite.evaluate.host import Host
 from evojax_suite.kernels import random
 from evojax_suite.operators.autov import Operator

@@ -4,16 +4,21 @@ import dataclasses
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from evojax_suite.core import validation
 from evojax_suite.core.aliases import Count
-from evojax_suite.core.layers.changes import Tracking
-from evojax_suite.core.optimizer import Optimizer
+from evojax_suite.core.guest import isolated, standard_promotion
+from evojax_suite.core.layers.changes import Following, TrackingState
+from evojax_suite.core.layers.layer import Steps
+from evojax_suite.core.optimizer import Optimizer, task_of
 from evojax_suite.core.options import Options, static, tunable
+from evojax_suite.core.score import Score
 from evojax_suite.core.space import Space
-from evojax_suite.core.state import as_count
+from evojax_suite.core.state import Run, State, as_count
+from evojax_suite.core.task import Task
 from evojax_suite.core.trees import is_traced
 
 
@@ -34,6 +39,68 @@ def _period(name: str, value: Any) -> Any:
     if isinstance(value, list | tuple) or np.ndim(value):
         raise TypeError(f"{name} must be one whole number, or per_run(...) of them, got {value!r}")
     return jax.tree.map(whole, value)
+
+
+class Tracking(Optimizer[TrackingState]):
+    """What `Changes.wrap` returns."""
+
+    algorithm: Optimizer[Any]
+    changes: Any
+    """The `Changes` that made it."""
+
+    @property
+    def reads_constraints(self) -> bool:  # type: ignore[override]
+        return self.algorithm.reads_constraints
+
+    @property
+    def _layer(self) -> Following:
+        return Following(Steps(self.algorithm), self.changes)
+
+    def change(self, state: State) -> State:
+        """Announce that the objective has changed. Ask again: rows asked before this are put off."""
+        if state.x.ndim != 2:
+            raise ValueError("state holds several runs; call the method under jax.vmap")
+        return _change(self, state)
+
+    def bind(self, task: Task) -> "Tracking":
+        if task.is_audited:
+            raise ValueError(
+                "an estimate needs an objective that holds still; give noisy=True to step, not to init"
+            )
+        return dataclasses.replace(self, algorithm=self.algorithm.bind(task))
+
+    def start(self, key: Array, run: Run) -> tuple[TrackingState, Array]:
+        return self._layer.start(key, run)
+
+    def wanted(self, state: TrackingState, run: Run) -> Array:
+        """Asked of the first rows only: `advance` sees to the others."""
+        return self._layer.within_environment(state.wrapped.wanted, state.clock)
+
+    def advance(self, state: State, score: Score) -> State:
+        return self._layer.tell(state, score)
+
+    def objective_args(self, state: TrackingState) -> tuple[Array, ...]:
+        return (state.clock.time, *self.algorithm.objective_args(state.wrapped.inner))
+
+    @standard_promotion()
+    def traces(self, state: TrackingState, run: Run) -> dict[str, Array]:
+        wrapped, clock, best = state.wrapped, state.clock, run.best.score
+        means = {"before_change": clock.before_change.including(best.value, best.feasible)}
+        means |= {"offline": clock.offline} if self.changes.offline else {}
+        return (
+            self.algorithm.traces(wrapped.inner, dataclasses.replace(run, generation=wrapped.generation))
+            | {
+                name: jnp.where(mean.count > 0, clock.sign * mean.value, jnp.nan)
+                for name, mean in means.items()
+            }
+            | {"time": clock.time - clock.fresh}
+        )
+
+
+@jax.jit
+@isolated
+def _change(tracking: Tracking, state: State) -> State:
+    return task_of(tracking, state).optimizer._layer.changed(state)
 
 
 class Changes(Options):

@@ -12,8 +12,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, make_single_device_sharding
 
 from evojax_suite.core import memory, validation
-from evojax_suite.engine.steps import Job
+from evojax_suite.core.task import Task
 from evojax_suite.jax_private import without_hand_over
+from evojax_suite.kernels.platforms import as_accelerator
 
 _MEMORY_SHARE = 0.5
 # A CPU chunk whose state is about this large stays in a core's cache.
@@ -41,6 +42,10 @@ class Plan:
     chunks: int = 1
     """Chunks in a wave."""
     threads: int = 1
+    piece: int | None = None
+    """How many rows are evaluated at once, if not all fit."""
+    stretch: int = 1
+    """How many generations an accelerator takes without a round trip to the host."""
 
     @property
     def wave(self) -> int:
@@ -70,6 +75,18 @@ class Plan:
         chunk = math.ceil(wave / chunks)
         return dataclasses.replace(self, chunk=chunk, chunks=math.ceil(wave / chunk), threads=threads)
 
+    def in_smaller_pieces(self, rows: int, share: float) -> Self | None:
+        """With about this share of the rows evaluated at once, or None if they cannot be cut further."""
+        if (piece := self.piece or rows) == 1:
+            return None
+        # Equal pieces, or XLA would compile the remainder's too, and might run it beside the others.
+        sizes = range(max(1, min(piece // 2, int(piece * share))), 0, -1)
+        return dataclasses.replace(self, piece=next(size for size in sizes if rows % size == 0))
+
+    def row_mesh(self, runs: int) -> Mesh | None:
+        """The devices that share each batch's rows, if any do."""
+        return self.shardings(runs)[0].mesh if len(self.devices) > 1 and runs == 1 else None
+
     def shardings(self, runs: int) -> tuple[Any, Any]:
         """Of what all runs share, and of arrays with an axis of runs."""
         if self.mesh is None and len(self.devices) == 1:
@@ -90,7 +107,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def place(devices: Any, runs: int) -> Plan:
+def _place(devices: Any, runs: int) -> Plan:
     """Check the `devices` keyword: None for all, a count of local devices, or a list of devices."""
     local = jax.local_devices()
     if devices is None:
@@ -113,28 +130,38 @@ def place(devices: Any, runs: int) -> Plan:
     return Plan(devices=own) if runs == 1 else Plan(devices=own[:runs], processes=processes)
 
 
-def choose_loop(plan: Plan, job: Job, jaxpr: Any, devices_given: bool) -> Plan:
-    """The fused loop, or for a small job two programs on one device."""
-    if not _is_small(job, jaxpr) or (devices_given and len(plan.devices) > 1):
-        return dataclasses.replace(plan, fused=True)
-    stays = plan.mesh is not None or jaxpr.effects  # its data, or its tokens, are on JAX's own devices
-    return dataclasses.replace(
-        plan, devices=(plan.devices[0] if stays else without_hand_over(plan.devices[0]),)
-    )
+def for_python(task: Task, devices: Any) -> Plan:
+    """On one CPU, unless the user names a device: an accelerator's memory is left to the function."""
+    plan = _place(devices, task.count)
+    device = memory.cpu_device() if devices is None else plan.devices[0]
+    return dataclasses.replace(plan, devices=(without_hand_over(device),))
 
 
-def stretch(job: Job, jaxpr: Any) -> int:
+def for_jax(task: Task, devices: Any, jaxpr: Any, mesh: Mesh | None, stepwise: bool) -> Plan:
+    """The fused loop, or for a small job two programs on one device. `jaxpr` is the objective's."""
+    plan = _place(devices, task.count)
+    if mesh is not None:
+        plan = Plan(devices=tuple(mesh.local_devices[:1]), mesh=mesh)
+    first = plan.devices[0]
+    if _is_small(task, jaxpr) and (devices is None or len(plan.devices) == 1):
+        stays = mesh is not None or jaxpr.effects  # its data, or its tokens, are on JAX's own devices
+        return dataclasses.replace(plan, devices=(first if stays else without_hand_over(first),))
+    in_stretches = (first.platform != "cpu" or as_accelerator.value) and not stepwise
+    return dataclasses.replace(plan, fused=True, stretch=stretch(task, jaxpr) if in_stretches else 1)
+
+
+def stretch(task: Task, jaxpr: Any) -> int:
     """For an accelerator. Generations after the runs' end are wasted, so a heavy one goes alone."""
-    return _STRETCH if job.count * elements(jaxpr) <= _LIGHT and not jaxpr.effects else 1
+    return _STRETCH if task.count * elements(jaxpr) <= _LIGHT and not jaxpr.effects else 1
 
 
-def _is_small(job: Job, jaxpr: Any) -> bool:
+def _is_small(task: Task, jaxpr: Any) -> bool:
     """Whether compiling the fused loop would take longer than it saves. This depends on the job alone."""
-    evaluations = job.count * int(job.budget)
-    if job.budget > _SMALL_BUDGET or evaluations > _SMALL_EVALUATIONS:
+    evaluations = task.count * int(task.budget)
+    if task.budget > _SMALL_BUDGET or evaluations > _SMALL_EVALUATIONS:
         return False
     # Only the fused loop gives each core its own runs.
-    return job.count == 1 or evaluations * (elements(jaxpr) + _SEARCH_WORK * job.space.dim) <= _SMALL_WORK
+    return task.count == 1 or evaluations * (elements(jaxpr) + _SEARCH_WORK * task.space.dim) <= _SMALL_WORK
 
 
 def elements(jaxpr: Any, each_turn: bool = True) -> int:

@@ -2,9 +2,8 @@
 
 import contextlib
 import dataclasses
-import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
@@ -12,228 +11,258 @@ import jax
 import numpy as np
 
 from evojax_suite.core import memory
+from evojax_suite.core.answer import Answer
 from evojax_suite.core.guest import nans_allowed
+from evojax_suite.core.layers.stack import stacked
+from evojax_suite.core.per_run import is_per_run
 from evojax_suite.core.state import State
 from evojax_suite.core.status import Status
+from evojax_suite.core.task import Task
 from evojax_suite.core.trees import join, size_in_bytes, take
 from evojax_suite.engine.compiler import Program, compile_all, tracing_under
+from evojax_suite.engine.packing import Packing
 from evojax_suite.engine.plan import Plan
-from evojax_suite.engine.programs import Packing, Shapes, shapes_of, stage
-from evojax_suite.engine.steps import Job, in_smaller_pieces, is_per_run
+from evojax_suite.engine.programs import program, shapes_of
 
 _CHECKS = ("jax_transfer_guard", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 
 
-class Wave:
-    """Its public methods return NumPy arrays with an axis of runs.
+class Search:
+    """A wave of runs. Its public methods return NumPy arrays with an axis of runs, unless they say otherwise.
 
-    A *chunk* is a list of device buffers: some runs' packed state and, outside the fused loop, their batch.
+    A *chunk* is some runs' indices, their packed state and, outside the fused loop, their batch, all on the
+    device. Outside the fused loop there is one chunk.
     """
 
-    def __init__(self, job: Job, plan: Plan, shapes: Shapes) -> None:
-        shared, self._split = plan.shardings(job.count)
-        if plan.devices[0] not in jax.local_devices(backend=plan.devices[0].platform):
-            job = jax.device_get(job)  # on its way to `without_hand_over`; this copies nothing
-
-        def placed(operand: Any) -> Any:
-            """Data that the caller has spread over a mesh stays as it is."""
-            on_mesh = getattr(getattr(operand, "sharding", None), "mesh", ()) == plan.mesh
-            return operand if on_mesh and not is_per_run(operand) else jax.device_put(operand, shared)
-
-        self.job = dataclasses.replace(
-            jax.device_put(job.search, shared),
-            objective=job.objective,
-            operands=tuple(map(placed, job.operands)),
-            runs=job.runs,
-            piece=job.piece,
-            row_mesh=shared.mesh if len(plan.devices) > 1 and job.count == 1 else None,
-        )
-        self.plan, self.size, self._shapes, self._shared = plan, plan.wave, shapes, shared
-        self._search, self._operands = jax.tree.leaves(self.job.search), jax.tree.leaves(self.job.operands)
-        self._packing = Packing(shapes.state, plan.chunk, tight=not plan.fused)
-        self._state, self._batch = slice(count := len(self._packing.buffers)), slice(count, None)
-        self._x64 = jax.config.read("jax_enable_x64")
+    def __init__(self, task: Task, plan: Plan, shapes: Any = None) -> None:
+        self.task, self.plan, self.size, self._shapes = task, plan, plan.wave, shapes or shapes_on(task, plan)
         self.compiling = 0.0
         """The seconds that have gone on it."""
+        self._x64 = _is_wide(task)
+        self._shared, self._split = plan.shardings(task.count)
+        if plan.devices[0] not in jax.local_devices(backend=plan.devices[0].platform):
+            task = jax.device_get(task)  # on its way to `without_hand_over`; this copies nothing
+        with jax.enable_x64(self._x64):
+            search, args = jax.device_put(task.search, self._shared), tuple(map(self._placed, task.args))
+        self._task = dataclasses.replace(
+            search, fun=task.fun, args=args, tolerance=task.tolerance, runs=task.runs
+        )
+        self._search, self._args = jax.tree.leaves(search), jax.tree.leaves(args)
+        self._packing = Packing(self._shapes[1], plan.chunk, tight=not plan.fused)
+        self._places, self._buffers = self._packing.places, len(self._packing.buffers)
+        self.rows, self._batch = len(self._shapes[1].x), jax.tree.structure(self._shapes[2])
         # Unless the caller is checking or debugging, a generation can skip a few costly precautions.
         checks = [value for name, value in jax.config.values.items() if name.startswith(_CHECKS)]
         self._careful = any(check not in (None, False, "allow") for check in checks)
-        self._fetch = jax.device_get if self._careful else np.asarray
-        self._programs: dict[str, Program] = {}
+        self._fetch: Callable[[Any], Any] = jax.device_get if self._careful else np.asarray
+        self.programs: dict[str, Program] = {}
         self._pool: ThreadPoolExecutor | None = None
-        self._indices: list[Any] = []
-        self._chunks: list[Any] = []
+        self._chunks: list[tuple[Any, list[Any], list[Any]]] = []
         """Only ever replaced whole, so that it survives an interrupt."""
 
     @classmethod
-    def within_memory(cls, job: Job, plan: Plan, *more: Any) -> Self:
-        """The largest that fits. The state gives a first size, and XLA's report the last word."""
-        with tracing_under(plan.mesh):
-            shapes = shapes_of(job)
-        runs, kept, device = len(plan.own_runs(job.count)), size_in_bytes(shapes.state), plan.devices[0]
-        memory.require(memory.WORKING_COPIES * kept, device=device)
+    def within_memory(cls, task: Task, plan: Plan, is_final: bool = True) -> Self:
+        """The largest that fits. The state gives a first size, and XLA's report the last word.
+
+        Unless the task `is_final`, only its first rows are needed, and nothing else is compiled.
+        """
+        runs, shapes, device = len(plan.own_runs(task.count)), shapes_on(task, plan), plan.devices[0]
+        kept, what = size_in_bytes(shapes[1]), memory.describing(task.optimizer, task.space.dim)
+        memory.require(memory.WORKING_COPIES * kept, *what, device=device)
         plan = plan.divided(runs, kept, plan.room // (memory.WORKING_COPIES * kept))
+        names = ["loop"] if plan.fused else ["tell", "evaluate"] if task.fun else ["tell"]
         while True:
-            wave, shares = cls(job, plan, shapes, *more), len(plan.devices)
-            wave._compile(*wave._steps, "init", "result")
-            working = max(program.working_bytes for program in wave._programs.values())
-            needed = plan.wave * kept // shares + plan.threads * working
-            if shares > 1 and any(program.calls_lapack for program in wave._programs.values()):
+            search, shares = cls(task, plan, shapes), len(plan.devices)
+            search._compile(*([*names, "init", "result"] if is_final else ["init"]))
+            needed = max(each.working_bytes for each in search.programs.values())
+            needed = plan.wave * kept // shares + plan.threads * needed
+            if shares > 1 and any(each.calls_lapack for each in search.programs.values()):
                 # CPU devices share XLA's threads, so their calls would deadlock.
                 plan = dataclasses.replace(plan, devices=plan.devices[:1]).divided(runs, kept, plan.wave)
             elif needed > plan.room and plan.wave > shares:
                 plan = plan.divided(runs, kept, plan.wave // shares * plan.room // needed)
-            elif needed > plan.room and (
-                cut := in_smaller_pieces(job, len(shapes.state.x), plan.room / needed)
+            elif (
+                needed > plan.room
+                and task.fun
+                and (cut := plan.in_smaller_pieces(search.rows, plan.room / needed))
             ):
-                job = cut
+                plan = cut
             else:
                 memory.require(needed, device=device)
-                return wave
+                return search
 
-    @property
-    def _steps(self) -> list[str]:
-        """The programs of a generation."""
-        return ["loop"] if self.plan.fused else ["tell", "evaluate"]
-
-    @property
-    def loop(self) -> Program | None:
-        """The fused loop, if there is one."""
-        return self._programs.get("loop")
-
-    def start(self, indices: np.ndarray) -> None:
-        """Begin these runs; negative indices are padding."""
-        self._indices = [self._put(part) for part in self._parts(indices)]
-        self._chunks = [self._call("init", indices) for indices in self._indices]
-
-    def run(self, generations: int, deadline: float = math.inf) -> None:
-        """Go on for at most so many generations. A host function is not called after the deadline."""
-        if not self.plan.fused:
-            self._chunks = [self._step(self._indices[0], self._chunks[0], generations)]
-            return
-        # Even one chunk goes to a thread, which leaves this one free for Ctrl-C.
-        threads = 1 if self._programs["loop"].calls_out else self.plan.threads
-        self._pool = self._pool or ThreadPoolExecutor(threads)
-        self._chunks = list(
-            self._pool.map(self._loop, self._indices, self._chunks, [generations] * self.size)
-        )
-
-    def spent(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each run's evaluations and status."""
-        places = self._packing.places
-        return join(
-            [(self._read(c, places.run.evaluations), self._read(c, places.status)) for c in self._chunks]
-        )
-
-    def unresolved(self) -> np.ndarray:
-        """For each run of a watched job, whether its values seem to have run out of digits."""
-        return join([self._read(chunk, self._packing.places.unresolved) for chunk in self._chunks])
-
-    def pace(self, horizons: np.ndarray) -> None:
-        """Tell each run of a timed job how many evaluations it is likely to reach."""
-        place, parts = self._packing.places.run.horizon, self._parts(horizons)
-        self._chunks = [
-            self._with(chunk, place, part) for chunk, part in zip(self._chunks, parts, strict=True)
-        ]
-
-    def result(self) -> Any:
-        """Each run's result so far."""
-        return join(list(map(self._result, self._indices, self._chunks)))
-
-    def export(self) -> Any:
-        """All that `restore` needs."""
-        state = join(list(map(self._unpacked, self._chunks)))
-        run = dataclasses.replace(state.run, horizon=None)  # the next call may have other seconds, or none
-        return {
-            "history": state.history,
-            "state": dataclasses.replace(state, run=run, history=None, unresolved=None),
-        }
-
-    def restore(self, saved: Any) -> None:
-        """Go on from an export."""
-        state = saved["state"]
-        run = dataclasses.replace(state.run, horizon=state.run.budget if self.job.timed else None)
-        unresolved = np.zeros(self.size, bool) if self.job.watched else None
-        parts = self._parts(
-            dataclasses.replace(state, run=run, history=saved["history"], unresolved=unresolved)
-        )
-        chunks = [self._put(self._packing.pack(part, np)) for part in parts]
-        if not self.plan.fused:
-            chunks = [[*chunks[0], *self._call("ask", self._indices[0], *chunks[0])]]
-        self._chunks = chunks
+    def start(self, indices: np.ndarray, saved: State | None = None) -> None:
+        """Begin these runs, or go on from their exported states. Negative indices are padding."""
+        chunks = []
+        for part in self._parts:
+            own = self._put(indices[part])
+            if saved is None:
+                outputs = self._call("init", own)
+            else:
+                outputs = self._put(self._packing.pack(take(saved, part), np))
+                outputs += [] if self.plan.fused else self._call("ask", own, *outputs)
+            chunks.append((own, outputs[: self._buffers], outputs[self._buffers :]))
+        self.indices, self._chunks = indices, chunks
 
     def close(self) -> None:
         """Let go of any threads."""
         if self._pool is not None:
             self._pool.shutdown(wait=False, cancel_futures=True)
 
-    def first_values(self) -> list[np.ndarray]:
-        """The objective's values, and any violations, for the first run's first rows."""
-        indices = self._put(np.zeros(self.plan.chunk, np.int32))
-        chunk = self._call("init", indices)
-        batch = self._call("ask", indices, *chunk) if self.plan.fused else chunk[self._batch]
-        values, *limits = (self._fetch(part)[0] for part in self._call("evaluate", indices, *batch))
-        return [values, *(np.maximum(each, 0).sum(1) if self.job.constraints else each for each in limits)]
+    # Generations.
+
+    def loop(self, generations: int) -> None:
+        """At most so many, in the fused loop."""
+
+        def looped(chunk: Any) -> Any:
+            with self._running():
+                shared = (*self._search, *self._args, jax.device_put(np.int32(generations), self._shared))
+                buffers = self.programs["loop"].call(*shared, chunk[0], *chunk[1])
+                return chunk[0], jax.block_until_ready(buffers), []
+
+        # Even one chunk goes to a thread, which leaves this one free for Ctrl-C.
+        threads = 1 if self.programs["loop"].calls_out else self.plan.threads
+        self._pool = self._pool or ThreadPoolExecutor(threads)
+        self._chunks = list(self._pool.map(looped, self._chunks))
+
+    @property
+    def batch(self) -> list[Any]:
+        """The leaves of `steps.Batch`, on the device. Each generation has a new list."""
+        return self._chunks[0][2]
+
+    def ask(self) -> tuple[np.ndarray, Any, np.ndarray | None]:
+        """That batch."""
+        return jax.tree.unflatten(self._batch, map(self._fetch, self.batch))
+
+    def evaluate(self) -> Answer:
+        """The JAX function's answers to it, on the device."""
+        return self._evaluated(self._chunks[0][0], self.batch)
+
+    def tell(self, answer: Answer, free: np.ndarray | None = None, only: np.ndarray | None = None) -> None:
+        """Take the answers: to the whole batch, or as if it had had `only` some rows."""
+        self._chunks = [self._told(answer, free, only)]
+
+    def edit(self, change: Callable[[State, slice], State]) -> None:
+        """Change the states in NumPy, some runs at a time. Their batch stays."""
+        pairs = zip(self._chunks, self._parts, strict=True)
+        self._chunks = [
+            self._edited(chunk, lambda state, part=part: change(state, part)) for chunk, part in pairs
+        ]
+
+    def pace(self, horizons: np.ndarray) -> None:
+        """Tell each run of a timed job how many evaluations it is likely to reach."""
+        self.edit(lambda state, part: stacked(self.task).paced(state, horizons[part]))
+
+    # Reading the runs.
+
+    def read(self, pick: Callable[[State], Any]) -> np.ndarray:
+        """One array of the state."""
+        place = pick(self._places)
+        parts = [self._packing.read(buffers, place, self._fetch) for _, buffers, _ in self._chunks]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+    @property
+    def is_running(self) -> bool:
+        """Whether any run goes on."""
+        return Status.RUNNING.value in self.read(lambda state: state.status)
+
+    def result(self, answer: Answer | None = None, free: Any = None, only: Any = None) -> Any:
+        """Each run's result so far or, without moving it on, as it would be after such a `tell`."""
+        before = join([*map(self._result, self._chunks)])
+        if answer is None:
+            return before
+        after = self._result(self._told(answer, free, only))
+        return jax.tree.map(lambda new, old: np.where(only.any(1), new.T, old.T).T, after, before)
+
+    def export(self) -> State:
+        """All that `start` needs to go on."""
+        return join([self._unpacked(chunk) for chunk in self._chunks])
+
+    def answers(self, run: int, x: np.ndarray | None = None) -> Answer:
+        """A JAX function's for one run: at these points or, by default, at its first rows."""
+        own = self._put(np.full(self.plan.chunk, run, np.int32))
+        if x is None:
+            outputs = self._call("init", own)
+            batches = [self._call("ask", own, *outputs) if self.plan.fused else outputs[self._buffers :]]
+        else:
+            shape = (self.plan.chunk, self.rows, x.shape[1])
+            batches = [[self._put(np.resize(x[i:], shape))] for i in range(0, len(x), self.rows)]
+        answers = [take(jax.tree.map(self._fetch, self._evaluated(own, batch)), 0) for batch in batches]
+        return take(join(answers), slice(None if x is None else len(x)))
 
     # One chunk at a time.
 
-    def _loop(self, indices: Any, chunk: list[Any], generations: int) -> list[Any]:
-        with self._running():
-            shared = (*self._search, *self._operands, jax.device_put(np.int32(generations), self._shared))
-            return jax.block_until_ready(self._programs["loop"].call(*shared, indices, *chunk))
+    def _evaluated(self, indices: Any, batch: list[Any]) -> Answer:
+        *constraints, value = self._call("evaluate", indices, *batch)
+        return Answer(value=value, constraints=constraints[0] if constraints else None)
 
-    def _step(self, indices: Any, chunk: list[Any], generations: int) -> list[Any]:
-        evaluate, tell = self._programs["evaluate"].call, self._programs["tell"].call
-        with self._running():
-            for _ in range(generations):
-                values = evaluate(*self._operands, indices, *chunk[self._batch])
-                chunk = tell(*self._search, indices, *chunk[self._state], *values)
-                if Status.RUNNING.value not in self._read(chunk, self._packing.places.status):
-                    break
-        return chunk
+    def _told(self, answer: Answer, free: np.ndarray | None, only: np.ndarray | None) -> Any:
+        (chunk,), leaves = self._chunks, jax.tree.leaves((answer, free))
+        if only is not None:
+            chunk = self._edited(chunk, lambda state: dataclasses.replace(state, live=only))
+        outputs = self._call("tell", chunk[0], *chunk[1], *(self._put(leaves) if self._careful else leaves))
+        return chunk[0], outputs[: self._buffers], outputs[self._buffers :]
 
-    def _result(self, indices: Any, chunk: list[Any]) -> Any:
-        leaves = self._call("result", indices, *chunk[self._state])
-        return jax.tree.unflatten(jax.tree.structure(self._shapes.result), map(self._fetch, leaves))
+    def _result(self, chunk: Any) -> Any:
+        leaves = self._call("result", chunk[0], *chunk[1])
+        return jax.tree.unflatten(jax.tree.structure(self._shapes[3]), map(self._fetch, leaves))
 
-    def _read(self, chunk: list[Any], place: Any) -> np.ndarray:
-        return self._packing.read(chunk, place, self._fetch)
+    def _unpacked(self, chunk: Any) -> State:
+        return self._packing.unpack([*map(self._fetch, chunk[1])])
 
-    def _unpacked(self, chunk: list[Any]) -> State:
-        return self._packing.unpack([self._fetch(buffer) for buffer in chunk[self._state]])
+    def _edited(self, chunk: Any, change: Callable[..., State]) -> Any:
+        changed = self._put(self._packing.changed(state := self._unpacked(chunk), change(state)))
+        return chunk[0], [changed.get(number, buffer) for number, buffer in enumerate(chunk[1])], chunk[2]
 
-    def _with(self, chunk: list[Any], place: Any, value: Any) -> list[Any]:
-        """The chunk with one array of its state replaced."""
-        old = [self._fetch(buffer) for buffer in chunk[self._state]]
-        new = self._packing.written(old, place, value)
-        buffers = [kept if a is b else self._put(b) for kept, a, b in zip(chunk, old, new, strict=False)]
-        return [*buffers, *chunk[self._batch]]
+    @property
+    def _parts(self) -> list[slice]:
+        return [slice(first, first + self.plan.chunk) for first in range(0, self.size, self.plan.chunk)]
+
+    # Devices and programs.
+
+    def _placed(self, operand: Any) -> Any:
+        """Data that the caller has spread over a mesh stays as it is."""
+        on_mesh = getattr(getattr(operand, "sharding", None), "mesh", ()) == self.plan.mesh
+        return operand if on_mesh and not is_per_run(operand) else jax.device_put(operand, self._shared)
 
     def _put(self, arrays: Any) -> Any:
         with jax.enable_x64(self._x64):
             return jax.device_put(arrays, self._split)
 
-    def _parts(self, tree: Any) -> list[Any]:
-        chunk = self.plan.chunk
-        return [take(tree, slice(first, first + chunk)) for first in range(0, self.size, chunk)]
-
     def _call(self, name: str, *own: Any) -> list[Any]:
-        self._compile(name)
-        with self._running():
-            return self._programs[name].call(*(self._operands if name == "evaluate" else self._search), *own)
+        if name not in self.programs:
+            self._compile(name)
+        with self._running() if self._careful else jax.enable_x64(self._x64):
+            return self.programs[name].call(*(self._args if name == "evaluate" else self._search), *own)
 
     def _compile(self, *names: str) -> None:
-        if missing := [name for name in names if name not in self._programs]:
-            began = time.monotonic()
-            with tracing_under(self.plan.mesh), jax.enable_x64(self._x64):
-                stages = {
-                    name: stage(name, self.job, self.plan, self._shapes, self._packing) for name in missing
-                }
-                self._programs |= compile_all(stages, self._split)
-            self.compiling += time.monotonic() - began
+        began = time.monotonic()
+        with _tracing(self.task, self.plan):
+            functions = {
+                name: program(name, self._task, self.plan, self._shapes, self._packing) for name in names
+            }
+            self.programs |= compile_all(functions, self._split)
+        self.compiling += time.monotonic() - began
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
         """The caller's settings may be local to its thread."""
         with jax.enable_x64(self._x64), jax.disable_jit(False), nans_allowed():
             yield
+
+
+def shapes_on(task: Task, plan: Plan) -> Any:
+    """`shapes_of`, under the settings that its programs will have."""
+    with _tracing(task, plan):
+        return shapes_of(task)
+
+
+@contextlib.contextmanager
+def _tracing(task: Task, plan: Plan) -> Iterator[None]:
+    with tracing_under(plan.mesh), jax.enable_x64(_is_wide(task)), memory.beside(plan.devices[0]):
+        yield
+
+
+def _is_wide(task: Task) -> bool:
+    """A host function's search is in float64, whatever JAX's mode."""
+    return bool(jax.config.read("jax_enable_x64") or task.space.dtype == np.float64)

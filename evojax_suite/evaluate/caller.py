@@ -1,25 +1,24 @@
 """Making a host function's calls, here or on workers, and telling its failures from an executor's."""
 
 import collections
+import contextlib
 import logging
 import math
 import queue
 import time
 import uuid
-from collections.abc import Generator
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
 import jax
 
 from evojax_suite.evaluate import worker
+from evojax_suite.evaluate.calls import Call
 from evojax_suite.evaluate.host import Host, ObjectiveError
 
-Call = tuple[tuple[Any, ...], dict[str, Any]]
-Answers = Generator[tuple[int | None, Any], None, None]
-
 _log = logging.getLogger("evojax_suite")
-_WAKE_SECONDS = 0.2
+_PAUSE_SECONDS, _BRIEF_SECONDS = 0.2, 0.005
 
 
 class Caller:
@@ -34,13 +33,23 @@ class Caller:
         self._pool: Any = None
         self._tolerated: set[type] = set()
 
-    def answers(self, calls: list[Call], deadline: float = math.inf) -> Answers:
-        """Each call's index with what it returned, or with None for a tolerated failure, as they finish.
+    def call(
+        self,
+        calls: list[Call],
+        store: Callable[[int, Any], None],
+        deadline: float = math.inf,
+        pause: Callable[[float], Any] = lambda stake: None,
+    ) -> bool:
+        """Make the calls, and say whether all of them began before the deadline.
 
-        No call begins after the deadline. On workers, the index None says that there is time for other
-        things, and before an error is raised every answer that has come or is under way is handed over.
+        Args:
+            calls: their arguments.
+            store: takes a call's index and what it returned, or None for a tolerated failure, as they finish.
+                Before an error is raised, it has had every answer that has come or was under way.
+            deadline: by `time.monotonic`.
+            pause: called now and then, with the seconds of work that a save would keep.
         """
-        return self._on_workers(calls, deadline) if self.is_parallel else self._here(calls, deadline)
+        return (self._on_workers if self.is_parallel else self._here)(calls, store, deadline, pause)
 
     def close(self) -> None:
         """End the processes that were started for it."""
@@ -48,23 +57,35 @@ class Caller:
         if pool is not None:
             pool.close()
 
-    def _here(self, calls: list[Call], deadline: float) -> Answers:
-        fun = self.host.fun
+    def _here(self, calls: list[Call], store: Any, deadline: float, pause: Any) -> bool:
+        fun, now = self.host.fun, time.monotonic()
+        due = now + _PAUSE_SECONDS
         for index, (args, keywords) in enumerate(calls):
-            if deadline < math.inf and time.monotonic() > deadline:
-                return
+            if now > deadline:
+                return False
             try:
                 answer = fun(*args, **keywords)
             except Exception as error:
                 answer = worker.Raised(error)
-            yield index, self._outcome(answer, args[0])
+            store(index, answer if isinstance(answer, float) else self._outcome(answer, args[0]))
+            last, now = now, time.monotonic()
+            if (stake := (now - last) / 10) > _BRIEF_SECONDS or now > due:  # a save holds the next call up
+                pause(stake)
+                due = (now := time.monotonic()) + _PAUSE_SECONDS
+        return True
 
-    def _on_workers(self, calls: list[Call], deadline: float) -> Answers:
+    def _on_workers(self, calls: list[Call], store: Any, deadline: float, pause: Any) -> bool:
         # Our own pool queues calls itself, so that its processes never wait for a checkpoint to be written.
         most = (self.host.workers if self.host.executor is not None else None) or len(calls)
-        waiting, stop = collections.deque(range(len(calls))), None
+        waiting, stop, stored, saved = collections.deque(range(len(calls))), None, 0, 0
         under_way: dict[Future[Any], int] = {}
         finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+        due = (began := time.monotonic()) + _PAUSE_SECONDS
+
+        def take(future: Future[Any]) -> None:
+            index = under_way.pop(future)
+            store(index, self._outcome(self._result(future, calls[index]), calls[index][0][0]))
+
         try:
             while waiting or under_way:
                 try:
@@ -77,26 +98,23 @@ class Caller:
                         index = waiting.popleft()
                         under_way[future := self._submit(calls[index])] = index
                         future.add_done_callback(finished.put)
-                    if under_way and finished.empty():
-                        yield None, None
-                    if under_way and (future := finished.get(timeout=_WAKE_SECONDS)) in under_way:
-                        index = under_way.pop(future)
-                        yield index, self._outcome(self._result(future, calls[index]), calls[index][0][0])
-                except queue.Empty:
-                    continue
-                except (ObjectiveError, TypeError) as error:
+                    stake = ((now := time.monotonic()) - began) * (stored > saved and finished.empty())
+                    if now > due or stake > _BRIEF_SECONDS:
+                        due, saved = now + _PAUSE_SECONDS, stored if stake else saved
+                        pause(stake)
+                    with contextlib.suppress(queue.Empty):
+                        if under_way and (future := finished.get(timeout=_PAUSE_SECONDS)) in under_way:
+                            take(future)
+                            stored += 1
+                except Exception as error:
                     stop = stop or error
-            if stop is not None:
-                raise stop
-        except KeyboardInterrupt:
-            for future, index in under_way.items():
-                came = future.done() and not future.cancelled() and future.exception() is None
-                if came and not isinstance(future.result(), worker.Raised | None):
-                    yield index, future.result()
-            raise
-        finally:
-            for future in under_way:
-                future.cancel()
+        finally:  # on Ctrl-C too
+            for future in [*under_way]:
+                with contextlib.suppress(Exception):
+                    take(future) if future.done() else future.cancel()
+        if stop is not None:
+            raise stop
+        return stored == len(calls)
 
     def _withdrawn(self, future: Future[Any]) -> bool:
         """Dask's futures never say that they run, so cancelling one could throw a finished call away."""
@@ -134,12 +152,13 @@ class Caller:
         return error
 
     def _outcome(self, answer: Any, point: Any) -> Any:
-        if answer is None:
+        if answer is None and self.host.on_error == "raise":
             raise TypeError(f"a host function must return numbers, got None at x = {point!r}")
-        if type(answer) is not worker.Raised:
+        if answer is not None and type(answer) is not worker.Raised:
             return answer
-        cause = answer.error
-        message = f"{self._name} raised {type(cause).__name__}: {cause} at x = {point!r}"
+        cause: Any = answer and answer.error
+        what = "returned None" if answer is None else f"raised {type(cause).__name__}: {cause}"
+        message = f"{self._name} {what} at x = {point!r}"
         if self.host.on_error == "raise":
             error = ObjectiveError(f'{message}; on_error="nan" would count it as a failed evaluation')
             error.point = point

@@ -1,4 +1,4 @@
-"""A job's objective as a program. It is traced on every call, so it is never out of date."""
+"""A JAX function as a program. It is traced on every call, so it is never out of date."""
 
 import contextlib
 import dataclasses
@@ -8,135 +8,144 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from evojax_suite import jax_private
-from evojax_suite.core.objective import Functions, answers_at, check_shape, evaluate_point
+from evojax_suite.core import known as knowns
+from evojax_suite.core.answer import KINDS, Answer, counted
+from evojax_suite.core.bounds import require_width
+from evojax_suite.core.objective import answer_at, answers_at
+from evojax_suite.core.per_run import is_per_run
+from evojax_suite.core.task import Task
 from evojax_suite.core.trees import flattened, is_numeric, is_traced
+from evojax_suite.core.trials import Trials
+from evojax_suite.engine import lapack, plan
 from evojax_suite.engine.compiler import tracing_under
-from evojax_suite.engine.programs import leading_shapes, plain_shape
-from evojax_suite.engine.steps import Job, is_per_run
+from evojax_suite.engine.programs import passes_arguments, plain_shape, shapes_of
+from evojax_suite.engine.search import Search
+from evojax_suite.evaluate.evaluator import Evaluator, check_count, with_limits
 from evojax_suite.storage import code
 from evojax_suite.storage.digest import constants, digest
 
 
-def attach(job: Job, functions: Functions) -> Job:
-    """The job with an objective that calls the user's functions. Their numbers become its operands."""
-    structure: Any
-    called = {name: given for name, given in functions.limits.items() if given is not True}
-    leaves, structure = jax.tree.flatten((functions.fun, called, functions.args), is_per_run)
-    is_operand = [is_numeric(leaf) or is_per_run(leaf) for leaf in leaves]
-    dtype = job.space.dtype
+class Traced(Evaluator):
+    """Its task's `args` are all the numbers that the functions read."""
 
-    def objective(operands: Any, x: Any, leading: Any, key: Any, call: Any = evaluate_point) -> Any:
-        given = iter(operands)
-        fun, limits, args = structure.unflatten(
-            next(given) if traced else leaf for leaf, traced in zip(leaves, is_operand, strict=True)
-        )
-        answer = call(functions._replace(fun=fun, args=(*leading, *args), **limits), x, key)
-        return jax.tree.map(lambda array: array.astype(dtype), answer)
+    def __init__(self, task: Task) -> None:
+        require_width(task.space.dtype)
+        self._given, self._known = task, with_limits(task, functools.partial(_limits_at, task))
+        structure: Any
+        called = {kind: given for kind, given in task.limits.items() if given is not True}
+        leaves, structure = jax.tree.flatten((task.fun, called, task.args), is_per_run)
+        is_operand = [is_numeric(leaf) or is_per_run(leaf) for leaf in leaves]
 
-    operands = tuple(leaf for leaf, traced in zip(leaves, is_operand, strict=True) if traced)
-    operands, uncounted = jax.tree.map(_narrowed, operands), int("equalities" in functions.limits)
-    return dataclasses.replace(job, objective=objective, operands=operands, equalities=uncounted)
-
-
-def trace(job: Job, type_of: Callable[[Any], Any]) -> tuple[Job, Any]:
-    """The job with an objective that runs a jaxpr and holds no array, and that jaxpr, for one point.
-
-    This also counts the constraints and the objectives, or checks the latter's number.
-
-    Args:
-        type_of: gives an operand's shape as the objective will meet it.
-    """
-    x, objective = job.space.point_shapes(), job.objective
-    assert objective is not None
-    key = jax.ShapeDtypeStruct((2,), np.uint32) if job.noisy else None
-    operands = tuple(
-        jax.tree.map(_one_runs, operand.values) if is_per_run(operand) else type_of(operand)
-        for operand in job.operands
-    )
-    # The function is new, so JAX has no earlier trace of it.
-    arguments = operands, x, leading_shapes(job), key
-    function, leaves = flattened(objective, *arguments)
-    closed = jax.make_jaxpr(function)(*leaves)
-    if constants(jaxpr := jax_private.opened(closed)) and not digest(jaxpr).owners:
-        closed = jax_private.without_inner_jits(closed, leaves, constants)
-        jaxpr = jax_private.opened(closed)
-
-    equalities = 0
-    if job.equalities:
-        apart, _ = flattened(functools.partial(objective, call=answers_at), *arguments)
-        equalities = jax.eval_shape(apart, *leaves)[2].size
-    objectives = job.objectives or counted(closed.out_avals[0].size)
-    check_shape(closed.out_avals[0].shape, objectives)
-
-    # A mutable `Ref` stays what it is, and so a program that holds one is not reused.
-    refs = {place: const for place, const in enumerate(closed.consts) if isinstance(const, jax.Ref)}
-    consts = [
-        jax_private.as_it_is_now(
-            const,
-            code.reachable(objective.__closure__ and [cell.cell_contents for cell in objective.__closure__]),
-        )
-        for place, const in enumerate(closed.consts)
-        if place not in refs
-    ]
-    program = functools.partial(_run, jaxpr, refs)
-    operands = (*consts, *job.operands)
-    job = job.with_constraints(sum(values.size for values in closed.out_avals[1:]), equalities)
-    return dataclasses.replace(job, objective=program, operands=operands, objectives=objectives), jaxpr
-
-
-def trace_outside(job: Job, devices_given: bool) -> tuple[Job, Any, Any]:
-    """`trace` for a call from plain Python, and the caller's mesh if the objective needs it."""
-    ambient = None if jax.sharding.get_mesh().empty else jax.sharding.get_mesh()
-    meshes = [] if devices_given else [a.sharding.mesh for a in job.operands if _is_spread(a)]
-    if not meshes:
-        # Under a mesh, an objective that fails without it may be naming its axes.
-        with tracing_under(None), contextlib.suppress(*([Exception] if ambient else [])):
-            traced, jaxpr = trace(job, plain_shape)
-            consts = traced.operands[: len(traced.operands) - len(job.operands)]
-            meshes = [a.sharding.mesh for a in consts if hasattr(getattr(a, "sharding", None), "mesh")]
-            if not meshes or (devices_given and not ambient):
-                return traced, jaxpr, None
-    mesh = ambient or meshes[0]
-    with tracing_under(mesh):
-
-        def type_of(array: Any) -> Any:
-            return (
-                array
-                if getattr(getattr(array, "sharding", None), "mesh", None) == mesh
-                else plain_shape(array)
+        def fun(operands: Any, x: Any, leading: Any, key: Any) -> Answer:
+            given = iter(operands)
+            fun, limits, args = structure.unflatten(
+                next(given) if traced else leaf for leaf, traced in zip(leaves, is_operand, strict=True)
             )
+            now = dataclasses.replace(task, fun=fun, args=args, **limits)
+            return answer_at(now, task.space.as_points(x), leading, key)
 
-        return *trace(job, type_of), mesh
+        operands = tuple(leaf for leaf, traced in zip(leaves, is_operand, strict=True) if traced)
+        known = self._known and knowns.seeds(self._known, task)
+        changes: Any = {"fun": fun, "args": jax.tree.map(_narrowed, operands), "known": known}
+        super().__init__(dataclasses.replace(task.bound(), **changes | dict.fromkeys(KINDS)))
+
+    def search(self, devices: Any, stepwise: bool) -> Search:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            raise ValueError(
+                "jax.disable_jit is on, but runs are compiled; to debug fun, pass evojax_suite.host(fun)"
+            )
+        task, jaxpr, mesh = self._trace_outside(devices is not None)
+        if (is_spread := mesh is not None and mesh.is_multi_process) and task.timed:
+            raise ValueError("seconds is not for a mesh over several hosts, whose clocks would disagree")
+        fun = lapack.guarded(task.fun, jaxpr, alone=True)
+        self.task = dataclasses.replace(task, fun=fun, watched=task.watched and not is_spread)
+        return Search.within_memory(self.task, plan.for_jax(self.task, devices, jaxpr, mesh, stepwise))
+
+    def answer(self, search: Search, deadline: float, pause: Callable[[float], Any]) -> tuple[Any, ...]:
+        return (search.evaluate(),)
+
+    def again(self, search: Search, run: int, x: np.ndarray) -> Answer | None:
+        return search.answers(run, x)
+
+    def trace(self, task: Task, type_of: Callable[[Any], Any]) -> tuple[Task, Any]:
+        """The task, counted, with a `fun` that runs a jaxpr and holds no array; and that jaxpr.
+
+        Args:
+            task: this evaluator's, or one made from it.
+            type_of: gives an operand's shape as the objective will meet it.
+        """
+        x = jax.ShapeDtypeStruct((task.space.dim,), task.space.dtype)
+        key, leading = jax.ShapeDtypeStruct((2,), np.uint32) if task.noisy else None, ()
+        if passes_arguments(task.optimizer):
+            leading = shapes_of(dataclasses.replace(task, objectives=task.objectives or 2))[2][1]
+        operands = tuple(
+            jax.tree.map(_one_runs, operand.values) if is_per_run(operand) else type_of(operand)
+            for operand in task.args
+        )
+        # The function is new, so JAX has no earlier trace of it.
+        function, leaves = flattened(task.fun, operands, x, leading, key)
+        closed, answer = jax.make_jaxpr(function, return_shape=True)(*leaves)
+        if constants(jaxpr := jax_private.opened(closed)) and not digest(jaxpr).owners:
+            closed = jax_private.without_inner_jits(closed, leaves, constants)  # or they would be compiled in
+            jaxpr = jax_private.opened(closed)
+
+        counts = {kind: getattr(answer, kind).size for kind in self._given.limits}
+        for kind, count in counts.items():
+            check_count(self._known, kind, count)
+        # A mutable `Ref` stays what it is, and so a program that holds one is not reused.
+        refs = {place: const for place, const in enumerate(closed.consts) if isinstance(const, jax.Ref)}
+        read = self._given.fun, self._given.limits, self._given.args
+        consts = [
+            jax_private.as_it_is_now(const, code.reachable(read))
+            for place, const in enumerate(closed.consts)
+            if place not in refs
+        ]
+        return dataclasses.replace(
+            task.with_counts(counts),
+            fun=functools.partial(_run, jaxpr, refs, jax.tree.structure(answer)),
+            args=(*consts, *task.args),
+            objectives=counted(answer.value.shape, task.objectives),
+        ), jaxpr
+
+    def _trace_outside(self, devices_given: bool) -> tuple[Task, Any, Any]:
+        """`trace` for a call from plain Python, and the caller's mesh if the objective needs it."""
+        task, ambient = self.task, None if jax.sharding.get_mesh().empty else jax.sharding.get_mesh()
+        spread = [] if devices_given else [a for a in task.args if _mesh_of(a) and not a.is_fully_replicated]
+        if not spread:
+            # Under a mesh, an objective that fails without it may be naming its axes.
+            with tracing_under(None), contextlib.suppress(*([Exception] if ambient else [])):
+                traced, jaxpr = self.trace(task, plain_shape)
+                spread = [*filter(_mesh_of, traced.args[: len(traced.args) - len(task.args)])]
+                if not spread or (devices_given and not ambient):
+                    return traced, jaxpr, None
+        mesh = ambient or _mesh_of(spread[0])
+        with tracing_under(mesh):
+            return *self.trace(task, lambda a: a if _mesh_of(a) == mesh else plain_shape(a)), mesh
 
 
-def _is_spread(array: Any) -> bool:
-    return hasattr(getattr(array, "sharding", None), "mesh") and not array.is_fully_replicated
+def _limits_at(task: Task, kind: str, known: Trials) -> Any:
+    """Worked out even if they were given, which may have been for other constraints."""
+    limit, points = {kind: task.limits[kind]}, task.space.as_points(known.x.astype(task.space.dtype))
+    with jax.transfer_guard("allow"):
+        values = getattr(answers_at(Task(space=task.space, fun=lambda x: 0.0, **limit), points), kind)
+    return values if is_traced(values) else jax.device_get(values)
 
 
-class OneObjective(ValueError):
-    """`minimize_pareto` found that a function returns one value."""
-
-
-def counted(values: int) -> int:
-    """The number of objectives of a function given to `minimize_pareto` that returned so many values."""
-    if values < 2:
-        raise OneObjective("fun must return two or more values for minimize_pareto, got one; use minimize")
-    return values
+def _mesh_of(array: Any) -> Any:
+    return getattr(getattr(array, "sharding", None), "mesh", None)
 
 
 def _one_runs(values: Any) -> Any:
     return values[0] if is_traced(values) else jax.ShapeDtypeStruct(values.shape[1:], values.dtype)
 
 
-def _run(jaxpr: Any, refs: dict[int, Any], *inputs: Any) -> tuple[Array, Array | None]:
+def _run(jaxpr: Any, refs: dict[int, Any], answer: Any, *inputs: Any) -> Answer:
     arrays = jax.tree.leaves(inputs)
     for place, ref in refs.items():
         arrays.insert(place, ref)
-    value, *constraints = jax_private.run(jaxpr, *arrays)
-    return value, constraints[0] if constraints else None
+    return answer.unflatten(jax_private.run(jaxpr, *arrays))
 
 
 def _narrowed(value: Any) -> Any:

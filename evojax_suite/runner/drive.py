@@ -1,19 +1,21 @@
-"""Taking a job's runs to their ends: in waves, and in stretches between which Python gets a turn."""
+"""The one Python loop: a job's runs go to their ends in waves, and in stretches between which Python acts."""
 
 import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from evojax_suite.core.score import standing
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import join, take
-from evojax_suite.engine.search import Wave
-from evojax_suite.evaluate.host import ObjectiveError
+from evojax_suite.engine.search import Search
+from evojax_suite.evaluate.evaluator import Evaluator
 from evojax_suite.storage.checkpoints import Checkpoint
 
 T = TypeVar("T", bound=Any)
@@ -27,18 +29,15 @@ _PACINGS = 40
 
 @dataclasses.dataclass
 class Driver:
-    """Takes the runs with these indices to their ends, a wave at a time."""
+    """Takes this process's runs to their ends, a wave at a time."""
 
-    wave: Wave
-    indices: np.ndarray
-    budget: int
+    search: Search
+    evaluator: Evaluator
     seconds: float | None
     checkpoint: Checkpoint | None
     callback: Callable[[Any], Any] | None
     report: Callable[[float], None]
     """Takes the share of the evaluations that is done, with a run that has ended counted in full."""
-    present: Callable[[Any, bool], Any]
-    """Turns results into what the user sees, given whether they are the last."""
     unresolved: list[bool] = dataclasses.field(default_factory=list)
     """For each watched run that this call has ended, whether its values ran out of digits."""
     stride: int = 1
@@ -47,121 +46,165 @@ class Driver:
     """The results of the runs before the wave's, and any saved states of those from its first on. The pair is
     only ever replaced whole, so Ctrl-C cannot leave it half changed."""
     _wave_follows: tuple[Any, Any] | None = None
-    """The pair whose next runs the wave holds."""
-    _timer: "_Timer | None" = None
-    """Of the wave, under a time limit."""
+    """The pair whose next runs the search holds."""
+    _clock: tuple[float, float] | None = None
+    """Under a time limit, the wave's seconds, and when they end if compiling is left out."""
+    _has_warned: bool = False
+
+    def begin(self, results: Any = None, states: Any = None) -> None:
+        """From a checkpoint's finished runs and the states that follow them, if there are any."""
+        self._indices, self._budget = (
+            self.search.plan.own_runs(self.search.task.count),
+            int(self.search.task.budget),
+        )
+        self._others = (results, states)
+        self._open_wave()
+        self._write()  # a path that cannot be written fails now, not hours in
 
     def run(self) -> Any:
         """Every run's result. However this ends, the checkpoint has all that was done."""
-        with contextlib.closing(self.wave):
-            self._resume()
+        with contextlib.suppress(KeyboardInterrupt):
             try:
-                self._run_waves()
-            except KeyboardInterrupt:
-                pass
-            except ObjectiveError as error:
-                error.result = self.present(self._conclude(), True)
-                raise
-            return self._conclude()
+                while self._count and self._run_wave():
+                    self._close_wave()
+            finally:
+                self._save()
+        return self.conclude()
 
-    def attend(self, stake: float = 0.0) -> bool:
-        """Show the progress, and save if it is time. Returns whether any of the wave's runs goes on."""
-        evaluations, status = self._own(self.wave.spent())
-        running = status == Status.RUNNING
-        share = np.maximum(evaluations / self.budget, self._timer.share if self._timer else 0)
-        done = self._first + np.where(running, share, 1).sum()
-        self.report(done / len(self.indices))
-        if self.checkpoint is not None and self.checkpoint.is_due(stake):
-            self._save()
-        return bool(running.any())
+    def conclude(self) -> Any:
+        """All the results as they stand, with the unfinished runs marked."""
+        while self._count:
+            self._open_wave()
+            self._close_wave()
+        return _marked(self._others[0], Status.INTERRUPTED)
+
+    def close(self) -> None:
+        """Let go of any threads."""
+        self.search.close()
+
+    # Generations.
+
+    def _generations(self, count: int, deadline: float = math.inf) -> None:
+        """So many, or fewer if the runs end. No call of a host function begins after the deadline."""
+        if self.search.plan.fused:
+            return self.search.loop(count)
+        while count and self.search.is_running:
+            if (answer := self.evaluator.answer(self.search, deadline, self._attend)) is not None:
+                self.search.tell(*answer)
+                count -= 1
+            elif not self._follow_task():
+                return
+
+    def _follow_task(self) -> bool:
+        """Whether the first answers have changed the task. The runs, which were told nothing, begin again."""
+        if (old := self.search).task is self.evaluator.task:
+            return False
+        search = Search(self.evaluator.task, old.plan)
+        search.compiling = old.compiling
+        search.start(old.indices)
+        self.search = search
+        return True
+
+    def _stretch(self, deadline: float) -> None:
+        """About as many generations as take a stretch's time. A compiled loop remembers how many that is."""
+        if (mesh := self.search.plan.mesh) is not None and mesh.is_multi_process:
+            return self._generations(_STRIDE_IN_STEP)  # the hosts make each call together
+        pace: Any = self if self._clock else self.search.programs.get("loop", self)
+        began, wanted = time.monotonic(), _STRETCH_SECONDS
+        self._generations(pace.stride, deadline)
+        if self._clock:
+            wanted = min(wanted, self._clock[0] / _PACINGS, deadline - time.monotonic())
+        growth = wanted / max(time.monotonic() - began, 1e-6)
+        if growth < 1 or self.search.is_running:  # one that the runs' end cut short says little
+            pace.stride = max(1, min(int(pace.stride * growth), self._budget))
 
     # The life of a wave.
-
-    def _run_waves(self) -> None:
-        try:
-            while self._count and self._run_wave():
-                self._close_wave()
-        finally:
-            self._save()
 
     def _open_wave(self) -> None:
         if self._wave_follows is self._others:
             return
-        size, saved = self.wave.size, self._others[1]
-        self.wave.start(np.pad(self.indices[self._first :], (0, size), constant_values=-1)[:size])
+        size, saved = self.search.size, self._others[1]
+        indices = np.pad(self._indices[self._first :], (0, size), constant_values=-1)[:size]
+        self.search.start(indices)
         if saved is not None:  # they may be fewer or more than this wave holds
-            self.wave.restore(take(_overlay(saved, self.wave.export()), slice(size)))
+            self.search.start(indices, take(_overlay(saved, self.search.export()), slice(size)))
         self._wave_follows = self._others
 
     def _run_wave(self) -> bool:
         """False if the callback asked to stop, or the last wave's time is over: its runs can be resumed."""
         self._open_wave()
         if self.seconds is not None:
-            self._timer = _Timer(self.wave, self.seconds * self._count / len(self.indices))
-        while self.attend():
-            if self._timer and self._timer.share >= 1:
-                return self._first + self._count < len(self.indices)
-            if self._timer:
-                self._timer.pace(self.budget)
+            seconds = self.seconds * self._count / len(self._indices)
+            self._clock = (seconds, time.monotonic() + seconds - self.search.compiling)
+        before = self._evaluations()
+        while (share := self._time_used) < 1:
+            if self.search.task.timed:  # how far the runs will get at the speed that they have had
+                made = self._evaluations() - before
+                horizons = np.where(made * share > 0, before + made / max(share, 1e-9), self._budget)
+                self.search.pace(np.minimum(horizons, self._budget).astype(np.int32))
+            if not self._attend():
+                return self._first + self._count < len(self._indices) or self.seconds is None
             if self.callback is None:
-                self._stretch()
+                self._stretch(self._deadline)
                 continue
-            self.wave.run(1, self._timer.deadline if self._timer else math.inf)
-            if _says_stop(self.callback(self.present(self._results_so_far(), False))):
+            self._generations(1, self._deadline)
+            if _says_stop(self.callback(self._results_so_far())):
                 return False
-        return True
+        if self.search.task.is_audited:
+            self._wind_up()
+        return self._first + self._count < len(self._indices)
 
-    def _stretch(self) -> None:
-        mesh, pace = self.wave.plan.mesh, self.wave.loop or self  # a compiled loop remembers its own
-        if mesh is not None and mesh.is_multi_process:  # the hosts make each call together
-            return self.wave.run(_STRIDE_IN_STEP)
-        began, timer, wanted = time.monotonic(), self._timer, _STRETCH_SECONDS
-        self.wave.run((pace := self if timer else pace).stride, timer.deadline if timer else math.inf)
-        if timer:
-            wanted = min(wanted, timer.seconds / _PACINGS, timer.deadline - time.monotonic())
-        growth = wanted / max(time.monotonic() - began, 1e-6)
-        # A stretch that the runs' end cut short says little about the pace.
-        if growth < 1 or (self.wave.spent()[1] == Status.RUNNING).any():
-            pace.stride = max(1, min(int(pace.stride * growth), self.budget))
+    def _wind_up(self) -> None:
+        """When time is over, a noisy run that has not had its last audit leaves its batch and has it now."""
+        self._follow_task()
+        self.search.pace(horizons := np.maximum(self._evaluations(), 1).astype(np.int32))
+        if answer := self.evaluator.so_far(self.search):
+            self.search.tell(*answer)
+        while self._attend():
+            self._generations(1)
+            self.search.pace(horizons)
 
     def _close_wave(self) -> None:
         results = self._results_so_far()
-        if self._timer and self._timer.share >= 1:
-            results = _timed_out(results)
-        if self.wave.job.watched:
-            self.unresolved += self._own(self.wave.unresolved()).tolist()
-        self._others, self._timer = (results, _after(self._others[1], self._count)), None
+        if self._time_used >= 1:
+            results = _marked(results, _at_the_time_limit(results))
+        if self.search.task.watched:
+            self.unresolved += self._own(self.search.read(lambda state: state.unresolved)).tolist()
+        self._others, self._clock = (results, _after(self._others[1], self._count)), None
 
-    def _conclude(self) -> Any:
-        """All the results as they stand, with the unfinished runs marked."""
-        while self._count:
-            self._open_wave()
-            self._close_wave()
-        results = self._others[0]
-        status = np.where(results.status == Status.RUNNING, np.int32(Status.INTERRUPTED), results.status)
-        return dataclasses.replace(results, status=status)
+    # Between stretches.
 
-    # Checkpoints.
-
-    def _resume(self) -> None:
-        self._open_wave()
-        if self.checkpoint is None:
-            return
-        results = self.checkpoint.saved("results", like=self.wave.result())
-        states = self.checkpoint.saved("states", like=self.wave.export())
-        if results is not None or states is not None:
-            self._others = (results, states)
-        self._save()  # a path that cannot be written fails now, not hours in
+    def _attend(self, stake: float = 0.0) -> bool:
+        """Show the progress, and save if it is time. Returns whether any of the wave's runs goes on."""
+        running = self._own(self.search.read(lambda state: state.status)) == Status.RUNNING
+        share = np.maximum(self._own(self._evaluations()) / self._budget, self._time_used)
+        self.report((self._first + np.where(running, share, 1).sum()) / len(self._indices))
+        if self.checkpoint is not None and self.checkpoint.is_due(stake):
+            self._save()
+        return bool(running.any())
 
     def _save(self) -> None:
+        """A full disk is no reason to stop: the result is in memory, and the next save may succeed."""
+        try:
+            self._write()
+        except OSError as error:
+            if not self._has_warned:
+                self._has_warned = True
+                warnings.warn(
+                    f"the job goes on, but its checkpoint could not be saved: {error}", stacklevel=2
+                )
+
+    def _write(self) -> None:
         if self.checkpoint is None:
             return
-        states = self._others[1]
-        if self._wave_follows is self._others:
-            states = _overlay(self._own(self.wave.export()), states)
-        self.checkpoint.save(self._others[0], states)
+        (results, states), search, evaluator = self._others, self.search, self.evaluator
+        if self._wave_follows is self._others and evaluator.is_counted and search.task is evaluator.task:
+            states = _overlay(self._own(search.export()), states)
+        self.checkpoint.save(
+            evaluator.setup(), results=results, states=states, trials=evaluator.trials(search)
+        )
 
-    # Which runs are where.
+    # Where the runs are, and when.
 
     @property
     def _first(self) -> int:
@@ -171,49 +214,62 @@ class Driver:
     @property
     def _count(self) -> int:
         """The runs in the wave, padding aside; 0 once all are over."""
-        return min(self.wave.size, len(self.indices) - self._first)
+        return min(self.search.size, len(self._indices) - self._first)
+
+    @property
+    def _deadline(self) -> float:
+        """Compiling does not count, so a cold cache costs no search."""
+        return self._clock[1] + self.search.compiling if self._clock else math.inf
+
+    @property
+    def _time_used(self) -> float:
+        return min(1 - (self._deadline - time.monotonic()) / self._clock[0], 1) if self._clock else 0
+
+    def _evaluations(self) -> np.ndarray:
+        return self.search.read(lambda state: state.run.evaluations) + self.evaluator.owed(self.search)
 
     def _own(self, tree: Any) -> Any:
         return take(tree, slice(self._count))
 
     def _results_so_far(self) -> Any:
-        return _joined(self._others[0], self._own(self.wave.result()))
+        self._follow_task()
+        return _joined(self._others[0], self._own(self.search.result(*self.evaluator.so_far(self.search))))
 
 
-class _Timer:
-    """A wave's share of the time limit. Compiling does not count, so a cold cache costs no search."""
-
-    def __init__(self, wave: Wave, seconds: float) -> None:
-        self.seconds, self._wave, self._first = seconds, wave, wave.spent()[0]
-        self._end = time.monotonic() + seconds - wave.compiling
-
-    @property
-    def deadline(self) -> float:
-        """By `time.monotonic`."""
-        return self._end + self._wave.compiling
-
-    @property
-    def share(self) -> float:
-        """Of the time that is over."""
-        return min(1 - (self.deadline - time.monotonic()) / self.seconds, 1)
-
-    def pace(self, budget: int) -> None:
-        """Tell the runs how far they will get at the speed that they have had."""
-        made = self._wave.spent()[0] - self._first
-        horizons = np.where(made > 0, self._first + made / max(self.share, 1e-9), budget)
-        self._wave.pace(np.minimum(horizons, budget).astype(np.int32))
+@contextlib.contextmanager
+def carrying(result: Callable[[], Any]) -> Iterator[None]:
+    """Whatever is raised within gets that result, so that nothing paid for is lost."""
+    try:
+        yield
+    except BaseException as error:
+        with contextlib.suppress(Exception):  # the device itself may have failed
+            error.result = result()  # type: ignore[attr-defined]
+        raise
 
 
-def _timed_out(results: Any) -> Any:
-    """With the unfinished runs marked. As at the end of a budget, a failure to find anything comes first."""
-    runs = len(results.status)
-    value = results.fun.reshape(runs, -1)[:, 0] * np.where(results.maximize.reshape(runs, -1)[:, 0], -1, 1)
-    status = np.where(results.violation.reshape(runs, -1)[:, 0] > 0, Status.INFEASIBLE, Status.TIME)
-    status = np.where(value < np.inf, status, Status.NO_FINITE_VALUE)
-    status = np.where(results.evaluations == 0, Status.TIME, status)
-    return dataclasses.replace(
-        results, status=np.where(results.status == Status.RUNNING, status, results.status).astype(np.int32)
+def uninterrupted(result: T) -> T:
+    """Pass on the Ctrl-C that `minimize` caught, so that a larger job never uses runs cut short."""
+    with carrying(lambda: result):
+        if (np.asarray(result.status) == Status.INTERRUPTED).any():
+            raise KeyboardInterrupt
+    return result
+
+
+def _at_the_time_limit(results: Any) -> np.ndarray:
+    """Each run's status. As at the end of a budget, a failure to find anything comes first."""
+    runs, sign = len(results.status), np.where(results.maximize, -1, 1).reshape(len(results.status), -1)
+    leader = (
+        results.fun.reshape(runs, -1)[:, : sign.shape[1]] * sign,
+        results.violation.reshape(runs, -1)[:, 0],
     )
+    statuses = np.array([Status.TIME, Status.INFEASIBLE, Status.NO_FINITE_VALUE, Status.NO_FINITE_VALUE])
+    return np.where(results.evaluations == 0, Status.TIME, statuses[standing(*leader, np)])
+
+
+def _marked(results: Any, status: Any) -> Any:
+    """With this status for the unfinished runs."""
+    status = np.where(results.status == Status.RUNNING, status, results.status)
+    return dataclasses.replace(results, status=status.astype(np.int32))
 
 
 def _says_stop(verdict: Any) -> bool:
@@ -240,10 +296,3 @@ def _joined(head: Any, tail: Any) -> Any:
 def _overlay(top: Any, bottom: Any) -> Any:
     """`top`, followed by as much of `bottom` as reaches beyond it."""
     return _joined(top, _after(bottom, _length(top)))
-
-
-def uninterrupted(result: T) -> T:
-    """Pass on the Ctrl-C that `minimize` caught, so that a larger job never uses runs cut short."""
-    if (np.asarray(result.status) == Status.INTERRUPTED).any():
-        raise KeyboardInterrupt
-    return result

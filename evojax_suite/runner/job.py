@@ -1,5 +1,5 @@
-"""A released import path of `engine.steps`."""
+"""A released import path of `core.per_run`."""
 
 from evojax_suite.core import lazy
 
-__all__, __getattr__, __dir__ = lazy.exports(__name__, (), {"per_run": "engine.steps"})
+__all__, __getattr__, __dir__ = lazy.exports(__name__, (), {"per_run": "core.per_run"})

@@ -1,6 +1,5 @@
-"""The two entry points: from their arguments to a job. Every refusal names its argument."""
+"""The two entry points: from their arguments to a task. Every refusal names its argument."""
 
-import dataclasses
 import numbers
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -13,21 +12,22 @@ from evojax_suite import algorithms
 from evojax_suite.core import known as knowns
 from evojax_suite.core import validation
 from evojax_suite.core.aliases import Count, Flags, Key
+from evojax_suite.core.answer import EQUALITY_TOLERANCE
 from evojax_suite.core.guest import standard_promotion
-from evojax_suite.core.layers.history import Record, recorder, without_calls
-from evojax_suite.core.objective import EQUALITY_TOLERANCE, Functions
-from evojax_suite.core.optimizer import Optimizer, checked_target
+from evojax_suite.core.optimizer import Optimizer, check_objectives, checked_target
+from evojax_suite.core.per_run import is_per_run
+from evojax_suite.core.record import Record, recorder, without_calls
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import as_count
+from evojax_suite.core.task import Task
 from evojax_suite.core.trees import is_traced
 from evojax_suite.dynamic.changes import Changes
-from evojax_suite.engine.steps import Job, is_per_run
+from evojax_suite.engine.programs import passes_arguments
 from evojax_suite.evaluate.host import Host
 from evojax_suite.kernels import random
 from evojax_suite.problems.problem import Problem
 from evojax_suite.runner.keywords import check_key, naming_ours
-from evojax_suite.runner.request import Request, is_hosted
 from evojax_suite.runner.solve import solve
 from evojax_suite.storage.files import PathLike
 
@@ -60,8 +60,9 @@ def minimize(
 ) -> Result:
     """Find the lowest value of `fun(x, *args)` within `budget` evaluations a run.
 
-    Ctrl-C returns the best so far. The call can also stand inside `jax.jit` or `jax.vmap`, unless it has a
-    `host` function, `seconds`, `progress`, `callback`, `checkpoint` or `devices`.
+    Ctrl-C returns the best so far, and any exception that ends the search has it as its `result`. The call
+    can also stand inside `jax.jit` or `jax.vmap`, unless it has a `host` function, `seconds`, `progress`,
+    `callback`, `checkpoint` or `devices`.
 
     Args:
         fun: takes one point, shaped like the space. A JAX function, `host(...)` or a problem.
@@ -107,7 +108,7 @@ def minimize(
         >>> print(result.x.shape, result.best().x.round(2))
         (8, 2) [ 1. -2.]
     """
-    return solve(_request(**locals(), objectives=1))
+    return _solve(**locals(), objectives=1)
 
 
 @naming_ours
@@ -163,10 +164,10 @@ def minimize_pareto(
         objectives = np.size(maximize)
     if objectives is not None:
         objectives = validation.whole_number("objectives", objectives, 2)
-    return solve(_request(**locals()))
+    return _solve(**locals())
 
 
-def _request(
+def _solve(
     *,
     fun: Any,
     space: Any,
@@ -186,7 +187,7 @@ def _request(
     target: Any = None,
     changes: Any = None,
     **controls: Any,
-) -> Request:
+) -> Any:
     """`objectives` is None for several, if only `fun` can tell how many."""
     _check_functions(fun, constraints, equalities, equality_tolerance, args)
     noisy, controls = validation.noise("noisy", noisy), _checked_controls(**controls)
@@ -200,8 +201,7 @@ def _request(
         objectives, noisy = objectives or problem.objectives, noisy or problem.noisy
     if not isinstance(space, Space):
         raise TypeError(f"space must come from Space.box, Space.of or Space.around, got {space!r}")
-    functions = Functions(fun, constraints, equalities, float(equality_tolerance), tuple(args))
-    hosted, constrained = is_hosted(functions), bool(functions.limits)
+    hosted = any(isinstance(function, Host) for function in (fun, constraints, equalities))
     if target is not None and not is_per_run(target):
         target = _as_array(checked_target(target), np.float64 if hosted else space.dtype)
     if not is_traced(maximize) and (maximize := np.asarray(maximize)).dtype != bool:
@@ -218,37 +218,42 @@ def _request(
         )
     if noisy and changes is not None:
         noisy = "raw"  # an estimate needs an objective that holds still
-    optimizer, timed = _optimizer(algorithm, multi, space.dtype, changes), controls["seconds"] is not None
-    adds_arguments = type(optimizer).objective_args is not Optimizer.objective_args
-    check_key(problem, bool(noisy), None if adds_arguments else 1 + len(args))
-    bare = space.kinds and dataclasses.replace(space.kinds, options=())
-    job = Job(
+    optimizer = _optimizer(algorithm, multi, space.dtype, changes)
+    check_objectives(optimizer, objectives or 2, maximize)
+    check_key(problem, bool(noisy), None if passes_arguments(optimizer) else 1 + len(args))
+    if known is not None:
+        known = knowns.read(known, space, objectives)
+        objectives = objectives or (known.answer.value.shape[1] if len(known.x) else None)
+    task = Task(
+        space=space,
         optimizer=optimizer,
-        pruned=optimizer if timed or is_traced(budget) else optimizer.pruned(space, int(budget), constrained),
-        space=dataclasses.replace(space, kinds=bare),
         key=_key(key),
         budget=budget,
         target=target,
         maximize=maximize,
-        recorder=None if record is None or record is False else recorder(record, budget, multi),
+        args=tuple(args),
+        known=known,
+        record=None if record is None or record is False else recorder(record, budget, multi),
+        fun=fun,
+        constraints=constraints,
+        equalities=equalities,
+        tolerance=float(equality_tolerance),
         noisy=noisy,
-        constrained=constrained,
-        timed=timed,
+        runs=None if runs is None else validation.whole_number("runs", runs),
+        timed=controls["seconds"] is not None,
+        keeps_calls=keeps_calls,
+        objectives=objectives,
+        columns=int(constraints is not None or equalities is not None),
         # A built-in problem's values are what they are, and benchmarks should not pay for the watch.
         watched=space.dtype == np.float32
         and not (hosted or multi or noisy or changes or isinstance(fun, Problem)),
-        objectives=objectives,
-        runs=None if runs is None else validation.whole_number("runs", runs),
     )
-    for leaf in jax.tree.leaves(list(filter(is_per_run, jax.tree.leaves((job, fun, args), is_per_run)))):
-        if np.shape(leaf)[:1] != (job.count,):
+    for leaf in jax.tree.leaves(list(filter(is_per_run, jax.tree.leaves((task, fun), is_per_run)))):
+        if np.shape(leaf)[:1] != (task.count,):
             raise ValueError(
-                f"per_run needs a leading axis of length runs={job.count}, got shape {np.shape(leaf)}"
+                f"per_run needs a leading axis of length runs={task.count}, got shape {np.shape(leaf)}"
             )
-    known = None if known is None else knowns.read(known, space).within(space)
-    return Request(
-        job=job, functions=functions, space=space, known=known, keeps_calls=keeps_calls, **controls
-    )
+    return solve(task, hosted, **controls)
 
 
 def _checked_controls(progress: Any, seconds: Any, **controls: Any) -> dict[str, Any]:

@@ -37,7 +37,8 @@ def is_users(filename: str) -> bool:
 
 def reachable(root: Any, most: int = 100_000) -> Iterator[Any]:
     """The objects that `root` is made of or reads, nearest first. An array's insides are left alone."""
-    pending, seen = collections.deque([root]), {}
+    pending = collections.deque([root])
+    seen: dict[int, Any] = {}
     while pending and len(seen) < most:
         if id(value := pending.popleft()) in seen or isinstance(value, str | bytes | int | float | None):
             continue
@@ -120,7 +121,7 @@ def _function(function: types.FunctionType) -> Iterator[Any]:
 
 def instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
     """Its own, and those of the functions that it defines."""
-    yield from dis.getinstructions(code)
+    yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from instructions(constant)

@@ -17,7 +17,7 @@ PathLike = str | os.PathLike[str]
 
 VERSIONS = {
     "result": 2,
-    "checkpoint": 2,
+    "checkpoint": 3,
     "design checkpoint": 1,
     "study": 1,
     "cell": 1,

@@ -84,7 +84,7 @@ def test_only_a_large_budget_is_shared_with_de(solve):
 @pytest.mark.optimised
 def test_leaving_de_out_of_a_small_job_changes_nothing(solve, monkeypatch):
     pruned = solve(ROTATED, 2_000 * DIM)
-    monkeypatch.setattr(ejs.algorithms.Auto, "pruned", ejs.Optimizer.pruned)
+    monkeypatch.setattr(ejs.algorithms.Auto, "bind", ejs.Optimizer.bind)
     whole = solve(ROTATED, 2_000 * DIM)
     np.testing.assert_array_equal(pruned.history["stage"], whole.history["stage"])
     np.testing.assert_array_equal(pruned.x, whole.x)

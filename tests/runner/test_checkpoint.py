@@ -173,6 +173,6 @@ def test_sigkill_at_20_random_moments_resumes_to_the_same_bits(tmp_path):
     subprocess.run([sys.executable, "-c", KILLER], cwd=tmp_path, check=True)
     unbroken, resumed_at = solve(None, budget=60_000), []
     for left in (tmp_path / f"left-{kill}.npz" for kill in range(20)):
-        resumed_at.append(files.read(left, "checkpoint")[1]["states.state.run.evaluations"][0])
+        resumed_at.append(files.read(left, "checkpoint")[1]["states.run.evaluations"][0])
         chex.assert_trees_all_equal(solve(left, budget=60_000), unbroken)
     assert resumed_at == sorted(set(resumed_at)) and resumed_at[-1] < 60_000

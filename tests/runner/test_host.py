@@ -14,7 +14,7 @@ import pytest
 import evojax_suite as ejs
 from evojax_suite import Status
 from evojax_suite.core import loading
-from evojax_suite.evaluate import python as host_wave
+from evojax_suite.evaluate import caller
 
 SPACE, DE = ejs.Space.box(-5, 5, dim=3), ejs.algorithms.DE(population=10)
 
@@ -148,7 +148,7 @@ def test_ctrl_c_within_a_generation_counts_every_answer(serial, tmp_path):
 
 
 def test_a_long_generation_is_saved_as_its_answers_come(serial, tmp_path, monkeypatch):
-    monkeypatch.setattr(host_wave, "_PAUSE_SECONDS", -1)
+    monkeypatch.setattr(caller, "_PAUSE_SECONDS", -1)
     calls = itertools.count()
 
     def copying(x):

@@ -12,8 +12,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import evojax_suite as ejs
-from evojax_suite.core import memory
-from evojax_suite.core.layers import history
+from evojax_suite.core import memory, record
 from evojax_suite.engine import lapack
 from evojax_suite.kernels import random
 
@@ -90,8 +89,8 @@ def test_the_memory_is_that_of_the_device_in_use():
 @example(MOST - MOST % 10**6 - 1, 10**6)
 def test_snapshots_are_placed_exactly_for_any_traced_budget(budget, points):
     exact = -(-budget * np.arange(1, points + 1, dtype=np.int64) // points)
-    np.testing.assert_array_equal(jax.jit(history._evenly, static_argnums=1)(budget, points), exact)
-    np.testing.assert_array_equal(history._evenly(np.int32(budget), points), exact)
+    np.testing.assert_array_equal(jax.jit(record._evenly, static_argnums=1)(budget, points), exact)
+    np.testing.assert_array_equal(record._evenly(np.int32(budget), points), exact)
 
 
 @pytest.mark.parametrize("vast", [3 * 10**9, np.uint32(3 * 10**9), 1e12])

@@ -10,7 +10,7 @@ import pytest
 import evojax_suite as ejs
 from evojax_suite import Status
 from evojax_suite.engine import plan
-from evojax_suite.engine.search import Wave
+from evojax_suite.engine.search import Search
 
 SPACE, DE = ejs.Space.box(-5, 5, dim=3), ejs.algorithms.DE(population=10)
 CENTRES = ejs.per_run(np.linspace(-3, 3, 7, dtype=np.float32))
@@ -82,9 +82,9 @@ def test_ctrl_c_returns_the_best_so_far_and_the_checkpoint_goes_on_from_there(wh
     assert len(generations) == 6 + 10
 
 
-@pytest.mark.parametrize("method", ["start", "run", "result", "spent"])
+@pytest.mark.parametrize("method", ["start", "loop", "result", "read"])
 def test_ctrl_c_inside_any_step_of_a_later_wave_loses_no_run(whole, tmp_path, monkeypatch, method):
-    original, calls = getattr(Wave, method), iter(range(-2, 1000))
+    original, calls = getattr(Search, method), iter(range(-2, 1000))
 
     def interrupted(*args):
         answer = original(*args)
@@ -93,7 +93,7 @@ def test_ctrl_c_inside_any_step_of_a_later_wave_loses_no_run(whole, tmp_path, mo
         return answer
 
     with monkeypatch.context() as patch:
-        patch.setattr(Wave, method, interrupted)
+        patch.setattr(Search, method, interrupted)
         cut = solve(checkpoint=tmp_path / "c")
     assert len(cut.status) == 7 and next(calls) > 0 and np.all(cut.evaluations <= 95)
     chex.assert_trees_all_equal(solve(checkpoint=tmp_path / "c"), whole)

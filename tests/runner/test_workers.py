@@ -17,6 +17,7 @@ import psutil
 import pytest
 
 import evojax_suite as ejs
+from evojax_suite.core.trials import DONE
 
 SPACE, DE = ejs.Space.box(-5.0, 5.0, dim=2), ejs.algorithms.DE(population=10)
 
@@ -103,7 +104,7 @@ def test_answers_are_saved_behind_a_slow_call(tmp_path):
         if next(order) == 0:
             for _ in range(1_200):
                 shutil.copy(tmp_path / "c", tmp_path / "left")
-                if np.load(tmp_path / "left")["states.known"][..., 0].sum() == 9:
+                if (np.load(tmp_path / "left")["trials.state"] == DONE).sum() == 9:
                     break
                 time.sleep(0.05)
         return bowl(x)

@@ -27,7 +27,8 @@ from evojax_suite.core.options import Tunable, static, tunable
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import FIRST_STEP, Space
 from evojax_suite.core.state import Run
-from evojax_suite.core.trees import pytree, select
+from evojax_suite.core.task import Task
+from evojax_suite.core.trees import is_traced, pytree, select
 from evojax_suite.kernels import random
 from evojax_suite.kernels.batching import cond_any, update_if
 from evojax_suite.operators import gaussian
@@ -85,6 +86,7 @@ class Auto(Optimizer[AutoState]):
     surrogate: bool = static(True)
 
     reads_constraints: ClassVar[bool] = True
+    _evolves = _models = True  # see `_PrunedAuto`
 
     def _parts(self, run: Run) -> set[Stage]:
         """The portfolio for this kind of job."""
@@ -123,7 +125,7 @@ class Auto(Optimizer[AutoState]):
     def propose(self, key: Array, state: AutoState, run: Run) -> tuple[AutoState, Array]:
         state = replace(state, sampling=sampling.drawn(state.sampling, run))
         x, pool = self._rows(key, state, run), state.pool
-        if pool is None or not self.evolve:
+        if pool is None or not self._evolves:
             return state, x
         evolves = state.schedule.is_at(Stage.EVOLVE)
         evolved, x = cond_any(evolves, lambda: evolution.propose(key, pool, run.space), (pool, x))
@@ -168,6 +170,16 @@ class Auto(Optimizer[AutoState]):
             return self.specialised(run.space, noisy=True).traces(state, run)
         return {"stage": state.schedule.stage}
 
+    def bind(self, task: Task) -> Optimizer[Any]:
+        bound, space = super().bind(task), task.space
+        if type(bound) is not Auto or task.timed or task.budget is None or is_traced(task.budget):
+            return bound
+        return _PrunedAuto(
+            **vars(bound),
+            _evolves=bool(schedules.may_evolve(space, int(task.budget), bool(task.limits))),
+            _models=space.integer is None or bool(schedules.may_model(task.budget)),
+        )
+
     def specialised(self, space: Space, noisy: bool) -> Optimizer[Any]:
         return NoisyES(sigma=self.sigma, at_once=self.population) if noisy else self
 
@@ -177,11 +189,6 @@ class Auto(Optimizer[AutoState]):
     def seeds(self, state: AutoState, run: Run) -> Array:
         """Only CMA-ES asks for its first point. The other searches take what they need in `start`."""
         return state.schedule.samples.astype(np.int32)
-
-    def pruned(self, space: Space, budget: int, constrained: bool) -> Self:
-        evolve = self.evolve and schedules.may_evolve(space, budget, constrained)
-        surrogate = self.surrogate and (space.integer is None or bool(schedules.may_model(budget)))
-        return replace(self, evolve=evolve, surrogate=surrogate)
 
     def _advanced(self, key: Array, old: AutoState, told: Population, run: Run) -> AutoState:
         """The search whose turn it is takes the values."""
@@ -194,10 +201,10 @@ class Auto(Optimizer[AutoState]):
             along = update_if(
                 schedule.is_at(Stage.LINES), lambda now: lines.advance(keys[1], now, told, space), along
             )
-        if modelled is not None and self.surrogate:
+        if modelled is not None and self._models:
             refit = partial(surrogate.advance, keys[2], modelled, told, at_once, space)
             modelled = cond_any(schedule.is_at(Stage.SURROGATE), refit, modelled, costly=True)
-        if pool is not None and self.evolve:
+        if pool is not None and self._evolves:
             progress = schedule.progress(space.dtype)
             pool = evolution.update(keys[3], pool, told, progress, schedule.is_at(Stage.EVOLVE))
         sampled = sampling.update(keys[0], old.sampling, told.score, schedule, run)
@@ -241,8 +248,7 @@ class Auto(Optimizer[AutoState]):
 
     def _next_stage(self, key: Array, state: AutoState, verdict: Verdict, run: Run) -> AutoState:
         space, (point_key, descent_key, sampling_key, pool_key) = run.space, random.split(key, 4)
-        # A pruned job has the whole one's opening.
-        parts = self._parts(run) | ({Stage.SURROGATE} if state.surrogate else set())
+        parts = self._parts(run) - (set() if self._evolves else {Stage.EVOLVE})
         schedule = schedules.following(
             state.schedule, state.sampling.restart, verdict, schedules.opening(run, parts), parts, run
         )
@@ -252,7 +258,7 @@ class Auto(Optimizer[AutoState]):
         descent, pool = state.descent, state.pool
         if descent is not None:
             descent = _next_descent(descent_key, descent, stage, x, run)
-        if pool is not None and self.evolve:
+        if pool is not None and self._evolves:
             fresh = evolution.begin(pool_key, pool, schedule.deadline - schedule.began, space)
             pool = select(schedule.is_at(Stage.EVOLVE), fresh, pool)
         sampled = sampling.opened(sampling_key, state.sampling, stage, x, verdict.shelve, self.sigma, run)
@@ -267,6 +273,13 @@ class Auto(Optimizer[AutoState]):
             pool=pool,
             surrogate=None,
         )
+
+
+class _PrunedAuto(Auto):
+    """The same state and steps, without the code of the stages that a job's budget never reaches."""
+
+    _evolves: bool = static(True)
+    _models: bool = static(True)
 
 
 def _first_descent(x: Array, rows: int, trials: int, has_model: bool, run: Run) -> Descent:

@@ -4,6 +4,7 @@ An ordinary generation is the algorithm's own. All else (a change, the re-evalua
 start) is rare work, which is skipped unless some run of the batch needs it.
 """
 
+import dataclasses
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_suite.core import validation
-from evojax_suite.core.guest import isolated, standard_promotion
-from evojax_suite.core.optimizer import Optimizer
+from evojax_suite.core.layers.layer import Layer
 from evojax_suite.core.populations import is_movable, stored_rows, with_rows
 from evojax_suite.core.score import Population, Score
-from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run, State, affordable
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import pytree, select, stored_as
@@ -81,28 +80,16 @@ class TrackingState:
     clock: Clock
 
 
-class Tracking(Optimizer[TrackingState]):
-    """What `Changes.wrap` returns."""
+@dataclasses.dataclass(frozen=True)
+class Following(Layer):
+    """Keeps a `TrackingState` round the algorithm's own. `dynamic.changes.Tracking` makes it an optimizer."""
 
-    algorithm: Optimizer[Any]
     changes: Any
-    """The `Changes` that made it."""
-
-    def change(self, state: State) -> State:
-        """Announce that the objective has changed. Ask again: rows asked before this are put off."""
-        if state.x.ndim != 2:
-            raise ValueError("state holds several runs; call the method under jax.vmap")
-        return _change(self, state)
-
-    def specialised(self, space: Space, noisy: bool) -> "Tracking":
-        if noisy:
-            raise ValueError(
-                "an estimate needs an objective that holds still; give noisy=True to step, not to init"
-            )
-        return self
 
     def start(self, key: Array, run: Run) -> tuple[TrackingState, Array]:
-        inner, x = self.algorithm.start(key, run)
+        """The algorithm's `start`."""
+        algorithm = self.algorithm.at(0, run.space.dtype)
+        inner, x = algorithm.start(key, run)
         zero, no, nothing = jnp.int32(0), jnp.bool_(False), jnp.zeros((), run.space.dtype)
         wrapped = Wrapped(
             inner=inner,
@@ -112,37 +99,24 @@ class Tracking(Optimizer[TrackingState]):
             stale=jnp.zeros(len(stored_rows((inner, run.best), run.space.dim)), bool),
             overdue=no,
             waiting=run.space.clip(x),
-            wanted=jnp.broadcast_to(self.algorithm.wanted(inner, run), len(x)),
+            wanted=jnp.broadcast_to(algorithm.wanted(inner, run), len(x)),
         )
         empty = Mean(value=nothing, count=zero)
         clock = Clock(time=zero, elapsed=zero, fresh=no, before_change=empty, offline=empty, sign=nothing + 1)
         return TrackingState(wrapped=wrapped, clock=clock), x
 
-    def wanted(self, state: TrackingState, run: Run) -> Array:
-        """Asked of the first rows only: `advance` sees to the others."""
-        return self._within_environment(state.wrapped.wanted, state.clock)
+    def changed(self, state: State) -> State:
+        """The state once the user has said that the objective has changed."""
+        wrapped = state.search.wrapped
+        waiting = select(wrapped.stale.any(), wrapped, replace(wrapped, waiting=state.x, wanted=state.live))
+        changed, yes = replace(state, search=replace(state.search, wrapped=waiting)), jnp.bool_(True)
+        changed = _without_old_best(self._continued(changed, yes, outdated=yes, converged=~yes), yes)
+        return select(state.done, state, changed)
 
-    def objective_args(self, state: TrackingState) -> tuple[Array, ...]:
-        return (state.clock.time, *self.algorithm.objective_args(state.wrapped.inner))
-
-    @standard_promotion()
-    def traces(self, state: TrackingState, run: Run) -> dict[str, Array]:
-        wrapped, clock, best = state.wrapped, state.clock, run.best.score
-        means = {"before_change": clock.before_change.including(best.value, best.feasible)}
-        means |= {"offline": clock.offline} if self.changes.offline else {}
-        return (
-            self.algorithm.traces(wrapped.inner, replace(run, generation=wrapped.generation))
-            | {
-                name: jnp.where(mean.count > 0, clock.sign * mean.value, jnp.nan)
-                for name, mean in means.items()
-            }
-            | {"time": clock.time - clock.fresh}
-        )
-
-    def advance(self, state: State, score: Score) -> State:
+    def tell(self, state: State, score: Score) -> State:
         state = _without_old_best(state, state.search.clock.fresh & ~state.done)
         wrapped, clock = state.search.wrapped, self._ticked(state, score)
-        own = self.algorithm.advance(
+        own = self.inner.tell(
             replace(
                 state,
                 key=state.key + wrapped.salt,
@@ -176,7 +150,7 @@ class Tracking(Optimizer[TrackingState]):
     def _remaining(self, clock: Clock) -> Array:
         return (validation.MAX_COUNT if self.changes.every is None else self.changes.every) - clock.elapsed
 
-    def _within_environment(self, wanted: Array, clock: Clock) -> Array:
+    def within_environment(self, wanted: Array, clock: Clock) -> Array:
         """No batch reaches across a change."""
         if self.changes.unit == "generations":
             return wanted
@@ -244,25 +218,17 @@ class Tracking(Optimizer[TrackingState]):
             state,
             search=TrackingState(wrapped=wrapped, clock=clock),
             x=space.clip(jnp.where(refreshing, x[first], wrapped.waiting)),
-            live=affordable(self._within_environment(wanted, clock), width, run),
+            live=affordable(self.within_environment(wanted, clock), width, run),
         )
 
     def _restarted(self, key: Array, wrapped: Wrapped, x0: Array, run: Run) -> Wrapped:
         """A fresh start, whose first row is `x0`."""
         run = replace(run, space=replace(run.space, start=x0), generation=jnp.int32(0))
-        fresh = self.at(0, run.space.dtype).start(key, replace(run, best=Population.unscored(x0)))[0].wrapped
+        blank = jax.tree.map(lambda rows: jnp.zeros_like(rows[:1]), (run.constraints, run.equalities))
+        run = replace(run, best=Population.unscored(x0), constraints=blank[0], equalities=blank[1])
+        fresh = self.start(key, run)[0].wrapped
         fresh = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), fresh, wrapped)
         return replace(fresh, salt=key, waiting=fresh.waiting.at[0].set(x0))
-
-
-@jax.jit
-@isolated
-def _change(tracking: Tracking, state: State) -> State:
-    wrapped = state.search.wrapped
-    waiting = select(wrapped.stale.any(), wrapped, replace(wrapped, waiting=state.x, wanted=state.live))
-    changed, yes = replace(state, search=replace(state.search, wrapped=waiting)), jnp.bool_(True)
-    changed = _without_old_best(tracking._continued(changed, yes, outdated=yes, converged=~yes), yes)
-    return select(state.done, state, changed)
 
 
 def _without_old_best(state: State, forget: Array) -> State:

@@ -1,11 +1,14 @@
 """Noticing that a JAX objective's values have run out of float32's digits while its points still differ."""
 
 import warnings
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evojax_suite.core.layers.layer import Layer
+from evojax_suite.core.score import Score
 from evojax_suite.core.state import State
 
 # A gain of at most so many units in the last place is rounding's doing. A plateau gives no such gains.
@@ -14,7 +17,18 @@ _FEW_UNITS = 16
 _NEAR, _FAR = 1e-3, 0.3
 
 
-def ran_out(before: State, after: State) -> Array:
+class Watching(Layer):
+    """Keeps `State.unresolved`."""
+
+    def begin(self, state: State) -> State:
+        return replace(self.inner.begin(state), unresolved=jnp.bool_(False))
+
+    def tell(self, state: State, score: Score) -> State:
+        after = self.inner.tell(state, score)
+        return replace(after, unresolved=_ran_out(state, after))
+
+
+def _ran_out(before: State, after: State) -> Array:
     """Whether the latest improvement took a long move to gain only the last bits of the value."""
     old, new, space = before.run.best, after.run.best, before.run.space
     limits = jnp.finfo(space.dtype)
@@ -34,5 +48,5 @@ def warn_if_usual(unresolved: np.ndarray) -> None:
             "fun's values have run out of float32's seven digits while its points still differ, so result.x "
             "is less accurate than it could be. Take any large constant out of fun and scale it to about 1, "
             "or compute in float64: jax.config.update('jax_enable_x64', True)",
-            stacklevel=5,
+            stacklevel=7,
         )

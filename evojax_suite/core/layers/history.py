@@ -1,7 +1,7 @@
 """What `record` keeps: a fixed number of snapshots, however long the run."""
 
 import dataclasses
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,162 +10,100 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_suite.core import validation
-from evojax_suite.core.aliases import Rows
-from evojax_suite.core.guest import standard_promotion
-from evojax_suite.core.optimizer import Optimizer, acting
+from evojax_suite.core.layers.layer import Layer
+from evojax_suite.core.record import Recorder
 from evojax_suite.core.result import ParetoResult
 from evojax_suite.core.score import Score
+from evojax_suite.core.space import own_values
 from evojax_suite.core.state import State
-from evojax_suite.core.trees import is_traced, pytree, take
-from evojax_suite.kernels.batching import cond_any
+from evojax_suite.core.trees import take
+from evojax_suite.kernels.batching import cond_any, update_if
 
 
 @dataclasses.dataclass(frozen=True)
-class Record:
-    """Which history to keep, in `result.history`.
+class Recording(Layer):
+    """Keeps `State.history`."""
 
-    Snapshot k is the last one taken within `at[k]` evaluations (or else the run's first), and
-    `history["evaluations"]` says exactly when that was.
+    record: Recorder
+    zooms: bool
+    """Whether the run may end far short of its last slot. The slots then span half as much, or a quarter, or
+    as little as still holds the run, and every second snapshot goes when that span doubles."""
 
-    Args:
-        fields: what a snapshot holds: "fun", "x", "violation" and "standard_error" of the result so far, the
-            next "batch", or a trace of the algorithm. "calls" keeps every evaluation of a host function.
-        points: how many snapshots, evenly spaced over the budget.
-        at: rising evaluation counts, instead of `points`.
-        targets: values; `history["hits"]` is the exact evaluation that first reached each, or -1.
+    def begin(self, state: State) -> State:
+        state, at, targets = self.inner.begin(state), self.record.at, self.record.targets
+        shapes = jax.eval_shape(lambda: self._snapshot(state))
+        slots = jax.tree.map(lambda leaf: jnp.zeros((len(at), *leaf.shape), leaf.dtype), shapes)
+        hits = {} if targets is None else {"hits": jnp.full(len(targets), -1, np.int32)}
+        return replace(state, history=slots | hits)
 
-    Example:
-        >>> import evojax_suite as ejs
-        >>> space = ejs.Space.box(-5, 5, dim=2)
-        >>> record = ejs.Record(("fun", "x"), at=[100, 550, 1_000])
-        >>> history = ejs.minimize(lambda x: x @ x, space, "de", budget=1_000, record=record).history
-        >>> print(history["evaluations"], history["x"].shape)
-        [ 100  500 1000] (3, 2)
-    """
-
-    fields: Sequence[str] = ("fun",)
-    points: int = 100
-    at: Rows | None = None
-    targets: float | Rows | None = None
-
-
-@pytree
-class Recorder:
-    """A checked `Record`, as arrays."""
-
-    fields: dict[str, None]
-    at: Array
-    targets: Any
-
-    def start(self, optimizer: Optimizer[Any], state: State) -> dict[str, Any]:
-        """Empty slots."""
-        shapes = jax.eval_shape(lambda: self._snapshot(optimizer, state))
-        slots = jax.tree.map(lambda leaf: jnp.zeros((len(self.at), *leaf.shape), leaf.dtype), shapes)
-        return slots | ({} if self.targets is None else {"hits": jnp.full(len(self.targets), -1, np.int32)})
-
-    def add(
-        self, history: dict[str, Any], optimizer: Optimizer[Any], before: State, score: Score, after: State
-    ) -> dict[str, Any]:
-        """Note one generation."""
-        slot = jnp.sum(self.at < after.run.evaluations)
-        first, due = before.run.evaluations == 0, ~before.done
-        slot = jnp.where(first, 0, slot)  # so that every slot has one before it to be filled from
-        slots = {name: kept for name, kept in history.items() if name != "hits"}
-        if optimizer.multi:  # finding the front is costly, and only a slot's last snapshot is kept
-            due &= first | after.done | (self.at[slot] - after.run.evaluations < len(after.x))
-            snapshot = cond_any(
-                due, lambda: self._snapshot(optimizer, after), take(slots, 0), costly=optimizer.multi
-            )
+    def tell(self, state: State, score: Score) -> State:
+        after, (slots, hits) = self.inner.tell(state, score), _parted(state)
+        at, count, multi = self._at(after), after.run.evaluations, self.algorithm.multi
+        if self.zooms:
+            slots = update_if(at[-1] > self._at(state)[-1], lambda slots: _thinned(slots, at), slots)
+        first, due = state.run.evaluations == 0, ~state.done
+        slot = jnp.where(
+            first, 0, jnp.sum(at < count)
+        )  # so that every slot has one before it to be filled from
+        if multi:  # finding the front is costly, and only a slot's last snapshot is kept
+            due &= first | after.done | (at[slot] - count < len(after.x))
+            snapshot = cond_any(due, lambda: self._snapshot(after), take(slots, 0), costly=True)
         else:
-            snapshot = self._snapshot(optimizer, after)
-        slot = jnp.where(due, slot, len(self.at))
+            snapshot = self._snapshot(after)
+        slot = jnp.where(due, slot, len(at))
         slots = jax.tree.map(lambda kept, new: kept.at[slot].set(new, mode="drop"), slots, snapshot)
-        if self.targets is None:
-            return slots
+        hits = hits and {"hits": jnp.where(hits["hits"] < 0, self._hits(state, score, after), hits["hits"])}
+        return replace(after, history=slots | hits)
+
+    def result(self, state: State) -> Any:
+        slots, hits = _parted(state)
+        return replace(self.inner.result(state), history=_filled(slots) | hits)
+
+    def _at(self, state: State) -> Array:
+        at = jnp.asarray(self.record.at)
+        if not self.zooms:
+            return at
+        halvings = jnp.sum(((at[-1] - 1) >> jnp.arange(1, 31, dtype=np.int32)) + 1 >= state.run.evaluations)
+        return ((at - 1) >> halvings.astype(np.int32)) + 1
+
+    def _hits(self, before: State, score: Score, after: State) -> Array:
+        """The evaluation of this batch that first reached each target, or -1."""
         value = jnp.where(score.feasible, score.value, jnp.inf)
         count = before.run.evaluations + jnp.cumsum(before.live, dtype=np.int32)
         if after.noise is not None:
             value, count = after.noise.bound[None], after.run.evaluations[None]
-        reached = value[:, None] <= (before.sign * self.targets.astype(value.dtype))[None]
+        reached = value[:, None] <= (before.sign * self.record.targets.astype(value.dtype))[None]
         hit = jnp.where(reached, count[:, None], validation.MAX_COUNT).min(0)
-        return slots | {
-            "hits": jnp.where((history["hits"] < 0) & (hit < validation.MAX_COUNT), hit, history["hits"])
-        }
+        return jnp.where(hit < validation.MAX_COUNT, hit, -1)
 
-    def finish(self, history: dict[str, Any]) -> dict[str, Any]:
-        """Fill each slot that no generation ended in from the one before it."""
-        written = history["evaluations"] > 0
-        source = lax.cummax(jnp.where(written, jnp.arange(len(written)), 0))
-        return {name: kept if name == "hits" else take(kept, source) for name, kept in history.items()}
-
-    def _snapshot(self, optimizer: Optimizer[Any], state: State) -> dict[str, Any]:
-        result = optimizer.result(state)
-        known = {name: getattr(result, name) for name in ("evaluations", "fun", "x", "violation")}
-        known["batch"] = optimizer.ask(state)[0].x
-        known |= {} if state.noise is None else {"standard_error": result.standard_error}
-        known |= (
-            acting(optimizer, state).at(state.run.generation, state.x.dtype).traces(state.search, state.run)
-        )
-        for name in self.fields:
+    def _snapshot(self, state: State) -> dict[str, Any]:
+        result, run = self.inner.result(state), state.run
+        known = {name: getattr(result, name) for name in ("evaluations", "fun", "violation")}
+        known |= {} if result.standard_error is None else {"standard_error": result.standard_error}
+        known |= self.algorithm.at(run.generation, state.x.dtype).traces(state.search, run)
+        known |= {"x": result.x, "batch": own_values(run.space, self.inner.ask(state)[0])}
+        for name in self.record.fields:
             if name not in known:
                 raise ValueError(validation.unknown("record field", name, known))
-        snapshot = {name: known[name] for name in ("evaluations", *self.fields)}
+        snapshot = {name: known[name] for name in ("evaluations", *self.record.fields)}
         return snapshot | ({"valid": result.valid} if isinstance(result, ParetoResult) else {})
 
 
-def without_calls(record: Any) -> tuple[Any, bool]:
-    """The `record` keyword without "calls", which the host loop sees to, and whether that was there."""
-    fields = record.fields if isinstance(record, Record) else record
-    names = [fields] if isinstance(fields, str) else fields
-    if not (isinstance(names, list | tuple | set) and "calls" in names):
-        return record, False
-    others = tuple(name for name in names if name != "calls")
-    return dataclasses.replace(record, fields=others) if isinstance(record, Record) else others or None, True
+def _parted(state: State) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The slots, and the hits if there are any."""
+    slots = dict(state.history or {})
+    return slots, {"hits": slots.pop("hits")} if "hits" in slots else {}
 
 
-def recorder(record: Any, budget: Any, multi: bool) -> Recorder:
-    """Check the `record` keyword: True, a number of snapshots, field names or a `Record`."""
-    if isinstance(record, int | np.integer):
-        record = Record() if record is True else Record(points=int(record))
-    elif isinstance(record, str | list | tuple | set):
-        record = Record(record)  # type: ignore[arg-type]
-    if not isinstance(record, Record):
-        raise TypeError(
-            f"record must be True, a number of snapshots, field names or a Record, got {record!r}"
-        )
-    fields = [record.fields] if isinstance(record.fields, str) else list(record.fields)
-    if not all(isinstance(name, str) for name in fields):
-        raise TypeError(f"record's fields must be names such as 'fun' or 'x', got {record.fields!r}")
-    if record.at is None:
-        points = validation.whole_number("record's points", record.points, maximum=10**6)
-        at = _evenly(budget, points)
-    else:
-        at = np.array(
-            [validation.whole_number("each of record's at", count) for count in np.ravel(record.at)]
-        )
-        if len(at) == 0 or (np.diff(at) <= 0).any():
-            raise ValueError(f"record's at must be rising evaluation counts, got {record.at!r}")
-    if record.targets is not None and multi:
-        raise ValueError("record's targets are for one objective; leave them out for minimize_pareto")
-    return Recorder(fields=dict.fromkeys(fields), at=at.astype(np.int32), targets=_targets(record.targets))
+def _filled(slots: dict[str, Any]) -> dict[str, Any]:
+    """Each slot that no generation ended in takes the one before it."""
+    written = slots["evaluations"] > 0
+    return take(slots, lax.cummax(jnp.where(written, jnp.arange(len(written)), 0)))
 
 
-@standard_promotion()
-def _evenly(budget: Any, points: int) -> Any:
-    """ceil(budget * k / points) for k from 1, in steps that all fit in 32 bits."""
-    k = np.arange(1, points + 1, dtype=np.int32)
-    whole, rest = divmod(budget, points)
-    carried, left = divmod(rest * (k // 1024), points)
-    return whole * k + 1024 * carried + (1024 * left + rest * (k % 1024) + points - 1) // points
-
-
-def _targets(targets: Any) -> Any:
-    if isinstance(targets, list | tuple) or np.isscalar(targets) or getattr(targets, "shape", None) == ():
-        targets = jnp.atleast_1d(jnp.asarray(targets)) if is_traced(targets) else np.atleast_1d(targets)
-    # Anything but a plain array comes from `per_run`, and has an axis of runs too.
-    for leaf in jax.tree.leaves(targets):
-        if np.ndim(leaf) != (1 if leaf is targets else 2) or leaf.dtype.kind not in "iuf":
-            raise TypeError(
-                f"record's targets must be a list of numbers, or per_run of such lists, got {targets!r}"
-            )
-    return targets
+def _thinned(slots: dict[str, Any], at: Array) -> dict[str, Any]:
+    """The last snapshot within each of these counts. One that repeats the slot before it is not written."""
+    slots = _filled(slots)
+    slots = take(slots, jnp.maximum(jnp.searchsorted(slots["evaluations"], at, "right") - 1, 0))
+    counts = slots["evaluations"]
+    return slots | {"evaluations": jnp.where(jnp.diff(counts, prepend=0) > 0, counts, 0)}

@@ -9,6 +9,7 @@ Between the algorithm's own batches come those of three other phases, all paid f
 A race and its measurement are an *audit*. Small ones keep the result current, and a large one ends the run.
 """
 
+import dataclasses
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from evojax_suite.core.layers.layer import Layer, found, reaches, reported
 from evojax_suite.core.populations import stored_rows, stores_points, with_rows
 from evojax_suite.core.score import Population, Score, front_first
 from evojax_suite.core.state import State, affordable, noise_keys
@@ -29,7 +31,7 @@ from evojax_suite.kernels.batching import cond_any
 from evojax_suite.kernels.linalg import matmul
 
 SEARCH, REFRESH, RACE, MEASURE = map(np.int32, range(4))
-_RUNNING, _TARGET = np.int32(Status.RUNNING), np.int32(Status.TARGET)
+_RUNNING, _TARGET, _TIME = map(np.int32, (Status.RUNNING, Status.TARGET, Status.TIME))
 
 # The least evaluations of an audit, and how many times as many go by before the next.
 _AUDIT, _AUDIT_GAP = 24, 25
@@ -78,37 +80,110 @@ class Noise:
         return jnp.where(score.feasible, score.value + _PROOF * self.standard_error, jnp.inf)
 
 
-def attach(optimizer: Any, state: State, shared: Array) -> State:
-    """The first state, made ready for noise."""
-    run, zero = state.run, jnp.int32(0)
-    slots = 6 if optimizer.recommend(state.search, run) is None else 4
-    slots = len(optimizer.front(state.search)) if optimizer.multi else slots
-    shortlist = Population.unscored(jnp.broadcast_to(run.best.x, (slots, run.space.dim)), run.objectives)
-    noise = Noise(
-        shared=shared,
-        budget=run.budget,
-        batches=zero,
-        epoch=zero,
-        phase=jnp.asarray(SEARCH),
-        began=zero,
-        ends=zero,
-        ending=jnp.asarray(_RUNNING),
-        wanted=state.live,
-        refreshed=zero,
-        audited=zero,
-        shortlist=shortlist,
-        tally=Tally.empty(shortlist.score),
-        anchor=jnp.zeros((), run.space.dtype),
-        answer=run.best,
-        standard_error=run.best.score.value,
-        draws=zero,
-        typical=run.best.score.value,
-    )
-    run = replace(run, budget=run.budget - _last_audit(noise))
-    return replace(state, run=run, live=affordable(state.live, len(state.x), run), noise=noise)
+@dataclasses.dataclass(frozen=True)
+class Auditing(Layer):
+    """Keeps `State.noise`."""
+
+    shared: Any
+    timed: bool
+    """Whether a run ends itself, with a last audit, as it nears its horizon."""
+
+    def begin(self, state: State) -> State:
+        # No single draw can prove that the target is reached.
+        state = replace(self.inner.begin(replace(state, target=None)), target=state.target)
+        optimizer = self.algorithm.at(state.run.generation, state.x.dtype)
+        run, zero = state.run, jnp.int32(0)
+        slots = 6 if optimizer.recommend(state.search, run) is None else 4
+        slots = len(optimizer.front(state.search)) if optimizer.multi else slots
+        shortlist = Population.unscored(jnp.broadcast_to(run.best.x, (slots, run.space.dim)), run.objectives)
+        noise = Noise(
+            shared=jnp.asarray(self.shared),
+            budget=run.budget,
+            batches=zero,
+            epoch=zero,
+            phase=jnp.asarray(SEARCH),
+            began=zero,
+            ends=zero,
+            ending=jnp.asarray(_RUNNING),
+            wanted=state.live,
+            refreshed=zero,
+            audited=zero,
+            shortlist=shortlist,
+            tally=Tally.empty(shortlist.score),
+            anchor=jnp.zeros((), run.space.dtype),
+            answer=run.best,
+            standard_error=run.best.score.value,
+            draws=zero,
+            typical=run.best.score.value,
+        )
+        run = replace(run, budget=run.budget - _last_audit(noise, noise.budget))
+        return replace(state, run=run, live=affordable(state.live, len(state.x), run), noise=noise)
+
+    def ask(self, state: State) -> tuple[Array, Array]:
+        return _rows(state), _keys(state)
+
+    def tell(self, state: State, score: Score) -> State:
+        optimizer, noise, dim = self.algorithm, state.noise, state.run.space.dim
+        searching = (noise.phase == SEARCH) & ~state.done
+        own = self.inner.tell(replace(state, noise=None, target=None), score)
+        elitist = stores_points(state.search, dim)
+
+        search = state.search
+        if elitist:
+            search = cond_any(
+                (noise.phase == REFRESH) & ~state.done, lambda: _refreshed(state, score), search
+            )
+        waiting = replace(state.run, evaluations=own.run.evaluations), search, state.x, noise.wanted
+        run, search, x, wanted = select(searching, (own.run, own.search, own.x, own.live), waiting)
+        ending = own.status
+        if self.timed:
+            planned = _planned(state)
+            is_late = (planned < noise.budget) & (planned - run.evaluations <= _last_audit(noise, planned))
+            ending = jnp.where((ending == _RUNNING) & is_late, _TIME, ending)
+        # An elitist compares values across generations, so its key lasts from one refresh to the next.
+        new_epoch = searching & (not elitist) & ~jnp.asarray(optimizer.mid_generation(search))
+        noise = replace(
+            noise if optimizer.multi else _noted(noise, Population(x=state.x, score=score), searching),
+            batches=noise.batches + ~state.done,
+            epoch=noise.epoch + new_epoch,
+            ending=jnp.where(searching, ending, noise.ending),
+            wanted=wanted,
+        )
+        auditing = (noise.phase >= RACE) & ~state.done
+        tally, anchor = cond_any(auditing, lambda: _tallied(state, score), (noise.tally, noise.anchor))
+        noise = replace(noise, tally=tally, anchor=anchor)
+        after = replace(state, run=run, search=search, x=x, noise=noise)
+
+        over = jnp.where(searching, _interruption(optimizer, after) != SEARCH, run.evaluations >= noise.ends)
+        kept = (run.best, noise, state.status)
+        best, noise, status = cond_any(
+            over & ~state.done, lambda: _next_phase(optimizer, after), kept, costly=True
+        )
+        left = jnp.arange(len(x)) < noise.ends - run.evaluations
+        live = jnp.where(noise.phase == SEARCH, affordable(wanted, len(x), run), left) & (status == _RUNNING)
+        return replace(after, run=replace(run, best=best), live=live, status=status, noise=noise)
+
+    def result(self, state: State) -> Any:
+        luckiest, valid = found(self.algorithm, state)
+        return reported(
+            state, *(_found(state, luckiest) if valid is None else _found_front(state, luckiest, valid))
+        )
+
+    def paced(self, state: Any, horizon: Any) -> State:
+        """An audit keeps the length that it began with. A run that ended for time goes on if it has more."""
+        noise, run = state.noise, state.run
+        has_time = (horizon >= noise.budget) | (horizon - run.evaluations > 4 * noise.tally.draws.sum(-1))
+        again = (state.status == _TIME) & has_time
+        live = noise.wanted & (noise.wanted.cumsum(-1) <= (run.budget - run.evaluations)[:, None])
+        return replace(
+            self.inner.paced(state, np.where(noise.phase >= RACE, run.horizon, horizon)),
+            status=np.where(again, _RUNNING, state.status),
+            live=np.where(again[:, None], live, state.live),
+            noise=replace(noise, ending=np.where(again, _RUNNING, noise.ending)),
+        )
 
 
-def rows(state: State) -> Array:
+def _rows(state: State) -> Array:
     """The rows that await values, in search coordinates."""
     noise, dim = state.noise, state.run.space.dim
 
@@ -122,7 +197,7 @@ def rows(state: State) -> Array:
     return cond_any(noise.phase != SEARCH, lambda: state.run.space.clip(repeats()), state.x)
 
 
-def keys(state: State) -> Array:
+def _keys(state: State) -> Array:
     """A key for each row. Even with shared noise, each round of a race and each row measured has its own."""
     noise = state.noise
     own = noise_keys(replace(state, run=replace(state.run, generation=noise.batches)))
@@ -132,52 +207,16 @@ def keys(state: State) -> Array:
     return jnp.where(noise.shared & (noise.phase != MEASURE), common, own)
 
 
-def advance(optimizer: Any, state: State, score: Score) -> State:
-    """`Optimizer.advance`, for a batch of any phase."""
-    noise, dim = state.noise, state.run.space.dim
-    searching = (noise.phase == SEARCH) & ~state.done
-    own = optimizer.advance(replace(state, noise=None, target=None), score)
-    elitist = stores_points(state.search, dim)
-
-    search = state.search
-    if elitist:
-        search = cond_any((noise.phase == REFRESH) & ~state.done, lambda: _refreshed(state, score), search)
-    waiting = replace(state.run, evaluations=own.run.evaluations), search, state.x, noise.wanted
-    run, search, x, wanted = select(searching, (own.run, own.search, own.x, own.live), waiting)
-    # An elitist compares values across generations, so its key lasts from one refresh to the next.
-    new_epoch = searching & (not elitist) & ~jnp.asarray(optimizer.mid_generation(search))
-    noise = replace(
-        noise if optimizer.multi else _noted(noise, Population(x=state.x, score=score), searching),
-        batches=noise.batches + ~state.done,
-        epoch=noise.epoch + new_epoch,
-        ending=jnp.where(searching, own.status, noise.ending),
-        wanted=wanted,
-    )
-    auditing = (noise.phase >= RACE) & ~state.done
-    tally, anchor = cond_any(auditing, lambda: _tallied(state, score), (noise.tally, noise.anchor))
-    noise = replace(noise, tally=tally, anchor=anchor)
-    after = replace(state, run=run, search=search, x=x, noise=noise)
-
-    over = jnp.where(searching, _interruption(optimizer, after) != SEARCH, run.evaluations >= noise.ends)
-    kept = (run.best, noise, state.status)
-    best, noise, status = cond_any(
-        over & ~state.done, lambda: _next_phase(optimizer, after), kept, costly=True
-    )
-    left = jnp.arange(len(x)) < noise.ends - run.evaluations
-    live = jnp.where(noise.phase == SEARCH, affordable(wanted, len(x), run), left) & (status == _RUNNING)
-    return replace(after, run=replace(run, best=best), live=live, status=status, noise=noise)
-
-
-def found(state: State, unmeasured: Population) -> tuple[Population, Array]:
+def _found(state: State, unmeasured: Population) -> tuple[Population, None, Array]:
     """What the result reports, given the luckiest point, and its standard errors."""
     noise, score = state.noise, unmeasured.score
     fallback = replace(
         unmeasured, score=replace(score, value=jnp.where(score.usable, noise.typical, score.value))
     )
-    return select(noise.answer.score.evaluated, noise.answer, fallback), _reported(noise.standard_error)
+    return select(noise.answer.score.evaluated, noise.answer, fallback), None, _reported(noise.standard_error)
 
 
-def found_front(state: State, unmeasured: Population, valid: Array) -> tuple[Population, Array, Array]:
+def _found_front(state: State, unmeasured: Population, valid: Array) -> tuple[Population, Array, Array]:
     """The same for a front, with its mask. Sifting the measured one again would bias its values."""
     tally, infinite = state.noise.tally, jnp.full_like(unmeasured.score.value, jnp.inf)
     score = tally.score
@@ -186,27 +225,32 @@ def found_front(state: State, unmeasured: Population, valid: Array) -> tuple[Pop
     order, kept = jnp.where(kept[order], order, order[0]), kept[order]
     measured = (
         Population(x=state.noise.shortlist.x, score=score)[order],
-        _reported(tally.standard_error[order]),
         kept,
+        _reported(tally.standard_error[order]),
     )
-    return select(state.done & (tally.draws[0] > 0), measured, (unmeasured, infinite, valid))
+    return select(state.done & (tally.draws[0] > 0), measured, (unmeasured, valid, infinite))
 
 
 # How long the phases last.
 
 
-def _last_audit(noise: Noise) -> Array:
+def _planned(state: State) -> Array:
+    """The evaluations that the run will make, with all its audits."""
+    budget, horizon = state.noise.budget, state.run.horizon
+    return budget if horizon is None else jnp.minimum(budget, horizon)
+
+
+def _last_audit(noise: Noise, budget: Array) -> Array:
     """A thirtieth of the budget, or more of a small one. A front has many points to measure."""
-    budget, slots = noise.budget, len(noise.shortlist)
     size = jnp.maximum(budget // 30, (1.5 * jnp.sqrt(budget.astype(np.float32))).astype(np.int32))
     if noise.typical.ndim:
-        size = jnp.maximum(size, jnp.minimum(4 * slots, budget // 5))
+        size = jnp.maximum(size, jnp.minimum(4 * len(noise.shortlist), budget // 5))
     return jnp.minimum(size, budget // 2)
 
 
-def _audit(noise: Noise) -> Array:
+def _audit(state: State) -> Array:
     """So that a run has at most a hundred."""
-    return jnp.maximum(_AUDIT, noise.budget // (100 * _AUDIT_GAP))
+    return jnp.maximum(_AUDIT, _planned(state) // (100 * _AUDIT_GAP))
 
 
 def _interruption(optimizer: Any, state: State) -> Array:
@@ -218,7 +262,7 @@ def _interruption(optimizer: Any, state: State) -> Array:
         due = (run.evaluations - noise.refreshed >= _REFRESH_GAP * count) & (left >= 2 * count) & (count > 0)
         phase = jnp.where(due, REFRESH, phase)
     if not optimizer.multi:
-        size, since = _audit(noise), run.evaluations - noise.audited
+        size, since = _audit(state), run.evaluations - noise.audited
         early = ~noise.answer.score.evaluated | (state.target is not None and noise.typical <= state.target)
         phase = jnp.where((since >= size * jnp.where(early, 6, _AUDIT_GAP)) & (left >= 6 * size), RACE, phase)
     return jnp.where(noise.ending == _RUNNING, phase, RACE)
@@ -230,7 +274,8 @@ def _next_phase(optimizer: Any, state: State) -> tuple[Population, Noise, Array]
     now, slots, best = run.evaluations, len(noise.shortlist), run.best
     last = (noise.ending != _RUNNING) & (noise.ending != _TARGET)
     opened = jnp.where(was == RACE, noise.began, now)  # when this audit began
-    size = jnp.where(last, jnp.minimum(_last_audit(noise), noise.budget - opened), _audit(noise))
+    size = _last_audit(noise, jnp.where(noise.ending == _TIME, _planned(state), noise.budget))
+    size = jnp.where(last, jnp.minimum(size, noise.budget - opened), _audit(state))
     phase = jnp.select([was == SEARCH, was == RACE], [_interruption(optimizer, state), MEASURE], SEARCH)
 
     if optimizer.multi:
@@ -265,9 +310,7 @@ def _next_phase(optimizer: Any, state: State) -> tuple[Population, Noise, Array]
     if state.target is not None:
         # Stopping at a lucky measurement would bias it, so one that reaches the target is made again.
         proven, again = measured & (noise.bound <= state.target), jnp.minimum(4 * size, run.budget - now - 1)
-        confirmed = (
-            measured & (ending == _TARGET) & answer.score.feasible & (answer.score.value <= state.target)
-        )
+        confirmed = measured & (ending == _TARGET) & reaches(answer.score, state.target)
         confirm = proven & (ending == _RUNNING) & (again >= size)
         status = jnp.where(confirmed | (proven & last), _TARGET, status)
         ending = jnp.where(confirm, _TARGET, jnp.where(last, ending, _RUNNING))

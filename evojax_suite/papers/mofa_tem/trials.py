@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_suite import algorithms, problems
-from evojax_suite.core.layers.history import Record
+from evojax_suite.core.record import Record
 from evojax_suite.problems.problem import Problem
 from evojax_suite.runner.drive import uninterrupted
 from evojax_suite.runner.minimize import minimize_pareto

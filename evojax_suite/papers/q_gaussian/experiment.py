@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 
 from evojax_suite import algorithms, problems
-from evojax_suite.core.layers.history import Record
+from evojax_suite.core.per_run import per_run
+from evojax_suite.core.record import Record
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import stack, take
-from evojax_suite.engine.steps import per_run
 from evojax_suite.problems.problem import Problem
 from evojax_suite.problems.transforms import random_rotation
 from evojax_suite.runner.drive import uninterrupted

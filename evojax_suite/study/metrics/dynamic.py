@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from evojax_suite.core.layers.history import Record
 from evojax_suite.core.optimizer import Optimizer
+from evojax_suite.core.record import Record
 from evojax_suite.core.result import Result
 from evojax_suite.problems.problem import Problem
 from evojax_suite.runner.minimize import minimize

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from evojax_suite.core.per_run import per_run
 from evojax_suite.core.trees import is_numeric
-from evojax_suite.engine.steps import per_run
 from evojax_suite.problems.problem import Problem
 from evojax_suite.study.spec.problems import ProblemSpec
 

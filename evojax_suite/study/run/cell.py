@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from evojax_suite.core.layers.history import Record
 from evojax_suite.core.optimizer import Optimizer
+from evojax_suite.core.per_run import per_run
+from evojax_suite.core.record import Record
 from evojax_suite.core.trees import join
-from evojax_suite.engine.steps import per_run
 from evojax_suite.evaluate.host import Host
 from evojax_suite.runner.drive import uninterrupted
 from evojax_suite.runner.minimize import minimize, minimize_pareto

@@ -13,7 +13,7 @@ import numpy as np
 
 from evojax_suite import problems
 from evojax_suite.core import registry, validation
-from evojax_suite.core.objective import KINDS
+from evojax_suite.core.answer import KINDS
 from evojax_suite.dynamic.changes import Changes
 from evojax_suite.evaluate.host import Host, host
 from evojax_suite.problems.problem import Problem

@@ -1,0 +1,74 @@
+"""The order of the layers, and the two ways in: a run's first state, and an answer."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_suite.core.answer import Answer
+from evojax_suite.core.layers.digits import Watching
+from evojax_suite.core.layers.history import Recording
+from evojax_suite.core.layers.known import Seeding
+from evojax_suite.core.layers.layer import Layer, Steps
+from evojax_suite.core.layers.noise import Auditing
+from evojax_suite.core.score import Population, Score
+from evojax_suite.core.state import Run, State, bounded_constraints
+from evojax_suite.core.status import Status
+from evojax_suite.core.task import Task
+from evojax_suite.kernels import random
+
+
+def stacked(task: Task) -> Layer:
+    """The steps of a bound task, from the inside out. Changes come first, as part of the optimizer."""
+    steps: Layer = Steps(task.optimizer)
+    if task.known is not None:
+        steps = Seeding(steps, task.known)
+    if task.is_audited:
+        steps = Auditing(steps, shared=task.noisy == "shared", timed=task.timed)
+    if task.watched:
+        steps = Watching(steps)
+    if task.record is not None:
+        steps = Recording(steps, task.record, zooms=task.timed and task.record.is_even)
+    return steps
+
+
+def first_state(task: Task) -> State:
+    """Of one run of a bound task."""
+    space, budget, zero = task.space, jnp.asarray(task.budget), jnp.int32(0)
+    sign = jnp.where(task.maximize, -1, 1).astype(space.dtype)
+    sign = jnp.broadcast_to(sign, () if task.objectives == 1 else (task.objectives,))
+
+    def zeros(count: int) -> Array | None:
+        return jnp.zeros((1, count), space.dtype) if count and task.optimizer.reads_constraints else None
+
+    run = Run(
+        space=space,
+        budget=budget,
+        evaluations=zero,
+        generation=zero,
+        best=Population.unscored(space.centre, task.objectives),
+        constraints=zeros(task.columns),
+        equalities=zeros(task.pairs),
+        horizon=budget if task.timed else None,
+    )
+    blank = State(
+        key=random.split(task.key, 1)[0],
+        run=run,
+        search=None,
+        x=space.centre[None],
+        live=jnp.zeros(1, bool),
+        status=jnp.where(budget > 0, Status.RUNNING.value, Status.BUDGET.value).astype(np.int32),
+        sign=sign,
+        target=None if task.target is None else sign * jnp.asarray(task.target, space.dtype),
+    )
+    return stacked(task).begin(blank)
+
+
+def told(task: Task, state: State, answer: Answer, free: Array | None = None) -> State:
+    """The state after the merged answers to its rows. Those that are `free` cost nothing."""
+    score = Score.of(state.sign * answer.value, answer.violation(jnp), state.live)
+    if state.run.constraints is not None:
+        constraints = jnp.where(state.live[:, None], bounded_constraints(answer.constraints), 0)
+        state = replace(state, run=state.run.with_constraints(constraints))
+    return stacked(task).tell(state if free is None else replace(state, live=state.live & ~free), score)

@@ -1,0 +1,105 @@
+"""All that a job is."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+
+from evojax_suite.core.answer import EQUALITY_TOLERANCE, KINDS
+from evojax_suite.core.per_run import holds_per_run
+from evojax_suite.core.space import Space
+from evojax_suite.core.trees import static_field
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Task:
+    """What is searched, for what, and by which algorithm. The first fields are `minimize`'s arguments.
+
+    An evaluator fills in what only the functions can tell. Two tasks whose `search` has the same structure
+    and shapes share compiled programs.
+    """
+
+    space: Space
+    optimizer: Any = None
+    key: Any = None
+    budget: Any = None
+    target: Any = None
+    maximize: Any = False
+    args: tuple[Any, ...] = ()
+    known: Any = None
+    """`Trials`, or `per_run` of them."""
+    record: Any = None
+    """A `Recorder`."""
+    fun: Any = static_field(default=None)
+    constraints: Any = static_field(default=None)
+    equalities: Any = static_field(default=None)
+    """For each kind a function, or True if `fun` returns its values."""
+    tolerance: float = static_field(default=EQUALITY_TOLERANCE)
+    noisy: bool | str = static_field(default=False)
+    runs: int | None = static_field(default=None)
+    """None for one run whose result has no axis of runs."""
+    timed: bool = static_field(default=False)
+    keeps_calls: bool = static_field(default=False)
+
+    objectives: Any = static_field(default=1)
+    """How many values a point has; None for several, until they have been counted."""
+    columns: int = static_field(default=0)
+    """How many constraint values the search gets for a row: all, or one for their summed violation."""
+    pairs: int = static_field(default=0)
+    """How many equalities are among them, as two columns each."""
+    workers: int = static_field(default=0)
+    """How many calls of a host function are under way at once, if the user has said."""
+    recalls: bool = static_field(default=False)
+    """Whether answers may come from memory, and then cost nothing."""
+    watched: bool = static_field(default=False)
+    """Whether to notice values that run out of digits."""
+
+    @property
+    def count(self) -> int:
+        """The number of runs."""
+        return self.runs or 1
+
+    @property
+    def limits(self) -> dict[str, Any]:
+        """The kinds of constraint that there are, by name."""
+        given = {kind: getattr(self, kind) for kind in KINDS}
+        return {kind: each for kind, each in given.items() if each is True or callable(each)}
+
+    @property
+    def returned(self) -> list[str]:
+        """Those whose values `fun` returns."""
+        return [kind for kind, given in self.limits.items() if given is True]
+
+    @property
+    def is_audited(self) -> bool:
+        """Whether the result is an estimate from repeated draws."""
+        return self.noisy not in (False, "raw")
+
+    @property
+    def is_personal(self) -> bool:
+        """Whether the runs have different functions."""
+        return holds_per_run((self.fun, self.args, self.limits))
+
+    @property
+    def search(self) -> Self:
+        """What the search's own programs depend on: nothing of the user's, such as a choice's options."""
+        kinds = self.space.kinds and dataclasses.replace(self.space.kinds, options=())
+        unused: Any = dict.fromkeys(("fun", *KINDS, "runs")) | {
+            "args": (),
+            "keeps_calls": False,
+            "workers": 0,
+        }
+        space = dataclasses.replace(self.space, kinds=kinds)
+        return dataclasses.replace(self, space=space, tolerance=0.0, **unused)
+
+    def bound(self) -> Self:
+        """With the algorithm that will do the work."""
+        return dataclasses.replace(self, optimizer=self.optimizer.bind(self))
+
+    def with_counts(self, counts: dict[str, int]) -> Self:
+        """A bound task, once it is known how many values a point has of each kind of constraint."""
+        if not self.optimizer.reads_constraints:
+            return self
+        pairs = counts.get("equalities", 0)
+        return dataclasses.replace(self, columns=counts.get("constraints", 0) + 2 * pairs, pairs=pairs)

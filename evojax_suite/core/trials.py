@@ -1,0 +1,88 @@
+"""The one table of evaluations: those given as `known`, those under way, and those that are kept."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from evojax_suite.core.answer import KINDS, Answer
+from evojax_suite.core.trees import join, pytree, take
+
+# How far a trial has come. The functions are called in this order.
+VOID, ASKED, HAS_CONSTRAINTS, HAS_EQUALITIES, DONE, FREE = range(6)
+"""VOID is padding or a dead row. FREE is an answer from memory, for which its run is not charged."""
+NOWHERE = -1
+
+
+@pytree
+class Trials:
+    """A row for each point. Those of an open batch are filled in place, in any order."""
+
+    x: Any
+    """The variables' own values, flat."""
+    answer: Answer
+    state: Any
+    run: Any
+    """Whose it is; NOWHERE if that is not known."""
+    row: Any
+    """Its place in its run's batch; NOWHERE once the search has been told."""
+
+    @classmethod
+    def finished(cls, x: Any, answer: Answer, run: Any = NOWHERE) -> Self:
+        """Evaluations from the past."""
+        state, run, row = (np.full(len(x), each, np.int32) for each in (DONE, run, NOWHERE))
+        return cls(x=x, answer=answer, state=state, run=run, row=row)
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        """One after the other."""
+        widths = {kind: max(part.widths[kind] for part in parts) for kind in parts[0].widths}
+        return join([part.widened(widths) for part in parts])
+
+    def __getitem__(self, index: Any) -> Self:
+        return take(self, index)
+
+    @property
+    def widths(self) -> dict[str, int]:
+        """How many values a row has of each kind of constraint that there is."""
+        parts = {kind: getattr(self.answer, kind) for kind in KINDS}
+        return {kind: part.shape[-1] for kind, part in parts.items() if part is not None}
+
+    def widened(self, widths: dict[str, int]) -> Self:
+        """With room for so many. A function may return more at some points, and a failure is one NaN."""
+
+        def wider(part: np.ndarray, width: int) -> np.ndarray:
+            fill = np.where(np.isnan(part).all(1) & (part.shape[1] > 0), np.nan, 0)
+            return np.hstack([part, np.repeat(fill[:, None], width - part.shape[1], 1)])
+
+        narrow = {kind: width for kind, width in widths.items() if width > self.widths[kind]}
+        parts = {kind: wider(getattr(self.answer, kind), width) for kind, width in narrow.items()}
+        return replace(self, answer=replace(self.answer, **parts)) if parts else self
+
+    def filled(self, place: int, parts: dict[str, Any], state: int) -> Self:
+        """With parts of one row's answer, by name. It is changed in place, unless it has to be widened."""
+        parts = {name: part for name, part in parts.items() if part is not None}
+        trials = self.widened({kind: np.size(parts[kind]) for kind in KINDS if kind in parts})
+        for name, part in parts.items():
+            column = getattr(trials.answer, name)
+            if name == "value" or (np.size(part) == 1 and np.isnan(part).all()):
+                column[place] = part
+            else:
+                column[place, : len(part)], column[place, len(part) :] = part, 0
+        trials.state[place] = state
+        return trials
+
+    def by_run(self, runs: int) -> dict[str, Any]:
+        """For `history["calls"]`: arrays with axes (run, call), and `made` to tell calls from padding."""
+        counts = np.bincount(self.run, minlength=runs)
+        made, order = np.arange(counts.max()) < counts[:, None], np.argsort(self.run, kind="stable")
+
+        def spread(column: np.ndarray, fill: float = np.nan) -> np.ndarray:
+            table = np.full((*made.shape, *column.shape[1:]), fill, column.dtype)
+            table[made] = column[order]
+            return table
+
+        answer = jax.tree.map(spread, self.answer)
+        limits = {kind: getattr(answer, kind) for kind, width in self.widths.items() if width}
+        return {"made": made, "x": spread(self.x, 0), "fun": answer.value, **limits}

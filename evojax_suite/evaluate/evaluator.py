@@ -1,0 +1,87 @@
+"""What the Python loop asks of anything that turns rows into answers."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from evojax_suite.core.answer import KINDS, Answer
+from evojax_suite.core.task import Task
+from evojax_suite.core.trials import Trials
+from evojax_suite.engine.search import Search
+
+
+class Evaluator:
+    """For one job. A subclass gives `search` and `answer`; the rest is for one that keeps answers itself."""
+
+    is_counted = True
+    """Whether the task's numbers of values are final. If not, the first answers will tell."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        """As the user gave it, and from `search` on as the engine takes it. The search follows a new one."""
+
+    def search(self, devices: Any, stepwise: bool) -> Search:
+        """Complete the task, and compile for it. `stepwise` says that Python looks at every generation."""
+        raise NotImplementedError
+
+    def answer(
+        self, search: Search, deadline: float, pause: Callable[[float], Any]
+    ) -> tuple[Any, ...] | None:
+        """The arguments of `search.tell`, or None if the deadline or a new task came first.
+
+        If that takes long, it calls `pause` with the seconds of work that a save would keep.
+        """
+        raise NotImplementedError
+
+    def so_far(self, search: Search) -> tuple[Any, ...]:
+        """The same for the rows that have their answers, with their mask; empty if there are none."""
+        return ()
+
+    def owed(self, search: Search) -> Any:
+        """The evaluations that each run has made, and the search has yet to count."""
+        return 0
+
+    def again(self, search: Search, run: int, x: np.ndarray) -> Answer | None:
+        """What the functions give for these points now, merged, as far as asking them costs nothing."""
+        return None
+
+    def setup(self) -> dict[str, Any]:
+        """What a checkpoint must know of the task, besides the user's arguments."""
+        return {}
+
+    def trials(self, search: Search) -> Trials | None:
+        """The evaluations to save."""
+        return None
+
+    def restore(self, trials: Trials) -> None:
+        """Take those of a checkpoint."""
+
+    def close(self) -> None:
+        """End whatever was started for the job."""
+
+
+def with_limits(task: Task, limits_at: Callable[[str, Trials], Any]) -> Trials | None:
+    """The known points, with values for the task's own kinds of constraint and no others."""
+    known = task.known
+    if known is None or not len(known.x):
+        return None
+    for kind in task.returned:
+        if getattr(known.answer, kind) is None:
+            raise ValueError(
+                f"with {kind}=True, known needs their values too: (points, values, constraints, equalities)"
+            )
+    others: Any = {kind: None for kind in KINDS if kind not in task.limits}
+    known = dataclasses.replace(known, answer=dataclasses.replace(known.answer, **others))
+    parts = {kind: limits_at(kind, known) for kind in task.limits if kind not in task.returned}
+    return dataclasses.replace(known, answer=dataclasses.replace(known.answer, **parts))
+
+
+def check_count(known: Trials | None, kind: str, count: int) -> None:
+    """Refuse known points that were measured for other constraints."""
+    if known is not None and known.widths[kind] != count:
+        raise ValueError(
+            f"known has {known.widths[kind]} value(s) of the {kind} a point, but this job has {count}; give "
+            f"those of these {kind}, or with a function for them leave them out"
+        )

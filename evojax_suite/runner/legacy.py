@@ -1,0 +1,217 @@
+"""All that checkpoints of format versions 1 and 2 need. Arrays go by their stored names."""
+
+import dataclasses
+import re
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_suite import algorithms
+from evojax_suite.core.answer import KINDS, Answer
+from evojax_suite.core.optimizer import Optimizer
+from evojax_suite.core.options import Tunable, static, tunable
+from evojax_suite.core.score import Population, best_first
+from evojax_suite.core.state import Run
+from evojax_suite.core.task import Task
+from evojax_suite.core.trials import DONE, HAS_EQUALITIES, Trials
+from evojax_suite.engine.search import Search
+from evojax_suite.kernels import random
+from evojax_suite.operators import gaussian
+from evojax_suite.storage.checkpoints import Checkpoint, named
+
+Arrays = dict[str, np.ndarray]
+
+
+def opened(task: Task, file: Checkpoint) -> Task:
+    """Bring the header up to date. Returns the task, with the algorithm that its name stood for then."""
+    job, setup, (name, options) = file.job, file.setup, file.job["algorithm"]
+    if file.version == 1:
+        setup |= {"workers": 0, "float64": False, "constraints": 0}
+        job["noisy"] = job.get("noisy") and "raw"  # the only kind that there was
+    if name == "Tracking":
+        setup["workers"] = 0
+    if setup.get("constraints") == 0:  # the search got only their sum
+        setup["constraints"] = 1
+    setup["objectives"] = job.pop("objectives")
+    # Neither was saved. A surrogate is left out of a large job, unless that is timed.
+    job |= {kind: kind in task.limits or None for kind in KINDS}
+    setup["timed"] = any(".surrogate." in stored for stored in file.arrays) and int(task.budget) > 1_000
+    if file.version == 1 and name == "NSGA2Plus" and type(task.optimizer) is algorithms.AutoPareto:
+        former = algorithms.NSGA2Plus(**{option: getattr(task.optimizer, option) for option in options})
+        return dataclasses.replace(
+            task, optimizer=jax.tree.map(lambda a: np.asarray(a, task.space.dtype), former)
+        )
+    return task
+
+
+def upgrade(file: Checkpoint, task: Task, indices: np.ndarray, fresh: Arrays) -> None:
+    """Bring the arrays up to date. `fresh` has those of runs that have not begun, as they are today."""
+    old = {
+        re.sub(r"^states\.(carry\.)?(state\.)?", "states.", name): array
+        for name, array in file.arrays.items()
+    }
+    host = {
+        name: old.pop(f"states.{name}")
+        for name in ("known", "values", "violation")
+        if "states.known" in file.arrays
+    }
+    calls = {name[6:]: old.pop(name) for name in [*old] if name.startswith("calls.")}
+    new = _with_flat_points(old, fresh)
+    for name in new.keys() & fresh.keys():  # a type that NumPy lacks may have been saved as bytes
+        if new[name].dtype == f"V{fresh[name].itemsize}":
+            new[name] = new[name].view(fresh[name].dtype)
+    runs, states = len(new.get("states.status", ())), [name for name in fresh if name.startswith("states.")]
+    if runs and "states.run.known.points" in fresh:
+        new["states.run.known.points"] = _repeated(fresh["states.run.known.points"], runs)
+    if host and file.setup["constraints"] is None:  # its search awaited their number, and was told nothing
+        new = {name: array for name, array in new.items() if not name.startswith("states.")}
+    elif runs and _is_redesigned(file, new, {name: fresh[name] for name in states}):
+        new, host = _with_new_search(_with_answers_counted(new, host) if host else new, fresh), {}
+    if host or calls:
+        own = indices[len(new.get("results.status", ())) :]
+        new |= named("trials", _trials(task, file.setup, own, host, calls))
+    file.arrays = new
+
+
+def _repeated(array: np.ndarray, runs: int) -> np.ndarray:
+    return np.resize(array, (runs, *array.shape[1:]))
+
+
+def _with_flat_points(old: Arrays, fresh: Arrays) -> Arrays:
+    """A point's leaves were stored apart, in their order."""
+    new = dict(old)
+    for name, like in fresh.items():
+        if re.fullmatch(r"results\.x|\w+\.history\.(x|batch)", name):
+            leaves = [new.pop(each) for each in old if each == name or each.startswith(f"{name}.")]
+            flat = [leaf.reshape(*leaf.shape[: like.ndim - 1], -1) for leaf in leaves]
+            new |= {name: np.concatenate(flat, -1).astype(like.dtype)} if leaves else {}
+    return new
+
+
+# Searches that have changed: a run keeps its best point, history and count, and its search begins anew.
+
+_SEARCH = r"states\.(search\.(?!clock)|x$|live$|noise\.wanted|run\.constraints|run\.equalities)"
+
+
+def _is_redesigned(file: Checkpoint, stored: Arrays, fresh: Arrays) -> bool:
+    """The first `auto`; and now `changes` hands constraints on, and noisy batches fit the workers."""
+
+    def shapes(arrays: Arrays) -> Any:
+        return {name: array.shape[1:] for name, array in arrays.items() if re.match(_SEARCH, name)}
+
+    name = file.job["algorithm"][0]
+    may_be = name == "Tracking" or (name == "Auto" and (file.version == 1 or file.job["noisy"]))
+    return bool(may_be) and shapes(stored) != shapes(fresh)
+
+
+def _with_new_search(stored: Arrays, fresh: Arrays) -> Arrays:
+    runs = len(stored["states.status"])
+    new = {name: array for name, array in stored.items() if not re.match(_SEARCH, name)}
+    new |= {
+        name: _repeated(a, runs)
+        for name, a in fresh.items()
+        if name.startswith("states.") and name not in new
+    }
+    left = (new["states.run.budget"] - new["states.run.evaluations"]) * (new["states.status"] == 0)
+    return new | {"states.live": new["states.live"] & (new["states.live"].cumsum(1) <= left[:, None])}
+
+
+def _with_answers_counted(stored: Arrays, host: Arrays) -> Arrays:
+    """A host function's answers from an unfinished generation go to the count and the best point."""
+    stored, answered = {name: array.copy() for name, array in stored.items()}, host["known"].all(2)
+    stored["states.run.evaluations"] += answered.sum(1, dtype=np.int32)
+    x, value, penalty = (stored[f"states.run.best.{name}"] for name in ("x", "score.value", "score.penalty"))
+    violations = np.maximum(host["violation"].reshape(*answered.shape, -1), 0).sum(2)
+    for run, row in np.argwhere(answered & np.isfinite(host["values"] + violations)):
+        rival = stored["states.sign"][run] * host["values"][run, row], violations[run, row]
+        if best_first(np.array([[value[run]], [rival[0]]]), np.array([penalty[run], rival[1]]), np)[0]:
+            (value[run], penalty[run]), x[run] = rival, stored["states.x"][run, row]
+    return stored
+
+
+# A host job's answers.
+
+
+def _trials(task: Task, setup: dict[str, Any], indices: np.ndarray, host: Arrays, calls: Arrays) -> Trials:
+    """The calls that were kept, and the answers of an unfinished generation, whose points were not."""
+    tables = []
+    if calls:
+        answer = Answer(value=calls["fun"], **{kind: calls[kind] for kind in task.limits})
+        tables.append(Trials.finished(calls["x"], answer, calls["run"]))
+    if host:
+        paid, limited = np.moveaxis(host["known"], 2, 0)
+        runs, rows = np.nonzero(paid | (limited & bool(task.limits) & (not task.returned)))
+        limits = _parted(host["violation"].reshape(*paid.shape, -1)[runs, rows].astype(float), task, setup)
+        untold = Trials(
+            x=np.full((len(rows), task.space.dim), np.nan),
+            answer=Answer(value=host["values"][runs, rows].astype(float), **limits),
+            state=np.where(paid[runs, rows], DONE, HAS_EQUALITIES).astype(np.int32),
+            run=indices[runs],
+            row=rows,
+        )
+        tables = [_with_rows(tables[0], untold) if tables else untold]
+    return tables[0]
+
+
+def _parted(merged: np.ndarray, task: Task, setup: dict[str, Any]) -> Arrays:
+    """Constraint values by kind, with the same violation as these."""
+    if pairs := setup.get("equalities", 0):
+        parts = merged[:, : -2 * pairs], (merged[:, -2 * pairs : -pairs] - merged[:, -pairs:]) / 2
+    elif "constraints" in task.limits:
+        parts = merged, merged[:, :0]
+    else:
+        parts = merged, np.where(merged == 0, 0, merged + task.tolerance)
+    return {kind: part for kind, part in zip(KINDS, parts, strict=True) if kind in task.limits}
+
+
+def _with_rows(calls: Trials, untold: Trials) -> Trials:
+    """The untold answers are each run's last calls. They are matched by value, and else by order."""
+    for run in np.unique(untold.run):
+        own = untold[(untold.run == run) & (untold.state == DONE)]
+        last = np.flatnonzero(calls.run == run)[::-1][: len(own.x)][::-1]
+        places, rows = (np.lexsort(np.atleast_2d(each.answer.value.T)) for each in (calls[last], own))
+        calls.row[last[places]] = own.row[rows]
+    return Trials.joined([calls, untold[untold.state != DONE]])
+
+
+# The first `auto`'s first rows, by whose values its checkpoints know their objective.
+
+
+class _FirstBatch(Optimizer[Array]):
+    sigma: Tunable = tunable(0.3)
+    model: bool = static(True)
+
+    def start(self, key: Array, run: Run) -> tuple[Array, Array]:
+        from evojax_suite.algorithms.portfolio import sampling
+
+        dim, (cma_key, _) = run.space.dim, random.split(key)
+        rows, has_model = gaussian.default_population(dim) + 1, self.model and dim <= 20
+        x = sampling.rows(sampling.first(cma_key, self.sigma, rows, has_model, dim > 200, run), run.space)
+        return x, x
+
+    def propose(self, key: Array, state: Array, run: Run) -> tuple[Array, Array]:
+        return state, state
+
+    def wanted(self, state: Array, run: Run) -> Array:
+        return jnp.arange(len(state)) < len(state) - 1
+
+    def update(self, key: Array, state: Array, told: Population, run: Run) -> Array:
+        return state
+
+
+def as_first_batched(task: Task, search: Search) -> Search | None:
+    """A search that begins as version 1 did, or None if this one still does."""
+
+    def is_auto(part: Any) -> bool:
+        return isinstance(part, algorithms.Auto)
+
+    def earlier(part: Any) -> Any:
+        return _FirstBatch(sigma=part.sigma, model=part.model) if is_auto(part) else part
+
+    if not any(map(is_auto, jax.tree.leaves(task.optimizer, is_auto))):
+        return None
+    optimizer = jax.tree.map(earlier, task.optimizer, is_leaf=is_auto)
+    return Search(dataclasses.replace(search.task, optimizer=optimizer, record=None), search.plan)

@@ -1,0 +1,195 @@
+"""Making sure that a checkpoint's answers were measured for this job, before going on from them."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from evojax_suite.core.answer import KINDS, Answer
+from evojax_suite.core.guest import standard_promotion
+from evojax_suite.core.options import Options
+from evojax_suite.core.task import Task
+from evojax_suite.core.trees import take
+from evojax_suite.core.trials import Trials
+from evojax_suite.engine.programs import passes_arguments
+from evojax_suite.engine.search import Search
+from evojax_suite.evaluate.evaluator import Evaluator
+from evojax_suite.runner import legacy
+from evojax_suite.storage.checkpoints import Checkpoint, named
+from evojax_suite.storage.digest import digest, of_data
+
+
+def as_begun(task: Task, hosted: bool, file: Checkpoint) -> Task:
+    """The task as the file's job began it. Another job's file is refused."""
+    if file.version is not None and file.version < 3:
+        task = legacy.opened(task, file)
+    if file.job.get("noisy") == "raw" and task.noisy is True:
+        warnings.warn(
+            f'{file.path} was begun with noisy="raw", or by a release that had no other kind, and '
+            "goes on that way: result.fun is the luckiest draw",
+            stacklevel=7,
+        )
+        task = dataclasses.replace(task, noisy="raw")
+    task = dataclasses.replace(task, timed=task.timed or file.setup.get("timed", False))
+    _claim(file, _identity(task) | {"use of host": hosted})
+    file.setup["timed"] = task.timed
+    return task
+
+
+def claimed(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search) -> tuple[Any, Any]:
+    """The file's results and states, once the functions have shown that they are the same."""
+    indices, is_traced = search.plan.own_runs(task.count), search.task.fun is not None
+    _claim(file, {"runs": of_data(indices)})
+    probe = _probe(search) if is_traced else np.zeros(0)  # each call of a host function counts
+    code = digest((search.task.fun, jax.tree.leaves(search.task.args))).text if is_traced else None
+    results = states = None
+    if file.version is not None:
+        then = legacy.as_first_batched(task, search) if file.version == 1 and is_traced else None
+        if not _agree(
+            probe if then is None else _probe(then), file.arrays["probe"], _size(file.arrays["probe"])
+        ):
+            _refuse(file, ["objective or constraints"])
+        search.start(np.full(search.size, indices[0]))
+        like = {"results": search.result(), "states": search.export()}
+        if file.version < 3:
+            legacy.upgrade(
+                file, task, indices, named("results", like["results"]) | named("states", like["states"])
+            )
+        _fit_clocks(file, named("states", like["states"]))
+        results, states = (file.saved(part, tree) for part, tree in like.items())
+        if "trials.x" in file.arrays:
+            evaluator.restore(_trials(file.arrays))
+        if code is None or code != file.setup.get("code"):
+            _check_best(file, task, evaluator, search, _standing(search, indices, results, states))
+    file.arrays, file.setup = {"probe": probe}, file.setup | {"code": code, "jax": jax.__version__}
+    return results, states
+
+
+def _identity(task: Task) -> dict[str, Any]:
+    """By name, for a refusal to say what differs. A new entry is None unless its argument is given."""
+    space, target, known, record = task.search.space, task.target, task.known, task.record
+    if isinstance(target, np.ndarray):  # a host job keeps more of its digits
+        with np.errstate(over="ignore"):
+            target = target.astype(space.dtype)
+    if known is not None:
+        value = known.answer.value
+        known = of_data(
+            [
+                *(getattr(known.answer, kind) for kind in KINDS),
+                value[:, None] if value.ndim == 1 else value,
+                known.x,
+            ]
+        )
+    return {
+        "algorithm": _options(task.optimizer, space.dtype),
+        "space": of_data((space, space.layout.shapes)),
+        "options of a choice": space.kinds and space.kinds.labels,
+        "key": of_data(task.key),
+        "budget": int(task.budget),
+        "target": of_data(target),
+        "maximize": of_data(task.maximize),
+        "args": of_data(task.args),
+        **{kind: kind in task.limits or None for kind in KINDS},
+        "equality_tolerance": task.tolerance if "equalities" in task.limits else None,
+        "known": known,
+        "record": record and [[*record.fields], of_data((record.at, record.targets))],
+        "record of calls": task.keeps_calls or None,
+        "noisy": task.noisy,
+    }
+
+
+def _options(options: Options, dtype: Any) -> list[Any]:
+    """Only the options that were changed, so that a release may add others."""
+
+    def summary(field: Any, value: Any) -> Any:
+        if isinstance(value, Options):
+            return _options(value, dtype)
+        if "tunable" not in field.metadata or value is dataclasses.MISSING:
+            return of_data(value)
+        if callable(value):  # a schedule is known by some of its values
+            with standard_promotion(), jax.transfer_guard("allow"):
+                return [f"{float(value(np.int32(g))):.4g}" for g in (0, *3 ** np.arange(14))]
+        return of_data(jax.tree.map(lambda number: np.asarray(number, dtype), value))
+
+    pairs = {f.name: (summary(f, getattr(options, f.name)), summary(f, f.default)) for f in options._fields()}
+    return [type(options).__name__, {name: value for name, (value, usual) in pairs.items() if value != usual}]
+
+
+def _claim(file: Checkpoint, identity: dict[str, Any]) -> None:
+    if file.version is not None and (differing := [n for n in identity if file.job.get(n) != identity[n]]):
+        _refuse(file, differing)
+    file.job |= identity
+
+
+def _refuse(file: Checkpoint, differing: list[str]) -> None:
+    raise ValueError(
+        f"{file.path} is another run's checkpoint (different {', '.join(differing)}); "
+        "repeat that run's call, or give another path"
+    )
+
+
+def _fit_clocks(file: Checkpoint, fresh: dict[str, Any]) -> None:
+    """A job may gain a time limit when it is resumed, and gain or lose the watch on its digits."""
+    if "states.status" in file.arrays:
+        for name in ("states.run.horizon", "states.unresolved"):
+            if (kept := file.arrays.pop(name, None)) is not None or name in fresh:
+                kept = np.resize(fresh[name], len(file.arrays["states.status"])) if kept is None else kept
+                file.arrays |= {name: kept} if name in fresh else {}
+
+
+def _trials(arrays: dict[str, Any]) -> Trials:
+    parts = {field.name: arrays.get(f"trials.answer.{field.name}") for field in dataclasses.fields(Answer)}
+    return Trials(answer=Answer(**parts), **{n: arrays[f"trials.{n}"] for n in ("x", "state", "run", "row")})
+
+
+# Comparing the functions, as they are now, with what was saved.
+
+
+def _probe(search: Search) -> np.ndarray:
+    """The values, and any violations, of the first run's first rows."""
+    answer = search.answers(0)
+    return np.concatenate(
+        [part.ravel() for part in (answer.value, answer.violation(np)) if part is not None], dtype=float
+    )
+
+
+def _standing(search: Search, indices: np.ndarray, results: Any, states: Any) -> Iterator[tuple[int, Any]]:
+    """Each saved run's index and result."""
+    done = 0 if results is None else len(results.status)
+    yield from ((indices[run], take(results, run)) for run in range(done))
+    for first in range(0, 0 if states is None else len(states.status), search.size):
+        runs = np.minimum(np.arange(first, first + search.size), len(states.status) - 1)
+        search.start(indices[done + runs], take(states, runs))
+        wave = search.result()
+        yield from ((indices[done + run], take(wave, run - first)) for run in np.unique(runs))
+
+
+def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search, saved: Any) -> None:
+    """A small change may hardly show in the first rows, and yet be all that there is at the best point."""
+    if task.noisy or passes_arguments(task.optimizer):
+        return  # its value was that of a draw, or of a moment
+    # Another compiler may round differently, and then a difference of large terms proves nothing.
+    size = 0.0 if file.setup.get("jax") == jax.__version__ else _size(file.arrays["probe"])
+    for run, result in saved:
+        x, fun, violation = (result.x, result.fun, result.violation)
+        x, fun, violation = take((x, fun, violation), getattr(result, "valid", np.isfinite(fun)))
+        if run < 0 or not len(x):
+            continue
+        if (now := evaluator.again(search, run, x)) is None:
+            return
+        trusted = np.array([task.known is not None and (task.known.x == point).all(1).any() for point in x])
+        if now.value is not None and not _agree(now.value[~trusted], fun[~trusted], max(size, _size(fun))):
+            _refuse(file, ["objective"])
+        if now.constraints is not None and not _agree(now.violation(np), violation, max(size, 1)):
+            _refuse(file, ["constraints"])
+
+
+def _size(values: np.ndarray) -> float:
+    return float(np.median(abs(values[np.isfinite(values)]))) if np.isfinite(values).any() else 0.0
+
+
+def _agree(a: np.ndarray, b: np.ndarray, size: float) -> bool:
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-4, atol=1e-5 * size, equal_nan=True)
