@@ -130,7 +130,7 @@ class Caller:
                 from evojax_suite.evaluate.pool import Pool
 
                 self._pool = Pool(
-                    host.fun, host.workers or 1, host.timeout, jax.config.read("jax_enable_x64")
+                    host.fun, call[0], host.workers or 1, host.timeout, jax.config.read("jax_enable_x64")
                 )
             return self._pool.submit(*call)
         except Exception as cause:

@@ -6,9 +6,12 @@ call under way, and nobody could tell which point had caused it.
 
 import contextlib
 import os
+import pickle
 import queue
 import sys
 import threading
+import time
+import uuid
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -16,9 +19,9 @@ from typing import Any
 
 import cloudpickle
 import loky
-from loky.process_executor import TerminatedWorkerError
+import psutil
 
-from evojax_suite.evaluate import worker
+from evojax_suite.evaluate import modules, worker
 
 
 @dataclass(eq=False)
@@ -26,14 +29,22 @@ class _Process:
     executor: Any
     began: Any
     """A semaphore that it releases as a call begins, so that no point is blamed for an earlier death."""
+    mark: str
+    pid: int | None = None
 
 
 class Pool:
     """Calls one function. A call whose process dies or overruns gives a `worker.Raised`."""
 
-    def __init__(self, fun: Callable[..., Any], workers: int, timeout: float | None, x64: bool) -> None:
-        self._fun, self._timeout, self._environment = fun, timeout, {"JAX_ENABLE_X64": str(int(x64))}
-        self._pickled = cloudpickle.dumps(fun)
+    def __init__(
+        self, fun: Callable[..., Any], args: Any, workers: int, timeout: float | None, x64: bool
+    ) -> None:
+        """`args` are those of one call, which show what modules the others need."""
+        self._fun, self._timeout, self._since = fun, timeout, time.time()
+        # By default, each process that uses JAX on a GPU claims three quarters of its memory.
+        preallocate = os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+        self._environment = {"JAX_ENABLE_X64": str(int(x64)), "XLA_PYTHON_CLIENT_PREALLOCATE": preallocate}
+        self._pickled, self._modules = cloudpickle.dumps(fun), modules.snapshot((fun, args))
         self._threads, self._lock = ThreadPoolExecutor(workers), threading.Lock()
         self._idle: queue.SimpleQueue[_Process] = queue.SimpleQueue()
         self._processes: set[_Process] | None = set()
@@ -48,8 +59,7 @@ class Pool:
         self._threads.shutdown(wait=False, cancel_futures=True)
         with self._lock:
             processes, self._processes = self._processes or set(), None
-        for process in processes:
-            process.executor.shutdown(kill_workers=True)
+        self._kill(processes)
 
     def _call(self, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         for tries_left in (2, 1, 0):
@@ -64,19 +74,23 @@ class Pool:
                     self._send_whole(error.name or "")
 
     def _answer(self, process: _Process, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        call = process.executor.submit(worker.call_own, args, keywords)
-        began = False
+        if process.pid is None:
+            process.pid = process.executor.submit(os.getpid).result()
+        call, began = process.executor.submit(worker.call_own, args, keywords), False
         while not began:  # the call's timeout does not cover the imports
             was_over, began = call.done(), process.began.acquire(timeout=0.05)
             if was_over and not began:
                 raise call.exception()
-        try:
+        try:  # from here on the call counts, and is never made again
             answer = call.result(self._timeout)
-        except (TimeoutError, TerminatedWorkerError) as error:
+        except Exception as error:
             self._end(process)
             return worker.Raised(self._failure(error))
         self._idle.put(process)
-        return answer
+        try:
+            return pickle.loads(answer)
+        except Exception as error:
+            return worker.Raised(TypeError(f"its answer cannot be unpickled: {error!r}"))
 
     def _failure(self, error: Exception) -> Exception:
         if isinstance(error, TimeoutError):
@@ -93,31 +107,40 @@ class Pool:
     def _send_whole(self, package: str) -> None:
         """For a function whose module was loaded from a path that the workers do not search."""
         with self._lock:
-            modules = [
+            whole = [
                 module for name, module in [*sys.modules.items()] if f"{name}.".startswith(f"{package}.")
             ]
-            for module in modules:
+            for module in whole:
                 cloudpickle.register_pickle_by_value(module)
             try:
                 self._pickled = cloudpickle.dumps(self._fun)
             finally:
-                for module in modules:
+                for module in whole:
                     cloudpickle.unregister_pickle_by_value(module)
 
     def _started(self) -> _Process:
         with self._lock:
             if self._processes is None:
                 raise RuntimeError("the pool is closed")
-            began = loky.backend.get_context().Semaphore(0)
-            setup = (self._pickled, os.getpid(), began)
+            began, mark = loky.backend.get_context().Semaphore(0), uuid.uuid4().hex
+            setup = (pickle.dumps((self._pickled, self._modules)), os.getpid(), began)
             executor = loky.ProcessPoolExecutor(
-                1, initializer=worker.prepare, initargs=setup, env=self._environment
+                1, initializer=worker.prepare, initargs=setup, env=self._environment | {worker.MARK: mark}
             )
-            self._processes.add(process := _Process(executor, began))
+            self._processes.add(process := _Process(executor, began, mark))
         return process
 
     def _end(self, process: _Process) -> None:
-        process.executor.shutdown(kill_workers=True)
+        self._kill({process})
         with self._lock:
             if self._processes is not None:
                 self._processes.discard(process)
+
+    def _kill(self, processes: set[_Process]) -> None:
+        for process in processes:
+            process.executor.shutdown(kill_workers=True)
+        # An id that is in use again is no longer that of the worker's session.
+        marks = {
+            each.mark: None if each.pid and psutil.pid_exists(each.pid) else each.pid for each in processes
+        }
+        worker.end_all(marks, self._since)

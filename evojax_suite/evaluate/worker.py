@@ -11,10 +11,16 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
-from evojax_suite.core import loading
+import cloudpickle
 
-_load_once, _unpickle_once = functools.cache(loading.load), functools.cache(pickle.loads)
-_pickled_function = b""
+from evojax_suite.core import loading
+from evojax_suite.evaluate import modules
+
+MARK = "EVOJAX_SUITE_WORKER"
+"""A variable in a worker's environment, by which all that it starts can be found."""
+
+_load_once = functools.cache(loading.load)
+_pickled_job = b""
 _began: Any = None
 
 
@@ -27,12 +33,26 @@ class Raised:
             error.add_note(f"In the worker:\n{trace}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        error = self.error
-        try:
-            pickle.loads(pickle.dumps(error))
-        except Exception:  # it would take the pool down
-            error = RuntimeError(f"{type(error).__name__}: {error}")
-        return Raised, (error, "".join(traceback.format_tb(self.error.__traceback__)))
+        """By its class and attributes if need be, since an exception's own pickle may be unable to load."""
+        error, trace = self.error, "".join(traceback.format_tb(self.error.__traceback__))
+        parts = [(error, None), (type(error), (error.args, vars(error))), (type(error), ((str(error),), {}))]
+        pickles = []
+        for part in parts:
+            with contextlib.suppress(Exception):
+                pickles.append(cloudpickle.dumps(part))
+        return _raised, (pickles, f"{type(error).__name__}: {error}", trace)
+
+
+def _raised(pickles: list[bytes], text: str, trace: str) -> Raised:
+    for data in pickles:
+        with contextlib.suppress(Exception):
+            error, state = pickle.loads(data)
+            if state is not None:
+                error = error.__new__(error)
+                error.args = state[0]
+                vars(error).update(state[1])
+            return Raised(error, trace)
+    return Raised(RuntimeError(text), trace)
 
 
 def call(fun: Callable[..., Any], args: tuple[Any, ...], keywords: dict[str, Any], token: str = "") -> Any:
@@ -60,19 +80,46 @@ class Named:
 # In the library's own pool.
 
 
-def prepare(pickled_function: bytes, driver: int, began: Any) -> None:
-    """Set a new process up."""
-    global _pickled_function, _began
-    _pickled_function, _began = pickled_function, began
+def prepare(pickled_job: bytes, driver: int, began: Any) -> None:
+    """Set a new process up, in a session of its own, so that it can be ended with all that it starts."""
+    global _pickled_job, _began
+    _pickled_job, _began = pickled_job, began
     signal.signal(signal.SIGINT, lambda *_: None)  # a death by Ctrl-C would be blamed on the point
+    if hasattr(os, "setsid"):
+        os.setsid()
     threading.Thread(target=_end_with, args=(driver,), daemon=True).start()
 
 
-def call_own(args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-    """Call the function that `prepare` was given."""
-    fun = _unpickle_once(_pickled_function)
+def call_own(args: tuple[Any, ...], keywords: dict[str, Any]) -> bytes:
+    """The pickled answer of the function that `prepare` was given. A bad pickle would break the executor."""
+    fun = _own_function()
     _began.release()
-    return call(fun, args, keywords)
+    answer = call(fun, args, keywords)
+    try:
+        return cloudpickle.dumps(answer)
+    except Exception as error:
+        return cloudpickle.dumps(Raised(TypeError(f"its answer cannot be pickled: {error}")))
+
+
+def end_all(marks: dict[str, int | None], since: float) -> None:
+    """Kill whatever these workers, given by mark and process id, have started and left behind."""
+    import psutil
+
+    for process in psutil.process_iter():
+        with contextlib.suppress(psutil.Error, OSError):
+            if process.pid == os.getpid() or process.create_time() < since - 1:
+                continue
+            # A child may leave its session, or be given another environment, but hardly both.
+            in_session = hasattr(os, "getsid") and os.getsid(process.pid) in marks.values()
+            if in_session or process.environ().get(MARK) in marks:
+                process.kill()
+
+
+@functools.cache
+def _own_function() -> Any:
+    function, contents = pickle.loads(_pickled_job)
+    modules.restore(contents)
+    return pickle.loads(function)
 
 
 def _end_with(driver: int) -> None:
@@ -83,7 +130,5 @@ def _end_with(driver: int) -> None:
         watched = psutil.Process(driver)
         while watched.is_running() and watched.status() != psutil.STATUS_ZOMBIE:
             time.sleep(0.1)
-    for child in psutil.Process().children(recursive=True):
-        with contextlib.suppress(psutil.Error):
-            child.kill()
+    end_all({os.environ[MARK]: os.getpid()}, psutil.Process().create_time())
     os._exit(1)
