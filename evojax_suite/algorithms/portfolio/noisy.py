@@ -87,12 +87,20 @@ class NoisyES(Optimizer[NoisyState]):
 
     sigma: Tunable = tunable(FIRST_STEP, positive=True)
     at_once: int | None = static(None, minimum=1)
-    """The fewest rows of a generation."""
+    """Every generation's rows are a multiple of this."""
+
+    @property
+    def _unit(self) -> int:
+        """In pairs."""
+        return math.lcm(self.at_once or 1, 2) // 2
 
     @property
     def _fewest(self) -> int:
-        """Pairs."""
-        return max(4, -(-(self.at_once or 0) // 2))
+        return -(-4 // self._unit) * self._unit
+
+    def _used(self, run: Run) -> Array:
+        """The pairs of a generation."""
+        return jnp.maximum(_pairs(run) // self._unit * self._unit, self._fewest)
 
     def start(self, key: Array, run: Run) -> tuple[NoisyState, Array]:
         mean_key, sample_key = random.split(key)
@@ -111,14 +119,14 @@ class NoisyES(Optimizer[NoisyState]):
         return replace(state, z=z), repair.fold(x, run.space).reshape(-1, run.space.dim)
 
     def wanted(self, state: NoisyState, run: Run) -> Array:
-        return jnp.arange(2 * len(state.z)) < 2 * _pairs(run, self._fewest)
+        return jnp.arange(2 * len(state.z)) < 2 * self._used(run)
 
     def update(self, key: Array, state: NoisyState, told: Population, run: Run) -> NoisyState:
         space, n, z, rows = (
             run.space,
             run.space.dim,
             state.z,
-            2 * _pairs(run, self._fewest).astype(run.space.dtype),
+            2 * self._used(run).astype(run.space.dtype),
         )
         u = _normal_scores(told.score)
         odd, even = (u[::2] - u[1::2]) / rows, (u[::2] + u[1::2]) / rows
@@ -220,9 +228,9 @@ def _most_pairs(dim: int) -> int:
     return min(1 + math.ceil(12 * dim**0.3), 64, max(16, 2**24 // dim))
 
 
-def _pairs(run: Run, fewest: int = 4) -> Array:
+def _pairs(run: Run) -> Array:
     share = jnp.sqrt(jnp.minimum(run.budget.astype(np.float32) / (0.96 * _AMPLE_BUDGET), 1))
-    return jnp.maximum(jnp.round(share * _most_pairs(run.space.dim)).astype(np.int32), fewest)
+    return jnp.maximum(jnp.round(share * _most_pairs(run.space.dim)).astype(np.int32), 4)
 
 
 def _repeats(run: Run) -> Array:
