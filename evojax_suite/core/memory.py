@@ -43,12 +43,11 @@ def capacity(device: Any = None) -> int:
     return total
 
 
-def describing(optimizer: Any, dim: int) -> tuple[str, str]:
+def describing(task: Any) -> tuple[str, str]:
     """`require`'s words for a state that is too large."""
-    advice = (
-        "use a smaller population or record, or an algorithm whose memory is linear: 'sep-cmaes' or 'openes'"
-    )
-    return f"with {type(optimizer).__name__.strip('_')} on {dim:,} variables, one run", advice
+    smaller = "population or record" if task.record else "population"
+    advice = f"use a smaller {smaller}, or an algorithm whose memory is linear: 'sep-cmaes' or 'openes'"
+    return f"with {type(task.optimizer).__name__.strip('_')} on {task.space.dim:,} variables, one run", advice
 
 
 def require(needed: int, what: str = "one run", advice: str = _ADVICE, device: Any = None) -> None:

@@ -241,7 +241,7 @@ class Optimizer(Options, Generic[S]):
             begin, arguments = flattened(isolated(_first_state), task)
             begin = jax.jit(begin)
         needed = memory.WORKING_COPIES * size_in_bytes(jax.eval_shape(begin, *arguments))
-        memory.require(needed, *memory.describing(self, space.dim))
+        memory.require(needed, *memory.describing(task))
         return begin(*arguments)
 
     def ask(self, state: State) -> tuple[Batch, State]:

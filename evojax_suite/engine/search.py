@@ -67,7 +67,7 @@ class Search:
         Unless the task `is_final`, only its first rows are needed, and nothing else is compiled.
         """
         runs, shapes, device = len(plan.own_runs(task.count)), shapes_on(task, plan), plan.devices[0]
-        kept, what = size_in_bytes(shapes[1]), memory.describing(task.optimizer, task.space.dim)
+        kept, what = size_in_bytes(shapes[1]), memory.describing(task)
         memory.require(memory.WORKING_COPIES * kept, *what, device=device)
         plan = plan.divided(runs, kept, plan.room // (memory.WORKING_COPIES * kept))
         names = ["loop"] if plan.fused else ["tell", "evaluate"] if task.fun else ["tell"]

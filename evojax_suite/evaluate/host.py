@@ -26,6 +26,23 @@ class ObjectiveError(RuntimeError):
     """The best so far, with every finished evaluation counted."""
 
 
+def as_its_cause(error: ObjectiveError) -> ObjectiveError:
+    """The function's own exception, in a class that is an `ObjectiveError` too, if there can be one."""
+    cause: Any = error.__cause__
+    kind = type(cause)
+    bases = (ObjectiveError,) if issubclass(ObjectiveError, kind) else (kind, ObjectiveError)
+    members = {"__module__": kind.__module__, "__reduce__": lambda self: cause.__reduce__()}
+    try:
+        both: Any = type(kind.__name__, bases, members)
+        is_built_in = kind.__module__ == "builtins"  # and so may keep attributes that `vars` lacks
+        twin = both(*cause.__reduce__()[1]) if is_built_in else both.__new__(both, *cause.args)
+    except TypeError:
+        return error
+    twin.args = cause.args
+    vars(twin).update({"point": error.point, "result": error.result} | vars(cause))
+    return twin.with_traceback(cause.__traceback__)
+
+
 @dataclasses.dataclass(frozen=True)
 class Host:
     """See `host`."""

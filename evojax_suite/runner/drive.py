@@ -20,6 +20,9 @@ from evojax_suite.storage.checkpoints import Checkpoint
 
 T = TypeVar("T", bound=Any)
 
+ENOUGH = object()
+"""What a callback of the library's own returns once it need not be called again."""
+
 # Long enough to cost nothing, short enough for the bar and for Ctrl-C.
 _STRETCH_SECONDS = 0.4
 _STRIDE_IN_STEP = 64
@@ -148,8 +151,9 @@ class Driver:
                 self._stretch(self._deadline)
                 continue
             self._generations(1, self._deadline)
-            if _says_stop(self.callback(self._results_so_far())):
+            if _says_stop(verdict := self.callback(self._results_so_far())):
                 return False
+            self.callback = None if verdict is ENOUGH else self.callback
         if self.search.task.is_audited:
             self._wind_up()
         return self._first + self._count < len(self._indices)

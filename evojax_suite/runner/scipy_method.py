@@ -1,5 +1,6 @@
 """The library as a `method` of `scipy.optimize.minimize`."""
 
+import contextlib
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
@@ -11,12 +12,15 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from evojax_suite.core import validation
 from evojax_suite.core.aliases import Key
+from evojax_suite.core.answer import unmasked
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.result import Result
 from evojax_suite.core.space import Space
 from evojax_suite.core.status import Status
-from evojax_suite.evaluate.host import host
+from evojax_suite.evaluate.caller import Caller
+from evojax_suite.evaluate.host import ObjectiveError, as_its_cause, host
 from evojax_suite.runner import scipy_forms
+from evojax_suite.runner.drive import ENOUGH, carrying, uninterrupted
 from evojax_suite.runner.minimize import minimize
 
 # Evaluations a variable: in the default budget, and in an iteration of SciPy's differential evolution.
@@ -30,8 +34,14 @@ _ENDINGS = {
     Status.TIME: (0, "The time was used up."),
     Status.INFEASIBLE: (2, "No point met the constraints."),
     Status.NO_FINITE_VALUE: (3, "The function gave no finite value."),
-    Status.INTERRUPTED: (99, "Stopped by the callback or by Ctrl-C."),
+    Status.INTERRUPTED: (99, "Stopped by the callback."),
 }
+_RAN_AWAY = 4, "The search ran away: the function seems to have no minimum. Give bounds or constraints."
+_STALLED = 5, "The search found nothing better than x0, which is no minimum. Give a scale, or tighter bounds."
+_UNTRIED = 1, "The search found nothing better than x0 before its end. Give a larger maxfev, or more seconds."
+_AT_A_MINIMUM = 0, "The search found nothing better than x0, and no short step along a variable is better."
+# As multiples of a variable's size: that step, and a distance beside which x0 is lost to rounding.
+_SHORT, _FAR = 1e-4, 1e15
 
 
 def scipy_method(
@@ -58,7 +68,8 @@ def scipy_method(
 
     The function is ordinary Python, and gets float64 arrays. The arguments from `algorithm` on come from
     SciPy's `options`. `jac`, `hess`, `hessp` and `tol` are accepted and unused: the search needs no
-    derivatives, and goes on looking for a better optimum until its budget is spent.
+    derivatives, and goes on looking for a better optimum until its budget is spent. Ctrl-C is raised. So is
+    the function's own exception, which is an `ObjectiveError` too.
 
     Args:
         fun: `fun(x, *args)` returns one number.
@@ -67,8 +78,9 @@ def scipy_method(
         bounds: a `Bounds`, or a `(low, high)` pair for each variable, with None for no bound.
         constraints: one or a list of `LinearConstraint`, `NonlinearConstraint`, `Bounds`, and dicts with
             "type" ("eq" or "ineq"), "fun" and optionally "args". `fun` is called at points that break them.
-        callback: `callback(xk)` or `callback(intermediate_result)`, after each iteration, with the best
-            point so far. Raise `StopIteration` to stop.
+        callback: `callback(xk)`, `callback(intermediate_result)` or `callback(xk, state)`, after each
+            iteration, with the best point so far. To stop, raise `StopIteration`; or from the last, return
+            True.
         algorithm: a name or an optimizer.
         maxfev: the budget of evaluations; by default 1,000 for each variable.
         maxiter: the budget in iterations of 15 evaluations a variable, as in `differential_evolution`.
@@ -83,7 +95,8 @@ def scipy_method(
     Returns:
         SciPy's `OptimizeResult`, with `x`, `fun`, `nfev`, `nit`, `message`, `status`, `success` and `maxcv`,
         the largest violation of a constraint. `success` means a finite, feasible point from a search that
-        was not interrupted; no global method can know that it is the best.
+        was not stopped, did not run away, and either improved on x0 or found it a local minimum. No global
+        method can know that it is the best.
 
     Example:
         >>> import evojax_suite as ejs
@@ -101,28 +114,70 @@ def scipy_method(
     space = Space.box(lower, upper, x0=start, scale=scale, dtype=np.float64)
     limits = scipy_forms.Limits(constraints, start)
 
-    def evaluate(x: np.ndarray) -> Any:
-        value = np.asarray(fun(np.array(x), *args))
-        value, parts = value.reshape(()) if value.size == 1 else value, [p for p in limits(x) if p.size]
-        return (value, *parts) if parts else value
+    if not (isinstance(seed, int | np.integer) or hasattr(seed, "dtype")):
+        raise TypeError(f"seed must be an integer or a JAX key, got {seed!r}")
 
-    result = minimize(
-        host(evaluate, workers=workers),
-        space,
-        algorithm,
-        budget=_budget(maxfev, maxiter, start.size),
-        key=seed,
-        target=target,
-        constraints=limits.has_inequalities or None,
-        equalities=limits.has_equalities or None,
-        equality_tolerance=equality_tolerance,
-        seconds=seconds,
-        progress=bool(disp),
-        callback=None if callback is None else _watching(callback),
-    )
-    found, (status, message) = _so_far(result), _ENDINGS[Status(int(result.status))]
+    def evaluate(x: np.ndarray) -> Any:
+        value = np.asarray(unmasked(returned := fun(np.array(x), *args)))
+        if value.size != 1 or returned is None:
+            raise ValueError(f"fun must return one number, got {returned!r}")
+        parts = [part for part in limits(x) if part.size]
+        return (value.reshape(()), *parts) if parts else value.reshape(())
+
+    budget, function = _budget(maxfev, maxiter, start.size), host(evaluate, workers=workers)
+    watch = _Watch(callback, start, last=budget - 2 * start.size if budget > 4 * start.size else budget)
+    size = np.maximum(abs(start), 1 if scale is None else scale)
+    try:
+        result = minimize(
+            function,
+            space,
+            algorithm,
+            budget=budget,
+            key=seed,
+            target=target,
+            constraints=limits.has_inequalities or None,
+            equalities=limits.has_equalities or None,
+            equality_tolerance=equality_tolerance,
+            seconds=seconds,
+            progress=bool(disp),
+            callback=watch,
+        )
+        found = _so_far(result if watch.stopped is not None else uninterrupted(result))
+        ending = Status.BUDGET if watch.stopped == "idle" else Status(int(result.status))
+        status, message = _ENDINGS[ending]
+        if status == 0 and ending != Status.TARGET:
+            is_open = np.isinf(np.where(found.x < start, lower, upper))
+            if found.fun == -np.inf or (is_open & (abs(found.x) > _FAR * size)).any():
+                status, message = _RAN_AWAY
+            elif np.array_equal(found.x, start):
+                steps = _SHORT * np.concatenate([np.diag(size), -np.diag(size)])
+                near = [x for x in np.clip(start + steps, lower, upper) if (x != start).any()]
+                status, message = _UNTRIED
+                if ending != Status.TIME and found.nfev + len(near) <= budget:
+                    with carrying(lambda: result):
+                        status, message = _tried(found, near, function, limits, equality_tolerance)
+    except ObjectiveError as error:
+        raise as_its_cause(error) from error.__cause__
     found.update(status=status, success=status == 0, message=message, maxcv=limits.largest_miss(found.x))
     return found
+
+
+def _tried(
+    found: OptimizeResult, points: list[Any], function: Any, limits: scipy_forms.Limits, tolerance: float
+) -> tuple[int, str]:
+    """Count these neighbours of x0 in, and tell from them whether it is a minimum."""
+    least = found.fun - 1e-12 * abs(found.fun)
+
+    def store(index: int, answer: Any) -> None:
+        value, *parts = answer if isinstance(answer, tuple) else [answer]
+        misses = [abs(parts.pop()) - tolerance, *parts] if limits.has_equalities else parts
+        found.nfev += 1
+        if value < min(least, found.fun) and all((each <= 0).all() for each in misses):
+            found.update(x=points[index], fun=float(value))
+
+    with contextlib.closing(Caller(function)) as caller:
+        caller.call([((x,), {}) for x in points], store)
+    return _STALLED if found.fun < least else _AT_A_MINIMUM
 
 
 def _budget(maxfev: int | None, maxiter: int | None, dim: int) -> int:
@@ -136,25 +191,40 @@ def _so_far(result: Result) -> OptimizeResult:
     return OptimizeResult(x=x, fun=float(result.fun), nfev=spent, nit=spent // (_ITERATION * x.size))
 
 
-def _watching(callback: Callable[..., Any]) -> Callable[[Result], bool]:
-    """SciPy tells its two kinds of callback apart by the parameter's name."""
-    try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except ValueError:  # a built-in
-        wants_result = False
+class _Watch:
+    """Calls SciPy's callback. While nothing beats x0, it keeps enough of the budget to try its neighbours."""
 
-    reported = 0
+    def __init__(self, callback: Callable[..., Any] | None, start: np.ndarray, last: int) -> None:
+        self._callback, self._start, self._last = callback, start, last
+        self._reported = self._spent = self._stride = 0
+        self.stopped: str | None = None
+        """Why it did, if it has: "callback" or "idle"."""
 
-    def stops(result: Result) -> bool:
-        nonlocal reported
+    def __call__(self, result: Result) -> Any:
         now = _so_far(result)
-        if now.nit == reported:
-            return False
-        reported = now.nit
-        try:
-            callback(intermediate_result=now) if wants_result else callback(now.x)
-        except StopIteration:
-            return True
-        return False
+        self._spent, self._stride = now.nfev, max(self._stride, now.nfev - self._spent)
+        if self._callback is not None and now.nit > self._reported:
+            self._reported = now.nit
+            state = OptimizeResult(now, niter=now.nit, constr_violation=float(result.violation))
+            self.stopped = "callback" if _says_stop(self._callback, state) else None
+        is_idle = np.array_equal(now.x, self._start) and result.violation == 0 and np.isfinite(now.fun)
+        if is_idle and self._last - self._stride < now.nfev <= self._last and result.status == Status.RUNNING:
+            self.stopped = self.stopped or "idle"
+        return ENOUGH if self._callback is None and not is_idle else self.stopped is not None
 
-    return stops
+
+def _says_stop(callback: Callable[..., Any], now: OptimizeResult) -> bool:
+    """SciPy tells its kinds of callback apart by their parameters."""
+    parameters: Any = {}
+    with contextlib.suppress(ValueError):  # a built-in
+        parameters = inspect.signature(callback).parameters
+    needed = sum(
+        each.default is each.empty and each.kind < each.VAR_POSITIONAL for each in parameters.values()
+    )
+    try:
+        if needed == 2:
+            return bool(callback(now.x, now))
+        callback(intermediate_result=now) if set(parameters) == {"intermediate_result"} else callback(now.x)
+    except StopIteration:
+        return True
+    return False
