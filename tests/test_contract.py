@@ -248,7 +248,15 @@ def rounded_products(text):
 
 
 def lacking_on_tpus(text):
-    return re.findall(r"(?:bitcast_convert|custom_call|next_after).*f64.*", text)
+    """Operations on float64, and finite constants beyond float32's range."""
+    numbers = []
+    for constant in re.findall(r"dense<([^>]*)> : tensor<[0-9x]*f64>", text):
+        if constant.startswith('"0x'):
+            numbers += np.frombuffer(bytes.fromhex(constant[3:-1])).tolist()
+        for word in re.findall(r"[-+.\w]+", constant) * ('"' not in constant):
+            numbers.append(np.uint64(int(word, 16)).view(float) if word.startswith("0x") else float(word))
+    beyond = [n for n in numbers if 3.5e38 < abs(n) < np.inf or 0 < abs(n) < 1e-38]
+    return re.findall(r"(?:bitcast_convert|custom_call|next_after).*f64.*", text) + beyond
 
 
 def test_what_an_accelerator_must_not_get_can_be_seen_in_a_lowering(x64):
@@ -257,7 +265,8 @@ def test_what_an_accelerator_must_not_get_can_be_seen_in_a_lowering(x64):
 
     assert rounded_products(text(lambda a: a @ a))
     assert not rounded_products(text(lambda a: jnp.matmul(a, a, precision="highest")))
-    for lacking in (lambda a: a.view(np.int64), lambda a: jnp.nextafter(a, 0), jnp.linalg.inv):
+    too_wide = [jnp.nan_to_num, lambda a: a + 1e-300, lambda a: a + np.eye(3) * 1e99]
+    for lacking in (lambda a: a.view(np.int64), lambda a: jnp.nextafter(a, 0), jnp.linalg.inv, *too_wide):
         assert lacking_on_tpus(text(lacking))
 
 
@@ -266,6 +275,17 @@ def test_float64_needs_no_operation_that_tpus_lack(name, x64):
         for function, arguments in play(name, np.float64).programs:
             text = lowered_for(["tpu"], function, *arguments)
             assert not lacking_on_tpus(text) and "callback" not in text and not rounded_products(text)
+
+
+@pytest.mark.parametrize("noisy", [False, True])
+def test_no_bound_noise_and_history_need_no_more_range_than_tpus_have(noisy, x64):
+    space = ejs.Space.box([0, -np.inf], np.inf, integer=[True, False])
+
+    def run(key):
+        job = {"budget": 100, "noisy": noisy, "record": True, "constraints": lambda x: x, "key": key}
+        return ejs.minimize(lambda x, key=None: x @ x, space, "de", **job)
+
+    assert not lacking_on_tpus(lowered_for(["tpu"], jax.jit(run), np.uint32(0)))
 
 
 NOISY_SPACE = {"lower": {"w": np.zeros(7, np.float32), "b": -2.0}, "upper": 5.0, "dtype": np.float32}

@@ -47,7 +47,7 @@ def describing(task: Any) -> tuple[str, str]:
     """`require`'s words for a state that is too large."""
     smaller = "population or record" if task.record else "population"
     advice = f"use a smaller {smaller}, or an algorithm whose memory is linear: 'sep-cmaes' or 'openes'"
-    return f"with {type(task.optimizer).__name__.strip('_')} on {task.space.dim:,} variables, one run", advice
+    return f"one run of {type(task.optimizer).__name__.strip('_')} on {task.space.dim:,} variables", advice
 
 
 def require(needed: int, what: str = "one run", advice: str = _ADVICE, device: Any = None) -> None:

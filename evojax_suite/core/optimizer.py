@@ -27,7 +27,7 @@ from evojax_suite.core.options import Options, holds_foreign_code
 from evojax_suite.core.populations import stored_rows, stores_points
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.score import Population, Score
-from evojax_suite.core.space import Space
+from evojax_suite.core.space import Space, within_range
 from evojax_suite.core.state import Batch, Run, State, as_count, checked_answer, noise_keys
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import flattened, is_traced, select, size_in_bytes
@@ -235,6 +235,7 @@ class Optimizer(Options, Generic[S]):
                 f"constraints is {columns}, but known has {given} constraint values a point (an equality "
                 "counts twice); give (points, values, constraints)"
             )
+        task = replace(task, space=within_range(space))
         begin: Any = _init
         arguments: Any = (task,)
         if is_traced(key) and holds_foreign_code(self):  # JAX's cache would miss a change to what that reads

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from evojax_suite.core.score import Population, Score
+from evojax_suite.kernels import ranges
 
 T = TypeVar("T")
 
@@ -47,7 +48,7 @@ def with_rows(tree: T, rows: Population) -> T:
     def put(node: Any) -> Any:
         nonlocal first
         if isinstance(node, Score):
-            return jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.finfo(leaf.dtype).max), node)
+            return jax.tree.map(lambda leaf: jnp.full_like(leaf, ranges.largest(leaf.dtype)), node)
         if not isinstance(node, Population):
             return node
         own = rows[first : (first := first + math.prod(node.score.penalty.shape))]

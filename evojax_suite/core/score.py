@@ -13,14 +13,14 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from evojax_suite.core.trees import pytree, select, take
-from evojax_suite.kernels import dominance, ranking
+from evojax_suite.kernels import dominance, ranges, ranking
 
 # Bands of the penalty, as shares of the largest float.
 _VIOLATION, _INFINITE, _NAN = 2.0**-8, 2.0**-6, 2.0**-3
 
 
-def _largest(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).max)
+def _largest(like: Array) -> Any:
+    return ranges.largest(like.dtype)
 
 
 @pytree
@@ -65,7 +65,7 @@ class Score:
     @classmethod
     def unknown(cls, shape: tuple[int, ...], dtype: DTypeLike, objectives: int = 1) -> Self:
         """The score of rows not evaluated yet, which every evaluated row beats."""
-        penalty = jnp.full(shape, jnp.finfo(dtype).max, dtype)
+        penalty = jnp.full(shape, ranges.largest(dtype), dtype)
         return cls(
             value=penalty if objectives == 1 else jnp.stack([penalty] * objectives, -1), penalty=penalty
         )
@@ -113,7 +113,7 @@ class Score:
         gain = jnp.where(
             self.penalty == other.penalty, other.value - self.value, other.penalty - self.penalty
         )
-        limit = _largest(gain) ** 0.4
+        limit = ranges.largest(gain.dtype, 0.4)
         return jnp.where(self.usable & other.usable, jnp.clip(gain, -limit, limit), 0)
 
     def ranks(self) -> Array:
@@ -172,7 +172,8 @@ class Population:
 
 def standing(value: Any, violation: Any, xp: Any) -> Any:
     """The class of rows of raw values: 0 feasible, 1 infeasible, 2 with a value of +inf, 3 with NaN."""
-    return xp.where(xp.isnan(value).any(-1), 3, xp.where((value == np.inf).any(-1), 2, ~(violation <= 0)))
+    failure = xp.where(xp.isnan(value).any(-1), 3, xp.where((value == np.inf).any(-1), 2, 0))
+    return xp.maximum(failure, xp.where(violation <= 0, 0, 1))
 
 
 def best_first(value: Any, violation: Any, xp: Any, among_equals: Any = None) -> Any:

@@ -21,7 +21,7 @@ from evojax_suite.core.layout import Layout
 from evojax_suite.core.trees import is_traced, static_field
 from evojax_suite.core.variables import Kinds
 from evojax_suite.jax_private import inside_a_trace
-from evojax_suite.kernels import random
+from evojax_suite.kernels import random, ranges
 
 
 @jax.tree_util.register_dataclass
@@ -289,6 +289,23 @@ def own_values(space: Space, x: Array) -> Array:
     if space.limits is not None:
         x = jnp.clip(x, space.limits[0], space.limits[1])
     return x.astype(space.point_dtype)
+
+
+def within_range(space: Space) -> Space:
+    """Under a trace, with what stands for no bound inside the range that the platform's float64 has."""
+    if space.is_box or space.point_dtype != np.float64 or not inside_a_trace():
+        return space
+    far = bounds.vast(np.float64)
+
+    def capped(limit: Any) -> Any:
+        if not is_traced(limit):  # as a TPU would read it
+            limit = jax.device_get(limit)
+            limit = np.where(abs(limit) == far, np.copysign(np.inf, limit), limit)
+        cap = ranges.by_range(np.float64, bounds.vast(np.float32), far)
+        return jnp.where(jnp.isinf(limit), jnp.sign(limit) * cap, limit)
+
+    low, high, limits = jax.tree.map(capped, (space.low, space.high, space.limits))
+    return dataclasses.replace(space, low=low, high=high, limits=limits)
 
 
 def _as_jax(space: Any) -> Any:

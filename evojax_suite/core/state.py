@@ -15,7 +15,7 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.space import Space
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import is_traced, pytree
-from evojax_suite.kernels import random
+from evojax_suite.kernels import random, ranges
 
 
 @pytree
@@ -178,7 +178,7 @@ def equality_values(constraints: Array, count: int) -> Array:
 
 def bounded_constraints(constraints: Array) -> Array:
     """Constraint values that are small enough to square and sum. NaN counts as far from met."""
-    limit = float(jnp.finfo(constraints.dtype).max) ** 0.4
+    limit = ranges.largest(constraints.dtype, 0.4)
     return jnp.where(constraints < limit, jnp.maximum(constraints, -limit), limit)
 
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from evojax_suite.core.score import Score
 from evojax_suite.core.trees import pytree, select
+from evojax_suite.kernels import ranges
 
 
 @pytree
@@ -43,7 +44,7 @@ class Tally:
     def including(self, slots: Array, score: Score) -> Self:
         """With each evaluated row counted in its slot (Chan, Golub and LeVeque's update)."""
         drawn = (slots == jnp.arange(len(self.draws))[:, None]) & score.evaluated
-        counted, largest = drawn & score.usable, float(jnp.finfo(score.value.dtype).max)
+        counted, largest = drawn & score.usable, ranges.largest(score.value.dtype)
         usable = self.usable + counted.sum(1, dtype=np.int32)
 
         def total(terms: Array) -> Array:
@@ -54,7 +55,7 @@ class Tally:
             return jnp.clip(4 * (mean / 4 + total(shares)), -largest, largest)
 
         def squared(distance: Array) -> Array:
-            return jnp.minimum(abs(distance), largest**0.37) ** 2
+            return jnp.minimum(abs(distance), ranges.largest(distance.dtype, 0.37)) ** 2
 
         value = averaged(self.mean.value, score.value)
         moved = (squared(self.mean.value - value).T * self.usable).T
@@ -69,8 +70,8 @@ class Tally:
     @property
     def score(self) -> Score:
         """The means. A point that failed in most draws has failed, and one without any is unknown."""
-        unknown = jnp.full_like(self.failure, jnp.finfo(self.failure.dtype).max)
-        worst = jnp.full_like(self.mean.value, jnp.finfo(self.failure.dtype).max)
+        unknown = jnp.full_like(self.failure, ranges.largest(self.failure.dtype))
+        worst = jnp.full_like(self.mean.value, ranges.largest(self.failure.dtype))
         failed = Score(value=worst, penalty=jnp.where(self.draws > 0, self.failure, unknown))
         return select((self.usable > 0) & (2 * self.usable >= self.draws), self.mean, failed)
 
@@ -78,7 +79,7 @@ class Tally:
     def standard_error(self) -> Array:
         """Of the mean values; the largest float for fewer than two."""
         error = jnp.sqrt(_over(_over(self.squares, self.usable - 1), self.usable))
-        return select(self.usable > 1, error, jnp.full_like(error, jnp.finfo(error.dtype).max))
+        return select(self.usable > 1, error, jnp.full_like(error, ranges.largest(error.dtype)))
 
 
 def _over(sums: Array, counts: Array) -> Array:

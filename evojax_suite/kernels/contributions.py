@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from evojax_suite.kernels import minima
+from evojax_suite.kernels import minima, ranges
 from evojax_suite.kernels.crowding import NOBODY, until_few
 from evojax_suite.kernels.fusion import fusion_barrier
 
@@ -39,7 +39,7 @@ def exclusive(row: Array, columns: Array, members: Array, reference: ArrayLike, 
     entries = functools.reduce(jnp.maximum, (gaps[m, :, None] * slowness[m, None] for m in range(count)))
     lengths = minima.minimum(jnp.where(others[:, None], entries, jnp.inf))
     lengths = jnp.clip(lengths, 0, (room[:, None] * slowness).min(0))
-    longest = jnp.maximum(lengths.max(), jnp.finfo(lengths.dtype).tiny)
+    longest = jnp.maximum(lengths.max(), ranges.tiniest(lengths.dtype))
     return longest * (_orthant(count) * jnp.mean((lengths / longest) ** count)) ** (1 / count)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from evojax_suite.kernels import minima, ranking
+from evojax_suite.kernels import minima, ranges, ranking
 from evojax_suite.kernels.batching import batch_max
 from evojax_suite.kernels.fusion import fusion_barrier
 
@@ -61,7 +61,7 @@ def truncate_by_nearest(
     behind their neighbours go first; 0 is the shifted density of Li, Yang and Liu (2014).
     Rows that are `spared` go last.
     """
-    index, far = lax.iota(np.int32, len(members)), jnp.finfo(values.dtype).max
+    index, far = lax.iota(np.int32, len(members)), ranges.largest(values.dtype)
     columns = fusion_barrier(values.T)
 
     def squares(own: Array, theirs: Array) -> Array:

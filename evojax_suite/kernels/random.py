@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from evojax_suite.kernels import ranges
 from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.platforms import by_platform
 from evojax_suite.kernels.polynomial import horner
@@ -291,7 +292,7 @@ def chi_square(key: Array, freedom: ArrayLike, shape: Shape = (), dtype: DTypeLi
     for proposal in fusion_barrier(jnp.where(accepted, v, 0)).reshape(4, *shape):
         chosen = jnp.where(proposal > 0, proposal, chosen)
     boost = jnp.where(half < 1, jnp.exp(jnp.log(uniform(boost_key, shape, dtype)) / half), 1)
-    return jnp.maximum(2 * d * chosen * boost, jnp.finfo(dtype).tiny)
+    return jnp.maximum(2 * d * chosen * boost, ranges.tiniest(dtype))
 
 
 def student_t(key: Array, freedom: ArrayLike, shape: Shape = (), dtype: DTypeLike = np.float32) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from evojax_suite.core.state import Run
-from evojax_suite.kernels import random, simplex, sine
+from evojax_suite.kernels import random, ranges, simplex, sine
 from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.operators.selection import other_than
 
@@ -43,7 +43,7 @@ def mates(key: Array, neighbours: Array, local: Array, members: int) -> Array:
 
 def unit(rows: Array) -> Array:
     """Rows of length 1; a zero row stays zero."""
-    shortest = jnp.finfo(rows.dtype).tiny ** 0.5
+    shortest = ranges.tiniest(rows.dtype, 0.5)
     return rows / jnp.maximum(jnp.linalg.norm(rows, axis=-1, keepdims=True), shortest)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from evojax_suite.core.score import Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
-from evojax_suite.kernels import ranking
+from evojax_suite.kernels import ranges, ranking
 from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.operators import repair
 
@@ -75,4 +75,4 @@ def _typical_value(score: Score) -> Array:
     """For transforms such as `reduce_on_plateau`: the mean of the usable values, to be minimised."""
     count = score.usable.sum(dtype=score.value.dtype)
     mean = jnp.where(score.usable, score.value / jnp.maximum(count, 1), 0).sum()
-    return jnp.where(count > 0, mean, jnp.finfo(mean.dtype).max)
+    return jnp.where(count > 0, mean, ranges.largest(mean.dtype))

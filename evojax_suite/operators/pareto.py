@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import select
-from evojax_suite.kernels import crowding, dominance, fronts, random, ranking
+from evojax_suite.kernels import crowding, dominance, fronts, random, ranges, ranking
 from evojax_suite.kernels.fusion import rounded_once
 
 Thinning = Callable[[Array, Array, Array], Array]
@@ -25,7 +25,7 @@ def empty(like: Array, slots: int, objectives: int) -> Population:
 
 def clip_values(score: Score) -> Array:
     """The values, cut off where sums of their squares would overflow."""
-    limit = float(jnp.finfo(score.value.dtype).max) ** 0.4
+    limit = ranges.largest(score.value.dtype, 0.4)
     return jnp.clip(score.value, -limit, limit)
 
 

@@ -7,12 +7,11 @@ import math
 from typing import Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from evojax_suite.core.trees import pytree, select
-from evojax_suite.kernels import random
+from evojax_suite.kernels import random, ranges
 from evojax_suite.kernels.sine import rough_tangent
 
 SPREAD = 0.1
@@ -79,7 +78,7 @@ class Memory:
 
 def mean(values: Array, weights: Array) -> Array:
     """The weighted mean; 0 without any weight."""
-    weights = weights / jnp.maximum(weights.sum(), np.finfo(values.dtype).tiny)
+    weights = weights / jnp.maximum(weights.sum(), ranges.tiniest(values.dtype))
     return jnp.sum(weights * values)
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_suite.core.space import Space
-from evojax_suite.kernels import random
+from evojax_suite.kernels import random, ranges
 from evojax_suite.kernels.fusion import fusion_barrier
 
 
@@ -42,7 +42,7 @@ def sbx(
 
     if truncate:
         room = jnp.stack([middle - space.low, space.high - middle])
-        used = half / jnp.maximum(room, half + jnp.finfo(a.dtype).tiny)
+        used = half / jnp.maximum(room, half + ranges.tiniest(a.dtype))
         down, up = _flatly(lambda u, used: spread(u * (2 - _power(used, eta + 1))), u, used)
     else:
         down = up = fusion_barrier(spread(2 * u.ravel())).reshape(u.shape)

@@ -12,6 +12,7 @@ from jax import lax
 from evojax_suite.core import memory
 from evojax_suite.core.guest import as_uniform, as_varying, varying_axes
 from evojax_suite.core.per_run import share_of
+from evojax_suite.core.space import within_range
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import flattened, size_in_bytes
 from evojax_suite.engine import lapack, steps
@@ -23,7 +24,8 @@ from evojax_suite.evaluate.traced import Traced
 def solve(task: Task) -> Any:
     """Every run's result, with an axis of runs that may end in padding."""
     evaluator = Traced(task)
-    task = jax.tree.map(jnp.asarray, evaluator.task)  # traced indices cannot pick from NumPy's arrays
+    task = dataclasses.replace(evaluator.task, space=within_range(task.space))
+    task = jax.tree.map(jnp.asarray, task)  # traced indices cannot pick from NumPy's arrays
     task, axes = _across_shards(task, evaluator)
     traced, jaxpr = evaluator.trace(task, lambda array: array)
     plan, guarded = _planned(traced, jaxpr), lapack.guarded(traced.fun, jaxpr, alone=False)

@@ -212,7 +212,7 @@ def test_full_cmaes_on_a_million_variables_is_refused_before_any_work():
 
 
 def test_a_record_too_large_for_memory_is_refused():
-    with pytest.raises(ValueError, match=r"one run needs about [\d,.]+ GB.*record"):
+    with pytest.raises(ValueError, match=r"one run of DE .* needs about [\d,.]+ GB.*record"):
         ejs.minimize(
             jnp.sum, ejs.Space.box(0, 1, dim=10**5), DE, budget=10**7, record=ejs.Record(("batch",), 10**6)
         )

@@ -11,7 +11,7 @@ from evojax_suite.core.options import Tunable, static, tunable
 from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
-from evojax_suite.kernels import random
+from evojax_suite.kernels import random, ranges
 from evojax_suite.kernels.ordinals import to_float, to_ordinal
 from evojax_suite.kernels.platforms import by_platform
 from evojax_suite.operators import crossover, differential, repair
@@ -145,7 +145,7 @@ def _remember(history: Memory, outcome: Outcome) -> Memory:
 def _chances(mutation: Array, outcome: Outcome, size: Array) -> Array:
     """In proportion to each mutation's mean relative gain, within limits; equal while one is untried."""
     dtype = outcome.gain.dtype
-    tiny = np.finfo(dtype).tiny ** 0.5
+    tiny = ranges.tiniest(dtype, 0.5)
     relative = outcome.gain / jnp.maximum(abs(outcome.value), tiny)
     users = [(mutation == which) & (jnp.arange(len(mutation)) < size) for which in _MUTATIONS]
     merit = jnp.stack([mean(relative, used.astype(dtype)) for used in users])

@@ -18,7 +18,7 @@ from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
-from evojax_suite.kernels import random
+from evojax_suite.kernels import random, ranges
 from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.linalg import cholesky_or_identity, invert_lower, matmul, small_matmul
 from evojax_suite.operators import gaussian, repair
@@ -182,7 +182,7 @@ def _adapt(old: Firework, ranked: Array, rates: gaussian.Rates, space: Space) ->
 
 def _bounded(steps: Array) -> Array:
     """A repaired spark can lie any number of deviations away."""
-    return jnp.clip(jnp.nan_to_num(steps), -1e6, 1e6)
+    return jnp.clip(ranges.finite(steps), -1e6, 1e6)
 
 
 def _rates(sparks: int, dim: int) -> gaussian.Rates:

@@ -13,6 +13,7 @@ from jax import Array
 
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import pytree, select
+from evojax_suite.kernels import ranges
 from evojax_suite.kernels.linalg import small_matmul
 
 
@@ -100,7 +101,7 @@ def told(stencil: Stencil, answers: Array, space: Space) -> tuple[Stencil, Array
 def slopes(stencil: Stencil, centre: Array, inverse: Array, space: Space) -> Array:
     """The gradient, with the constraints' beneath it. A point whose value failed is left out."""
     table, (a, b) = stencil.table.reshape(2, space.dim, -1), stencil.offsets[..., None]
-    sound = (abs(table[..., :1]) < jnp.finfo(table.dtype).max) & (stencil.offsets[..., None] != 0)
+    sound = (abs(table[..., :1]) < ranges.largest(table.dtype)) & (stencil.offsets[..., None] != 0)
     first, second = sound[0] & free(space)[:, None], sound[1] & free(space)[:, None] & stencil.central
     slope_a, slope_b = (table[0] - centre) / a, (table[1] - centre) / b
     parabola = jnp.where(first & (a != b), (b * slope_a - a * slope_b) / (b - a), slope_b)

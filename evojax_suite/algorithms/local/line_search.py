@@ -13,6 +13,7 @@ from jax import Array
 from evojax_suite.core.score import Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import pytree, select, take
+from evojax_suite.kernels import ranges
 
 _MOST_TRIES = 10
 
@@ -111,7 +112,7 @@ def told(old: Line, rows: Point, trials: int, noise: Array) -> tuple[Line, Array
 
     bend = merit - old.merit - old.slope * length
     ratio = jnp.where(bend > 0, -old.slope * length / (2 * bend), jnp.inf)  # eq. 3.58
-    ratio = jnp.where(gained, jnp.minimum(ratio, 10), jnp.clip(jnp.nan_to_num(ratio), 0.1, 0.5))
+    ratio = jnp.where(gained, jnp.minimum(ratio, 10), jnp.clip(ranges.finite(ratio), 0.1, 0.5))
     following = jnp.minimum(length * ratio, old.longest)
     near = (following > length / 1.4) & (following < length * 1.4)
     hopeless = -old.slope * following <= noise
@@ -133,6 +134,6 @@ def _lengths(line: Line, rows: int) -> Array:
 
 
 def _merit(point: Point, weights: Array) -> Array:
-    largest = jnp.finfo(weights.dtype).max
+    largest = ranges.largest(weights.dtype)
     merit = weights[0] * point.score.value + jnp.sum(weights[1:] * jnp.maximum(point.limits, 0), -1)
     return jnp.where(point.score.usable & (merit < largest), jnp.maximum(merit, -largest), largest)

@@ -17,7 +17,7 @@ from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run, equality_values
 from evojax_suite.core.trees import pytree, select
-from evojax_suite.kernels import dominance
+from evojax_suite.kernels import dominance, ranges
 from evojax_suite.kernels.linalg import matmul, solve
 
 _PASSES, _MOST_RETRIES = 4, 5
@@ -141,7 +141,7 @@ def _projected(x: Array, origin: Array, model: Linear, space: Space) -> Array:
         x, moves = now
         miss, rows = model.residuals * scale + matmul(jacobian, _unit(x - origin, space)), jacobian * moves
         multipliers = solve(matmul(rows, rows.T) + ridge, miss[:, None], definite=True)[:, 0]
-        wanted = x - space.width * jnp.nan_to_num(matmul(multipliers, rows))
+        wanted = x - space.width * ranges.finite(matmul(multipliers, rows))
         return space.clip(wanted), moves & (space.clip(wanted) == wanted)
 
     return jax.lax.fori_loop(0, _PASSES, once, (x, free(space)))[0]

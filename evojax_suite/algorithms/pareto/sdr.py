@@ -10,7 +10,7 @@ from evojax_suite.core.options import Tunable, static, tunable
 from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
-from evojax_suite.kernels import fronts, minima, random, ranking
+from evojax_suite.kernels import fronts, minima, random, ranges, ranking
 from evojax_suite.kernels.fusion import rounded_once
 from evojax_suite.operators import breeding, directions, pareto
 
@@ -86,7 +86,7 @@ def _strengthened_fronts(values: Array, penalty: Array, enough: int) -> Array:
     def beats(a: Array, b: Array, earlier: Array) -> Array:
         # sum_a * max(1, angle / niche) < sum_b, solved for the angle.
         (a_copy, a_penalty, a_sum), (b_copy, b_penalty, b_sum) = a[:3], b[:3]
-        widest = niche * b_sum / jnp.maximum(a_sum, jnp.finfo(a.dtype).tiny)
+        widest = niche * b_sum / jnp.maximum(a_sum, ranges.tiniest(a.dtype))
         stronger = (a_sum < b_sum) & (directions.squared_chords(a[3:], b[3:]) < directions.chord_of(widest))
         return ranking.precedes((a_copy, a_penalty), (b_copy, b_penalty), stronger)
 

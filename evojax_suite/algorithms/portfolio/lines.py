@@ -16,6 +16,7 @@ from jax import Array
 from evojax_suite.core.score import Population
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import pytree, select
+from evojax_suite.kernels import ranges
 
 # The most values for a variable, and the sweeps over them all that may go by without a new optimum.
 _POINTS, _PATIENCE = 160, 60
@@ -73,7 +74,7 @@ def advance(key: Array, old: Lines, told: Population, space: Space) -> Lines:
     measured = old.wanted[0] & ~probing
     rounding = 100 * space.eps * abs(old.value)
     adds_up = ~old.wanted[0] | (old.batches == 0) | (abs(score.value[0] - old.value) <= old.slack + rounding)
-    summable = abs(score.value) < jnp.finfo(space.dtype).max / (8 * space.dim)
+    summable = abs(score.value) < ranges.largest(space.dtype) / (8 * space.dim)
     sound = adds_up & jnp.all((score.feasible & summable) | ~old.wanted)
     value = jnp.where(measured & sound, score.value[0], old.value)
 
@@ -96,7 +97,7 @@ def advance(key: Array, old: Lines, told: Population, space: Space) -> Lines:
     value += gain.sum()
 
     # The probe says nothing about the base's value, which the next batch measures.
-    slack = jnp.where(probing, jnp.finfo(space.dtype).max / 2, -0.01 * gain.sum())
+    slack = jnp.where(probing, ranges.largest(space.dtype) / 2, -0.01 * gain.sum())
     following = (variables + jnp.where(old.batches == 0, 0, len(variables))) % space.dim
     trials, useful, striking = _trials(key, new, following, value, space)
     idle = jnp.where(jnp.any(-gain > striking), 0, old.idle + 1)

@@ -23,7 +23,7 @@ from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import FIRST_STEP
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
-from evojax_suite.kernels import random
+from evojax_suite.kernels import random, ranges
 from evojax_suite.kernels.batching import cond_any
 from evojax_suite.kernels.linalg import matmul, sum_of_outer
 from evojax_suite.operators import gaussian, gradients, repair
@@ -58,7 +58,7 @@ class Signal:
     @property
     def height(self) -> Array:
         """The peak, unless the noise has fallen with the values: then it is out of date."""
-        fall = 2 * self.noise / jnp.maximum(self.noise_at_peak, jnp.finfo(self.noise.dtype).tiny)
+        fall = 2 * self.noise / jnp.maximum(self.noise_at_peak, ranges.tiniest(self.noise.dtype))
         return self.peak * jnp.minimum(fall, 1)
 
 

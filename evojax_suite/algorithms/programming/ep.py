@@ -17,7 +17,7 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, take
-from evojax_suite.kernels import random
+from evojax_suite.kernels import random, ranges
 from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.q_gaussian import gaussian, q_gaussian
 
@@ -147,7 +147,7 @@ class EP(Optimizer[EPState]):
         shared = _log_normal(shared_key, shared_rate, len(sigma), sigma.dtype)
         own = _log_normal(own_key, own_rate, sigma.size, sigma.dtype)
         growth = shared[:, None] * own.reshape(sigma.shape)
-        vast = jnp.maximum(float(jnp.finfo(sigma.dtype).max) ** 0.4, space.width)
+        vast = jnp.maximum(ranges.largest(sigma.dtype, 0.4), space.width)
         return jnp.clip(sigma * growth, _given(self.sigma_min, _LEAST_SIGMA * space.width), vast)
 
     def _steps(self, key: Array, q: Array, dim: int) -> Array:

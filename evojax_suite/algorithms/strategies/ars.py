@@ -12,7 +12,7 @@ from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import FIRST_STEP
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
-from evojax_suite.kernels import random
+from evojax_suite.kernels import random, ranges
 from evojax_suite.kernels.linalg import matmul
 from evojax_suite.operators import gaussian, gradients, repair
 
@@ -90,7 +90,7 @@ class ARS(Optimizer[ARSState]):
         count = jnp.maximum(jnp.floor(self.elite_share * pairs + 1e-3), 1)
         elite = Score.of(values.min(0)).ranks() < count  # line 6
         values = jnp.where(elite, values, 0)
-        values /= jnp.maximum(values.max(), jnp.finfo(space.dtype).tiny)  # so that squares are finite
+        values /= jnp.maximum(values.max(), ranges.tiniest(space.dtype))  # so that squares are finite
         centred = jnp.where(elite, values - values.sum() / (2 * count), 0)
         spread = jnp.maximum(jnp.sqrt(jnp.sum(centred**2) / (2 * count)), jnp.finfo(space.dtype).eps)
         gradient = matmul((values[0] - values[1]) / (count * spread), state.z)  # line 7

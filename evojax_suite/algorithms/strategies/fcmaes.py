@@ -13,7 +13,7 @@ from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import FIRST_STEP, Space
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
-from evojax_suite.kernels import random
+from evojax_suite.kernels import random, ranges
 from evojax_suite.kernels.linalg import matmul
 from evojax_suite.operators import gaussian, repair
 from evojax_suite.operators.gaussian import Rates, Stagnation
@@ -122,7 +122,7 @@ class FCMAES(Optimizer[FCMAState]):
         limits = jnp.finfo(space.dtype)
         return FCMAState(
             mean=mean if space.bounded else space.clip(mean),
-            sigma=jnp.clip(sigma, limits.eps**2, 1 / 3 if space.is_box else float(limits.max) ** 0.4),
+            sigma=jnp.clip(sigma, limits.eps**2, 1 / 3 if space.is_box else ranges.largest(space.dtype, 0.4)),
             path=path,
             stored_paths=jnp.where(oldest[:, None], path, state.stored_paths),
             success=success,

@@ -19,7 +19,7 @@ from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import FIRST_STEP, Space
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
-from evojax_suite.kernels import random, ranking
+from evojax_suite.kernels import random, ranges, ranking
 from evojax_suite.kernels.batching import cond_any
 from evojax_suite.kernels.linalg import matmul, solve
 from evojax_suite.operators import repair
@@ -133,7 +133,7 @@ class _Model:
     optimum: Array
 
     def __call__(self, x: Array) -> Array:
-        return jnp.nan_to_num(matmul(_terms(matmul(x - self.mean, self.whiten)), self.coefficients))
+        return ranges.finite(matmul(_terms(matmul(x - self.mean, self.whiten)), self.coefficients))
 
 
 def _points(cma: CMAState, space: Space) -> Array:

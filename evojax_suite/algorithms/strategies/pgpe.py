@@ -12,7 +12,7 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.space import FIRST_STEP
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
-from evojax_suite.kernels import random
+from evojax_suite.kernels import random, ranges
 from evojax_suite.kernels.linalg import matmul
 from evojax_suite.operators import gaussian, gradients, repair
 
@@ -121,5 +121,5 @@ class PGPE(Optimizer[PGPEState]):
 
 def _norm(vector: Array) -> Array:
     """Above 0, and free of overflow."""
-    largest = jnp.maximum(abs(vector).max(), jnp.finfo(vector.dtype).tiny ** 0.9)
+    largest = jnp.maximum(abs(vector).max(), ranges.tiniest(vector.dtype, 0.9))
     return largest * jnp.maximum(jnp.linalg.norm(vector / largest), 1)

@@ -20,7 +20,7 @@ from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run, State, affordable
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import pytree, select, stored_as
-from evojax_suite.kernels import random
+from evojax_suite.kernels import random, ranges
 from evojax_suite.kernels.batching import cond_any
 
 
@@ -35,7 +35,7 @@ class Mean:
         """With the counted values too. It stays finite, however large they are."""
         count = self.count + counted.sum(dtype=np.int32)
         shares = (values / 4 - self.value / 4) / jnp.maximum(count, 1).astype(values.dtype)
-        limit = jnp.finfo(values.dtype).max
+        limit = ranges.largest(values.dtype)
         mean = 4 * (self.value / 4 + jnp.where(counted, shares, 0).sum())
         return Mean(value=jnp.clip(mean, -limit, limit), count=count)
 

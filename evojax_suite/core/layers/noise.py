@@ -26,7 +26,7 @@ from evojax_suite.core.status import Status
 from evojax_suite.core.tally import Tally
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.core.validation import MAX_COUNT
-from evojax_suite.kernels import random
+from evojax_suite.kernels import random, ranges
 from evojax_suite.kernels.batching import cond_any
 from evojax_suite.kernels.linalg import matmul
 
@@ -371,7 +371,7 @@ def _tallied(state: State, score: Score) -> tuple[Tally, Array]:
     latest = lax.cummax(jnp.where((slots == 0) & score.usable, jnp.arange(len(slots)), -1))
     anchors, largest = (
         jnp.where(latest < 0, noise.anchor, score.value[latest]),
-        jnp.finfo(score.value.dtype).max,
+        ranges.largest(score.value.dtype),
     )
     values = jnp.where(noise.phase == RACE, jnp.clip(score.value - anchors, -largest, largest), score.value)
     return noise.tally.including(slots, replace(score, value=values)), anchors[-1]
@@ -383,7 +383,7 @@ def _noted(noise: Noise, told: Population, searching: Array) -> Noise:
     held, rival, usable = noise.shortlist[slot], told.best(), told.score.usable
     held = select(searching & rival.score.beats(held.score), rival, held)
     shortlist = jax.tree.map(lambda whole, one: whole.at[slot].set(one), noise.shortlist, held)
-    count, largest = usable.sum(dtype=told.x.dtype), jnp.finfo(told.x.dtype).max
+    count, largest = usable.sum(dtype=told.x.dtype), ranges.largest(told.x.dtype)
     mean = jnp.clip(jnp.where(usable, told.score.value / jnp.maximum(count, 1), 0).sum(), -largest, largest)
     return replace(
         noise, shortlist=shortlist, typical=jnp.where(searching & (count > 0), mean, noise.typical)
@@ -432,4 +432,4 @@ def _winner_first(noise: Noise, trust: float) -> Population:
 
 
 def _reported(error: Array) -> Array:
-    return jnp.where(error < jnp.finfo(error.dtype).max, error, jnp.inf)
+    return jnp.where(error < ranges.largest(error.dtype), error, jnp.inf)

@@ -13,6 +13,7 @@ from evojax_suite.core.layers.known import Seeding
 from evojax_suite.core.layers.layer import Layer, Steps
 from evojax_suite.core.layers.noise import Auditing
 from evojax_suite.core.score import Population, Score
+from evojax_suite.core.space import within_range
 from evojax_suite.core.state import Run, State, bounded_constraints
 from evojax_suite.core.status import Status
 from evojax_suite.core.task import Task
@@ -35,7 +36,7 @@ def stacked(task: Task) -> Layer:
 
 def first_state(task: Task) -> State:
     """Of one run of a bound task."""
-    space, budget, zero = task.space, jnp.asarray(task.budget), jnp.int32(0)
+    space, budget, zero = within_range(task.space), jnp.asarray(task.budget), jnp.int32(0)
     sign = jnp.where(task.maximize, -1, 1).astype(space.dtype)
     sign = jnp.broadcast_to(sign, () if task.objectives == 1 else (task.objectives,))
 

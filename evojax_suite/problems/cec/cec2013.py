@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from evojax_suite.kernels import ranges
 from evojax_suite.problems.bbob import pieces
 from evojax_suite.problems.cec import assembly, landscapes, sources
 from evojax_suite.problems.cec.assembly import Component, apply
@@ -31,7 +32,7 @@ def _oscillate(z: Array) -> Array:
 
 def _skew(z: Array, asymmetry: float, earlier: Array) -> Array:
     """T_asy. Where z <= 0 the program keeps not z but the vector of one step earlier."""
-    ceiling = math.sqrt(jnp.finfo(z.dtype).max) / 2e4  # keeps values finite; only float32 reaches it
+    ceiling = ranges.largest(z.dtype, 0.5) / 2e4  # keeps values finite; only float32 reaches it
     return jnp.where(z > 0, jnp.minimum(pieces.skew(z, asymmetry), ceiling), earlier)
 
 
