@@ -178,19 +178,22 @@ class Search:
         """All that `start` needs to go on."""
         return join([self._unpacked(chunk) for chunk in self._chunks])
 
-    def answers(self, run: int, x: np.ndarray | None = None) -> Answer:
-        """A JAX function's for one run: at these points or, by default, at its first rows."""
-        own = self._put(np.full(self.plan.chunk, run, np.int32))
-        if x is None:
-            outputs = self._call("init", own)
-            batches = [self._call("ask", own, *outputs) if self.plan.fused else outputs[self._buffers :]]
-        else:
-            shape = (self.plan.chunk, self.rows, x.shape[1])
-            batches = [[self._put(np.resize(x[i:], shape))] for i in range(0, len(x), self.rows)]
+    def first_rows(self) -> np.ndarray:
+        """The points with which run 0 begins."""
+        return self._fetch(self._first_batch(0)[1][0])[0]
+
+    def answers(self, run: int, x: np.ndarray) -> Answer:
+        """A JAX function's at these points, with the keys and arguments of a run's first batch."""
+        (own, (_, *others)), shape = self._first_batch(run), (self.plan.chunk, self.rows, x.shape[1])
+        batches = ([self._put(np.resize(x[i:], shape)), *others] for i in range(0, len(x), self.rows))
         answers = [take(jax.tree.map(self._fetch, self._evaluated(own, batch)), 0) for batch in batches]
-        return take(join(answers), slice(None if x is None else len(x)))
+        return take(join(answers), slice(len(x)))
 
     # One chunk at a time.
+
+    def _first_batch(self, run: int) -> tuple[Any, list[Any]]:
+        outputs = self._call("init", own := self._put(np.full(self.plan.chunk, run, np.int32)))
+        return own, self._call("ask", own, *outputs) if self.plan.fused else outputs[self._buffers :]
 
     def _evaluated(self, indices: Any, batch: list[Any]) -> Answer:
         *constraints, value = self._call("evaluate", indices, *batch)

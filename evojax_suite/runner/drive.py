@@ -165,7 +165,7 @@ class Driver:
         if answer := self.evaluator.so_far(self.search):
             self.search.tell(*answer)
         while self._attend():
-            self._generations(1)
+            self._stretch(math.inf)
             self.search.pace(horizons)
 
     def _close_wave(self) -> None:

@@ -36,9 +36,10 @@ def opened(task: Task, file: Checkpoint) -> Task:
     if setup.get("constraints") == 0:  # the search got only their sum
         setup["constraints"] = 1
     setup["objectives"] = job.pop("objectives")
-    # Neither was saved. A surrogate is left out of a large job, unless that is timed.
-    job |= {kind: kind in task.limits or None for kind in KINDS}
-    setup["timed"] = any(".surrogate." in stored for stored in file.arrays) and int(task.budget) > 1_000
+    job |= {kind: kind in task.limits or None for kind in KINDS}  # they were not saved
+    # Nor was this. But only a timed job has the surrogate, stage 10, with a budget so large.
+    stages = [array for stored, array in file.arrays.items() if stored.endswith(".schedule.stage")]
+    setup["timed"] = bool(np.isin(10, stages)) and int(task.budget) > 1_000
     if file.version == 1 and name == "NSGA2Plus" and type(task.optimizer) is algorithms.AutoPareto:
         former = algorithms.NSGA2Plus(**{option: getattr(task.optimizer, option) for option in options})
         return dataclasses.replace(
@@ -177,7 +178,7 @@ def _with_rows(calls: Trials, untold: Trials) -> Trials:
     return Trials.joined([calls, untold[untold.state != DONE]])
 
 
-# The first `auto`'s first rows, by whose values its checkpoints know their objective.
+# A checkpoint knew its objective by the values of the first rows, and the first `auto` had others.
 
 
 class _FirstBatch(Optimizer[Array]):
@@ -202,8 +203,8 @@ class _FirstBatch(Optimizer[Array]):
         return state
 
 
-def as_first_batched(task: Task, search: Search) -> Search | None:
-    """A search that begins as version 1 did, or None if this one still does."""
+def first_rows(file: Checkpoint, task: Task, search: Search) -> np.ndarray:
+    """The points whose values are in the file."""
 
     def is_auto(part: Any) -> bool:
         return isinstance(part, algorithms.Auto)
@@ -211,7 +212,7 @@ def as_first_batched(task: Task, search: Search) -> Search | None:
     def earlier(part: Any) -> Any:
         return _FirstBatch(sigma=part.sigma, model=part.model) if is_auto(part) else part
 
-    if not any(map(is_auto, jax.tree.leaves(task.optimizer, is_auto))):
-        return None
-    optimizer = jax.tree.map(earlier, task.optimizer, is_leaf=is_auto)
-    return Search(dataclasses.replace(search.task, optimizer=optimizer, record=None), search.plan)
+    if file.version == 1 and any(map(is_auto, jax.tree.leaves(task.optimizer, is_auto))):
+        optimizer = jax.tree.map(earlier, task.optimizer, is_leaf=is_auto)
+        search = Search(dataclasses.replace(search.task, optimizer=optimizer, record=None), search.plan)
+    return search.first_rows()

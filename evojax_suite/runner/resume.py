@@ -21,6 +21,9 @@ from evojax_suite.runner import legacy
 from evojax_suite.storage.checkpoints import Checkpoint, named
 from evojax_suite.storage.digest import digest, of_data
 
+# The most numbers in the points by which a file knows its function.
+_PROBED = 2**16
+
 
 def as_begun(task: Task, hosted: bool, file: Checkpoint) -> Task:
     """The task as the file's job began it. Another job's file is refused."""
@@ -43,15 +46,13 @@ def claimed(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search) 
     """The file's results and states, once the functions have shown that they are the same."""
     indices, is_traced = search.plan.own_runs(task.count), search.task.fun is not None
     _claim(file, {"runs": of_data(indices)})
-    probe = _probe(search) if is_traced else np.zeros(0)  # each call of a host function counts
     code = digest((search.task.fun, jax.tree.leaves(search.task.args))).text if is_traced else None
     results = states = None
     if file.version is not None:
-        then = legacy.as_first_batched(task, search) if file.version == 1 and is_traced else None
-        if not _agree(
-            probe if then is None else _probe(then), file.arrays["probe"], _size(file.arrays["probe"])
-        ):
-            _refuse(file, ["objective or constraints"])
+        if is_traced:  # each call of a host function counts
+            x = file.arrays["probe_x"] if "probe_x" in file.arrays else legacy.first_rows(file, task, search)
+            if not _agree(_probe(search, x), file.arrays["probe"], _size(file.arrays["probe"])):
+                _refuse(file, ["objective or constraints"])
         search.start(np.full(search.size, indices[0]))
         like = {"results": search.result(), "states": search.export()}
         if file.version < 3:
@@ -64,7 +65,9 @@ def claimed(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search) 
             evaluator.restore(_trials(file.arrays))
         if code is None or code != file.setup.get("code"):
             _check_best(file, task, evaluator, search, _standing(search, indices, results, states))
-    file.arrays, file.setup = {"probe": probe}, file.setup | {"code": code, "jax": jax.__version__}
+    x = search.first_rows()[: max(2, _PROBED // task.space.dim)] if is_traced else None
+    file.arrays = {} if x is None else {"probe": _probe(search, x), "probe_x": x}
+    file.setup |= {"code": code, "jax": jax.__version__}
     return results, states
 
 
@@ -148,9 +151,9 @@ def _trials(arrays: dict[str, Any]) -> Trials:
 # Comparing the functions, as they are now, with what was saved.
 
 
-def _probe(search: Search) -> np.ndarray:
-    """The values, and any violations, of the first run's first rows."""
-    answer = search.answers(0)
+def _probe(search: Search, x: np.ndarray) -> np.ndarray:
+    """The first run's values there, and then any violations."""
+    answer = search.answers(0, x)
     return np.concatenate(
         [part.ravel() for part in (answer.value, answer.violation(np)) if part is not None], dtype=float
     )
@@ -172,7 +175,7 @@ def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Sear
     if task.noisy or passes_arguments(task.optimizer):
         return  # its value was that of a draw, or of a moment
     # Another compiler may round differently, and then a difference of large terms proves nothing.
-    size = 0.0 if file.setup.get("jax") == jax.__version__ else _size(file.arrays["probe"])
+    size = 0.0 if file.setup.get("jax") == jax.__version__ else _size(file.arrays.get("probe", np.zeros(0)))
     for run, result in saved:
         x, fun, violation = (result.x, result.fun, result.violation)
         x, fun, violation = take((x, fun, violation), getattr(result, "valid", np.isfinite(fun)))

@@ -25,6 +25,7 @@ class Checkpoint:
             raise ValueError(f"checkpoint_every must be a number of seconds, got {every!r}")
         self._every, self._due, self._cost = every, 0.0, 0.0
         header, self.arrays = files.read(self.path, "checkpoint") if self.path.exists() else ({}, {})
+        """What was read; and once that has been taken, what every save keeps beside its parts."""
         self.version: int | None = header.get("version")
         """None if there is no file yet."""
         self.job: dict[str, Any] = header.get("job", {})
@@ -50,7 +51,7 @@ class Checkpoint:
 
     def save(self, setup: dict[str, Any], **parts: Any) -> None:
         """Replace the file. By default saves are a second apart, or more if they take 5% of the time."""
-        began, arrays = time.monotonic(), {"probe": self.arrays["probe"]}
+        began, arrays = time.monotonic(), dict(self.arrays)
         for part, tree in parts.items():
             arrays |= named(part, tree)
         try:
