@@ -3,10 +3,12 @@
 import os
 import subprocess
 import sys
+import types
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import psutil
 import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
@@ -159,3 +161,28 @@ def test_an_objective_that_calls_lapack_never_deadlocks():
         "OPENBLAS_NUM_THREADS": "1",
     }
     subprocess.run([sys.executable, "-c", LAPACK], env=environment, check=True, timeout=300)
+
+
+@pytest.mark.parametrize("statistics", [None, {"bytes_limit": 0}, {"bytes_limit": -1}])
+def test_a_device_without_a_limit_has_the_machine_s_memory_on_windows_too(statistics, monkeypatch):
+    device = types.SimpleNamespace(memory_stats=lambda: statistics)
+    total = psutil.virtual_memory().total
+    monkeypatch.delattr(os, "sysconf")
+    assert 2**28 < memory.capacity(device) <= total
+
+
+def test_a_host_function_s_search_stays_off_an_accelerator(monkeypatch):
+    """The stand-in can hold no array."""
+    monkeypatch.setattr(memory, "default_device", lambda: types.SimpleNamespace(platform="gpu"))
+    monkeypatch.setattr(
+        jax, "local_devices", lambda backend=None: jax.devices() if backend else [memory.default_device()]
+    )
+    monkeypatch.setattr(memory, "capacity", lambda device=None: {"cpu": 2**30}[device.platform])
+    defaults = set()
+
+    def fun(x):
+        defaults.add(jax.config.jax_default_device)
+        return abs(x[0] - 1)
+
+    assert ejs.minimize(ejs.host(fun), ejs.Space.box(-5.0, 5.0, dim=1), DE, budget=400).fun < 0.01
+    assert defaults == {None}  # the function keeps the accelerator

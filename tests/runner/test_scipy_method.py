@@ -1,5 +1,8 @@
 """`scipy_method` beside SciPy's own methods."""
 
+import itertools
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -137,3 +140,66 @@ def test_a_wrong_constraint_is_named(constraints, message):
 def test_bounds_of_the_wrong_length_are_refused():
     with pytest.raises(ValueError, match="each of x0's 3 variables"):
         box([(0, 1), (0, None)], 3)
+
+
+def ours(fun, x0, **keywords):
+    return minimize(fun, x0, method=ejs.scipy_method, **{"options": DE} | keywords)
+
+
+def test_trust_constr_s_callback_stops_by_returning_true():
+    for method, options in (("trust-constr", {}), (ejs.scipy_method, DE)):
+        found = minimize(
+            rosen, [0, 0], method=method, options=options, callback=lambda x, state: state.nit >= 2
+        )
+        assert found.nit == 2 and not found.success
+
+
+class Enough(Exception):
+    def __init__(self, *, calls):
+        self.calls = calls
+
+
+@pytest.mark.parametrize(
+    "error", [KeyboardInterrupt(), Enough(calls=3), RuntimeError("x"), FileNotFoundError(2, "gone", "mesh")]
+)
+def test_an_exception_leaves_as_its_own_type_with_the_result(error):
+    calls = itertools.count()
+
+    def fun(x):
+        if next(calls) == 30:
+            raise error
+        return rosen(x)
+
+    with pytest.raises(type(error)) as caught:
+        ours(fun, [0, 0])
+    raised = caught.value
+    assert raised.result.evaluations == 30 and str(raised) == str(error)
+    assert isinstance(raised, ejs.ObjectiveError) == isinstance(error, Exception)
+    assert all(getattr(raised, name, None) == getattr(error, name, None) for name in ("calls", "filename"))
+
+
+def test_a_search_that_runs_away_is_no_success():
+    found = ours(np.sum, [0.0, 0.0], options={"algorithm": "cmaes"})
+    assert not found.success and "ran away" in found.message
+
+
+@pytest.mark.parametrize(("x0", "maxfev", "status"), [([1, 1], 200, 0), ([0, 0], 200, 5), ([1, 1], 3, 1)])
+def test_a_search_that_stays_at_x0_succeeds_only_at_a_minimum(x0, maxfev, status):
+    values = []
+    found = ours(
+        lambda x: values.append(rosen(x)) or values[-1],
+        x0,
+        bounds=[(-1e20, 1e20)],
+        options=DE | {"maxfev": maxfev},
+    )
+    assert (found.status, found.success) == (status, status == 0)
+    assert found.fun == rosen(found.x) == min(values) and len(values) == found.nfev <= maxfev
+
+
+@pytest.mark.parametrize(
+    ("fun", "options"), [(lambda x: x, {}), (lambda x: None, {}), (rosen, {"seed": "a"})]
+)
+def test_a_refusal_advises_nothing_that_scipy_cannot_pass(fun, options):
+    with pytest.raises((TypeError, ValueError), match=r"fun must return one number|seed must") as caught:
+        ours(fun, [0, 0], options=DE | options)
+    assert not re.search("on_error|pareto|host", str(caught.value))

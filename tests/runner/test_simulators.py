@@ -13,6 +13,9 @@ from scipy.optimize import rosen
 
 import evojax_suite as ejs
 from evojax_suite import Status
+from evojax_suite.core.record import recorder
+from evojax_suite.core.task import Task
+from evojax_suite.engine import steps
 from evojax_suite.extend import Optimizer
 
 PLANE, DE = ejs.Space.box(-5.0, 5.0, dim=2), ejs.algorithms.DE(population=10)
@@ -323,3 +326,42 @@ def test_seconds_end_a_compiled_job(either_loop):
     assert np.all(result.status == Status.TIME) and np.all(result.evaluations > 0)
     with pytest.raises(ValueError, match="seconds needs Python"):
         jax.jit(lambda: ejs.minimize(bowl, PLANE, DE, budget=10, seconds=1).fun)()
+
+
+@pytest.mark.parametrize("seconds", [0.3, 8, 60])
+def test_a_noisy_job_ends_its_seconds_with_an_audit_and_goes_on_from_there(seconds, timed, tmp_path):
+    fun = ejs.host(lambda x, key: timed(x) + np.random.default_rng(key).normal())
+    for calls in (1, 2):
+        result = ejs.minimize(
+            fun, PLANE, DE, budget=10**9, noisy=True, seconds=seconds, checkpoint=tmp_path / "c"
+        )
+        assert (
+            result.status == Status.TIME and abs(result.fun - bowl(result.x)) < 5 * result.standard_error < 9
+        )
+        assert result.evaluations == pytest.approx(64 * seconds * calls, rel=0.1, abs=10 * calls)
+
+
+def test_a_timed_history_spans_the_run_and_at_the_budget_s_end_is_the_usual_one(timed):
+    def history(**keywords):
+        return jax.device_get(ejs.minimize(timed, PLANE, DE, record=16, **keywords).history)
+
+    short, every = history(budget=10**9, seconds=20), history(budget=1_600)
+    assert len({*short["evaluations"].tolist()}) >= 8 and short["evaluations"][-1] >= 20 * 64
+    assert np.all(np.diff(short["evaluations"]) < 200)
+    np.testing.assert_equal(history(budget=1_600, seconds=99), every)
+
+
+def test_a_compiled_search_does_not_grow_with_the_number_of_named_variables():
+    def operations(space):
+        task = Task(
+            space=space, optimizer=DE, key=np.zeros(2, np.uint32), budget=10, record=recorder("x", 10, False)
+        )
+
+        def run():
+            state = steps.init(task, np.int32(0))
+            return steps.ask(task, state), steps.result(task, state)
+
+        return len(jax.make_jaxpr(run)().eqns)
+
+    named = ejs.Space.of({f"v{i}": ejs.Real(-5, 5) for i in range(300)})
+    assert operations(named) == operations(ejs.Space.box(-5, 5, dim=300))

@@ -1,5 +1,6 @@
 """Workers that die or hang, executors that fail, and answers that come in any order."""
 
+import importlib
 import itertools
 import multiprocessing
 import os
@@ -214,3 +215,86 @@ def test_workers_end_with_a_driver_that_is_killed(tmp_path):
 def test_mistakes_are_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ejs.host(bowl, **options)
+
+
+def is_alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@pytest.mark.parametrize("ending", ["crash", "overrun", "return"])
+def test_what_a_call_starts_ends_with_its_worker(ending, tmp_path):
+    def spawning(x):
+        sleep = [sys.executable, "-c", "import time; time.sleep(600)"]
+        children = [subprocess.Popen(sleep, **how) for how in ({"start_new_session": True}, {"env": {}})]
+        (tmp_path / "pids").write_text(" ".join(str(child.pid) for child in children))
+        return os._exit(3) if ending == "crash" else time.sleep(600 * (ending == "overrun")) or 1.0
+
+    solve(ejs.host(spawning, timeout=1 if ending == "overrun" else 600, on_error="nan"), budget=1)
+    pids = [*map(int, (tmp_path / "pids").read_text().split())]
+    while any(map(is_alive, pids)):  # the test's timeout bounds this
+        time.sleep(0.05)
+    assert len(pids) == 2
+
+
+PLANT = """
+import functools, threading
+CENTRE, LOCK, MISSING = 0.0, threading.Lock(), object()
+class Pipe:
+    width = 0.0
+@functools.cache
+def offset():
+    return CENTRE
+def loss(x, given=MISSING):
+    import plant_settings
+    with LOCK:
+        return offset() + Pipe.width + plant_settings.TABLE["gain"] + (given is MISSING) + 0
+"""
+
+
+def test_a_worker_sees_the_callers_modules_as_they_are(tmp_path, monkeypatch):
+    (tmp_path / "plant.py").write_text(PLANT)
+    (tmp_path / "plant_settings.py").write_text("TABLE = {'gain': 0.0}")
+    monkeypatch.syspath_prepend(tmp_path)
+    plant, settings = map(importlib.import_module, ("plant", "plant_settings"))
+    plant.CENTRE, plant.Pipe.width, settings.TABLE["gain"] = 10.0, 100.0, 1000.0
+    (tmp_path / "plant.py").write_text(PLANT.replace("+ 0", "+ 50_000"))
+    assert solve(ejs.host(plant.loss, workers=1), budget=1).fun == plant.loss(None) == 1111
+
+
+def test_a_worker_keeps_an_exception_s_class_and_leaves_the_gpu_alone(monkeypatch):
+    class Diverged(Exception):
+        def __init__(self, step, setting):
+            super().__init__(f"at step {step}")
+            self.setting = setting
+
+    def simulate(x):
+        raise Diverged(7, os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"])
+
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
+    with pytest.raises(ejs.ObjectiveError) as caught:
+        solve(ejs.host(simulate, workers=1))
+    cause = caught.value.__cause__
+    assert (type(cause), str(cause), cause.setting) == (Diverged, "at step 7", "false")
+
+
+def test_an_answer_that_cannot_be_unpickled_is_not_asked_for_again(tmp_path):
+    class Broken:
+        def __reduce__(self):
+            return int, ("no number",)
+
+    def simulate(x):
+        (tmp_path / uuid.uuid4().hex).touch()
+        return Broken()
+
+    result = solve(ejs.host(simulate, workers=1, on_error="nan"), budget=2)
+    assert result.evaluations == len([*tmp_path.iterdir()]) == 2 and np.isnan(result.fun)
+
+
+@pytest.mark.parametrize("workers", [3, 6, 33])
+def test_the_noisy_default_s_batches_are_a_multiple_of_the_workers(workers):
+    search = ejs.algorithms.Auto().for_workers(workers).specialised(SPACE, noisy=True)
+    state = search.init(0, SPACE, 5_000)
+    assert state.live.sum() >= 8 and state.live.sum() % workers == 0

@@ -1,0 +1,180 @@
+"""Any two features together keep every promise, or are refused by name.
+
+A new feature joins `FEATURES`, and `solve` gives its keyword. Set EVOJAX_SUITE_PAIRS to another seed, or to a
+seed and two algorithms ("3 auto auto"), for other jobs.
+"""
+
+import itertools
+import os
+import random
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import evojax_suite as ejs
+from evojax_suite import Status
+
+FEATURES = ["host", "constraints", "equalities", "noisy", "known", "seconds", "checkpoint", "per_run",
+            "choices", "maximize", "changes", "minimize_pareto", "record", "remember",
+            "returned"]  # fmt: skip
+REFUSED = [
+    {"changes", "known"},
+    {"changes", "minimize_pareto"},
+    {"remember", "noisy"},
+    {"remember", "changes"},
+]
+SEED, *ALGORITHMS = os.environ.get("EVOJAX_SUITE_PAIRS", "0").split()
+ONE, SEVERAL = ALGORITHMS or (ejs.algorithms.DE(population=12), ejs.algorithms.NSGA2(population=12))
+BUDGET, EVERY, SIGMA, TOLERANCE, SIZES = 333, 100, 0.01, 0.3, [8, 2, 5]
+
+
+def drawn():
+    """Jobs in which any two features are both on, both off, and each on alone, unless that cannot be."""
+    generator, jobs = random.Random(SEED), []
+
+    def pairs(job):
+        return {(a, a in job, b, b in job) for a, b in itertools.combinations(FEATURES, 2)}
+
+    def is_possible(job):
+        has_limits = "returned" not in job or job & {"constraints", "equalities"}
+        return (
+            has_limits and ("remember" not in job or "host" in job) and not any(map(job.issuperset, REFUSED))
+        )
+
+    candidates = [{name for name in FEATURES if generator.random() < 0.5} for _ in range(2_000)]
+    candidates = [(job, pairs(job)) for job in candidates if is_possible(job)]
+    missing = set().union(*(covered for _, covered in candidates))
+    while missing:
+        job, covered = max(candidates, key=lambda candidate: len(candidate[1] & missing))
+        jobs.append(job)
+        missing -= covered
+    return jobs
+
+
+JOBS = drawn()
+
+
+def truth(job, xp, a, b, size, moment, centre):
+    """The optimum breaks both kinds of constraint, so that ignoring either shows."""
+    value = (a - centre) ** 2 + (xp.log(b) - 0.1 * moment) ** 2 + abs(size - 2) + 1
+    value = xp.stack([value, value + 2 * a]) if "minimize_pareto" in job else value
+    return -value if "maximize" in job else value
+
+
+def limits(job, a, b):
+    return {kind: [h] for kind, h in (("constraints", a + 0.5), ("equalities", b + a - 2)) if kind in job}
+
+
+def violation(job, a, b):
+    parts = limits(job, a, b)
+    return max(parts.get("constraints", [0])[0], 0) + max(abs(parts.get("equalities", [0])[0]) - TOLERANCE, 0)
+
+
+def centres(job):
+    return [0.0, 1.5] if "per_run" in job else [0.5, 0.5]
+
+
+def known_rows(job):
+    """Among them each run's optimum, which is not feasible."""
+    generator = np.random.default_rng(0)
+    for run, centre in enumerate(centres(job)):
+        for a, b in [(centre, 1.0), *generator.uniform([-3, 0.1], [3, 9], (4, 2)).astype("f").tolist()]:
+            value = np.ravel(truth(job, np, a, b, 2, 0, centre)).tolist()
+            row = {"run": run, "a": a, "b": b, "size": 2} | {
+                f"fun[{m}]": each for m, each in enumerate(value)
+            }
+            yield row | {f"{kind}[0]": h for kind, (h,) in limits(job, a, b).items() if "returned" in job}
+
+
+def solve(job, calls, **keywords):
+    xp = np if "host" in job else jnp
+
+    def fun(p, *args, key=None):
+        moment, centre = args if "changes" in job else (0, *args)
+        size = xp.asarray(SIZES)[p["size"]] if "choices" in job and xp is jnp else p["size"]
+        value = truth(job, xp, p["a"], p["b"], size, moment, centre)
+        if xp is np:
+            calls.append((p["a"], p["b"], size, float(centre)))
+        if key is not None:
+            value += SIGMA * (np.random.default_rng(key).normal() if xp is np else jax.random.normal(key))
+        return (value, *limits(job, p["a"], p["b"]).values()) if "returned" in job else value
+
+    size = ejs.Choice(SIZES) if "choices" in job else ejs.Real(1, 8)
+    optional = {
+        kind: True if "returned" in job else lambda p, kind=kind: limits(job, p["a"], p["b"])[kind]
+        for kind in ("constraints", "equalities")
+    }
+    optional |= {"noisy": True, "maximize": True, "changes": ejs.Changes(every=EVERY), "seconds": 30}
+    optional |= {"known": [*known_rows(job)], "record": ("fun", "calls") if xp is np else "fun"}
+    return (ejs.minimize_pareto if "minimize_pareto" in job else ejs.minimize)(
+        ejs.host(fun, remember="remember" in job) if xp is np else fun,
+        ejs.Space.of({"a": ejs.Real(-3, 3), "b": ejs.Real(0.1, 9, log=True), "size": size}),
+        SEVERAL if "minimize_pareto" in job else ONE,
+        budget=10**9 if "seconds" in job else BUDGET,
+        runs=2,
+        args=(ejs.per_run(centres(job)) if "per_run" in job else 0.5,),
+        equality_tolerance=TOLERANCE,
+        **{name: value for name, value in optional.items() if name in job} | keywords,
+    )
+
+
+def test_every_pair_of_features_occurs():
+    for pair in map(set, itertools.combinations(FEATURES, 2)):
+        assert any(pair <= job for job in JOBS) != (pair in REFUSED), pair
+
+
+@pytest.mark.parametrize("pair", REFUSED, ids=lambda pair: "+".join(sorted(pair)))
+def test_a_refusal_names_both_and_comes_before_any_call(pair):
+    with pytest.raises((TypeError, ValueError)) as caught:
+        solve(pair | {"host"}, calls := [])
+    assert all(name in str(caught.value) for name in pair) and not calls
+
+
+@pytest.mark.parametrize("job", JOBS, ids=lambda job: "+".join(sorted(job)))
+def test_the_result_is_what_numpy_finds_at_its_points(job, tmp_path, monkeypatch, usual_promotion):
+    now, calls, keywords = [0.0], [], {}
+    monkeypatch.setattr(time, "monotonic", lambda: now[0])
+
+    def tick(so_far):
+        now[0] += 1
+
+    if "checkpoint" in job:
+        keywords["checkpoint"] = tmp_path / "job.npz"
+        stop = tick if "seconds" in job else lambda so_far: so_far.evaluations.max() > 120
+        begun = solve(job, calls, callback=stop, **keywords)
+    result = jax.device_get(solve(job, calls, callback=tick if "seconds" in job else None, **keywords))
+
+    counts = result.evaluations
+    assert np.all(counts > begun.evaluations) if "checkpoint" in job else np.all(counts > 0)
+    assert "seconds" in job or np.all((counts == BUDGET) | (result.status == Status.CONVERGED))
+    assert set(result.status) <= {
+        Status.TIME if "seconds" in job else Status.BUDGET,
+        Status.INFEASIBLE,
+        Status.CONVERGED,
+    }
+    if "host" in job:
+        assert len(calls) == counts.sum() or (
+            "remember" in job and len(calls) == len({*calls}) < counts.sum()
+        )
+        assert all(-3 <= a <= 3 and 0.1 <= b <= 9 and 1 <= size <= 8 for a, b, size, _ in calls)
+    if "record" in job:
+        assert len({*result.history["evaluations"][0]}) > 5 and np.all(
+            counts >= result.history["evaluations"].T
+        )
+        assert "host" not in job or len(result.calls()) == counts.sum()
+
+    assert {row["run"] for row in result.rows()} == {0, 1}
+    for row in result.rows():
+        a, b, size = row["a"], row["b"], row["size"]
+        assert -3 <= a <= 3 and 0.1 <= b <= 9 and (size in SIZES if "choices" in job else 1 <= size <= 8)
+        moment = (row["evaluations"] - 1) // EVERY if "changes" in job else 0
+        values, errors = ([v for name, v in row.items() if name.startswith(n)] for n in ("fun", "standard_"))
+        assert np.isfinite(errors).all() or "minimize_pareto" in job  # a point of a front may get one draw
+        assert bool(errors) == ("noisy" in job and "changes" not in job)
+        expected = truth(job, np, a, b, size, moment, centres(job)[row["run"]])
+        np.testing.assert_allclose(values, expected, rtol=1e-5, atol=5 * SIGMA * ("noisy" in job))
+        assert row["violation"] == pytest.approx(violation(job, a, b), abs=1e-5)
+        assert (row["status"] == "INFEASIBLE") == (row["violation"] > 0) or "noisy" in job
