@@ -1,1 +1,1 @@
-"""The loop around an optimizer: chunks, devices, host objectives, progress and checkpoints."""
+"""The entry points, and the one Python loop."""

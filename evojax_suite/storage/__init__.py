@@ -1,1 +1,1 @@
-"""Versioned files, their migrations, the compiled programs' cache, and the digest that says what a job is."""
+"""Versioned files, and the digests by which a job is known."""
