@@ -26,9 +26,6 @@ class Caller:
 
     def __init__(self, function: Any) -> None:
         self.host = function if isinstance(function, Host) else Host(function)
-        self.is_parallel = any(
-            x is not None for x in (self.host.executor, self.host.workers, self.host.timeout)
-        )
         self._name = getattr(self.host.fun, "__name__", "the function")
         self._pool: Any = None
         self._tolerated: set[type] = set()
@@ -49,7 +46,8 @@ class Caller:
             deadline: by `time.monotonic`.
             pause: called now and then, with the seconds of work that a save would keep.
         """
-        return (self._on_workers if self.is_parallel else self._here)(calls, store, deadline, pause)
+        is_parallel = self.host.executor is not None or self.host.workers or self.host.timeout
+        return (self._on_workers if is_parallel else self._here)(calls, store, deadline, pause)
 
     def close(self) -> None:
         """End the processes that were started for it."""
@@ -91,9 +89,8 @@ class Caller:
                 try:
                     if stop is not None or time.monotonic() > deadline:
                         waiting.clear()
-                        under_way = {
-                            future: i for future, i in under_way.items() if not self._withdrawn(future)
-                        }
+                        for future in [*filter(self._withdrawn, under_way)]:
+                            del under_way[future]
                     while waiting and len(under_way) < most:
                         index = waiting.popleft()
                         under_way[future := self._submit(calls[index])] = index
@@ -129,9 +126,7 @@ class Caller:
             if self._pool is None:
                 from evojax_suite.evaluate.pool import Pool
 
-                self._pool = Pool(
-                    host.fun, call[0], host.workers or 1, host.timeout, jax.config.read("jax_enable_x64")
-                )
+                self._pool = Pool(host, call[0], jax.config.read("jax_enable_x64"))
             return self._pool.submit(*call)
         except Exception as cause:
             raise self._executor_error(cause, call) from cause

@@ -1,13 +1,17 @@
 """Giving a worker the caller's own modules as they are now, and not as importing them leaves them.
 
-A pickle holds only the name of a module's function. So what has been set in such modules since goes along,
-and the worker takes whatever differs from its own. Imports no JAX.
+A pickle holds only the name of a module's function. So a worker compares digests of what such modules hold,
+and is sent whatever differs. A *path* is a module's name and the attributes that lead on from it.
 """
 
 import contextlib
-import io
+import functools
+import hashlib
+import inspect
+import os
 import pickle
 import sys
+import tempfile
 import types
 from collections.abc import Iterator
 from importlib import import_module
@@ -17,66 +21,81 @@ import cloudpickle
 
 from evojax_suite.storage import code
 
-Contents = dict[tuple[str, ...], bytes]
-"""Pickles, each under its module's name and the attributes that lead to it."""
+Path = tuple[str, ...]
 
 
-def snapshot(root: Any) -> Contents:
-    """Of the user's modules that `root` refers to, and those that they do."""
-    pending: set[str] = set()
-    contents: Contents = {}
-    _pickled(root, pending)
-    seen = {"__main__"}  # which is pickled whole
+def digests(root: Any) -> dict[Path, bytes]:
+    """Of what can be pickled in the user's modules that `root` refers to, and in those that they do."""
+    found: dict[Path, Any] = {}
+    pending, seen = {"__main__"}, {"__main__"}  # which is pickled whole
+    _digest(root, pending)
     while names := pending - seen:
         seen |= names
         for name in names:
-            file = getattr(module := sys.modules.get(name), "__file__", None)
+            file = getattr(sys.modules.get(name), "__file__", None)
             if file and file.endswith(".py") and code.is_users(file):
-                pickles = ((path, _pickled(value, pending)) for path, value in _attributes(module, (name,)))
-                contents |= {path: data for path, data in pickles if data is not None}
-    return contents
+                found |= {path: _digest(_at(path), pending) for path in _paths((name,))}
+    return {path: digest for path, digest in found.items() if digest}
 
 
-def restore(contents: Contents) -> None:
-    """What cannot be pickled or set, such as a connection, stays as this process's import made it."""
-    for (module, *owners, name), data in contents.items():
+def differing(callers: dict[Path, bytes]) -> list[Path]:
+    """In a worker, which of those it must be sent."""
+    for name in {path[0] for path in callers}:
+        with contextlib.suppress(Exception):  # the function's own pickle then says what is missing
+            import_module(name)
+    own = {path: _at(path) for path in callers if path[0] in sys.modules}
+    return [
+        path for path in own if _digest(own[path], set()) != callers[path] and not _is_a_worker_s(own[path])
+    ]
+
+
+def pickles(paths: list[Path]) -> dict[Path, bytes]:
+    """In the caller, their values."""
+    return {path: cloudpickle.dumps(_at(path)) for path in paths}
+
+
+def restore(values: dict[Path, bytes]) -> None:
+    """In a worker. What cannot be set stays as its own import made it."""
+    for path, data in values.items():
         with contextlib.suppress(Exception):
-            owner: Any = import_module(module)
-            for each in owners:
-                owner = _function(vars(owner)[each])
-            own = owner.__code__ if name == "__code__" else vars(owner).get(name, contents)
-            if _pickled(own, set()) != data:
-                setattr(owner, name, pickle.loads(data))
+            setattr(_function(_at(path[:-1])), path[-1], pickle.loads(data))
 
 
-def _attributes(owner: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
-    """A module's or a class's, with the code of its functions: their file may have been edited since."""
-    for name, value in [*vars(owner).items()]:
-        inner = _function(value)
-        is_own = (
-            getattr(inner, "__module__", None) == path[0]
-            if isinstance(inner, type | types.FunctionType)
-            else False
-        )
-        if is_own and inner.__qualname__ == ".".join((*path[1:], name)):
-            inside = (*path, name)
-            yield from (
-                _attributes(inner, inside)
-                if isinstance(inner, type)
-                else [((*inside, "__code__"), inner.__code__)]
-            )
-        elif not name.startswith(("__", "_abc_")) and not isinstance(
-            value, property | types.MemberDescriptorType
-        ):
-            yield (*path, name), value
+def _paths(owner: Path) -> Iterator[Path]:
+    """Of a module's or class's attributes, with its functions' code, whose file may have been edited."""
+    for name, value in [*vars(_at(owner)).items()]:
+        path, inner = (*owner, name), _function(value)
+        is_code = isinstance(inner, type | types.FunctionType)
+        if is_code and (inner.__module__, *inner.__qualname__.split(".")) == path:
+            yield from _paths(path) if isinstance(inner, type) else [(*path, "__code__")]
+        elif not name.startswith(("__", "_abc_")) and not inspect.isdatadescriptor(value):
+            yield path
+
+
+def _at(path: Path) -> Any:
+    def step(owner: Any, name: str) -> Any:
+        if name == "__code__":
+            return getattr(_function(owner), name, ...)
+        return inspect.getattr_static(owner, name, ...)
+
+    return functools.reduce(step, path[1:], sys.modules[path[0]])
 
 
 def _function(value: Any) -> Any:
     return value.__func__ if isinstance(value, staticmethod | classmethod) else value
 
 
-def _pickled(value: Any, modules: set[str]) -> bytes | None:
-    """The modules that it refers to by name, or that its code imports, are added to the set."""
+def _is_a_worker_s(value: Any) -> bool:
+    """Workers must not share a random generator, or a scratch folder that each has made for itself."""
+    if isinstance(value, tempfile.TemporaryDirectory) or "random" in type(value).__module__.split("."):
+        return True
+    text = os.fspath(value) if isinstance(value, str | os.PathLike) else ""
+    is_scratch = text.startswith(os.path.join(tempfile.gettempdir(), tempfile.gettempprefix()))
+    return str(os.getpid()) in text or (is_scratch and os.path.isdir(text) and not os.listdir(text))
+
+
+def _digest(value: Any, modules: set[str]) -> bytes | None:
+    """Of its pickle. The modules that it names, or that its code imports, are added to the set."""
 
     class Noting(cloudpickle.Pickler):
         def reducer_override(self, part: Any) -> Any:
@@ -84,16 +103,17 @@ def _pickled(value: Any, modules: set[str]) -> bytes | None:
             if isinstance(part, types.ModuleType):
                 modules.add(part.__name__)
             elif isinstance(part, types.CodeType):
-                imported = tuple(f"{s.argval}." for s in code.instructions(part) if s.opname == "IMPORT_NAME")
-                modules.update(
-                    name for name in [*sys.modules] if imported and f"{name}.".startswith(imported)
-                )
+                for top in (
+                    f"{step.argval}." for step in code.instructions(part) if step.opname == "IMPORT_NAME"
+                ):
+                    modules.update(name for name in [*sys.modules] if f"{name}.".startswith(top))
             elif recipe is NotImplemented and hasattr(part, "__qualname__"):
                 modules.add(getattr(part, "__module__", ""))
             return recipe
 
+    hashed = hashlib.sha256()
     try:
-        Noting(file := io.BytesIO()).dump(value)
+        Noting(types.SimpleNamespace(write=hashed.update)).dump(value)
     except Exception:
         return None
-    return file.getvalue()
+    return hashed.digest()

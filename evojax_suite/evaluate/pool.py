@@ -12,7 +12,6 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -36,16 +35,14 @@ class _Process:
 class Pool:
     """Calls one function. A call whose process dies or overruns gives a `worker.Raised`."""
 
-    def __init__(
-        self, fun: Callable[..., Any], args: Any, workers: int, timeout: float | None, x64: bool
-    ) -> None:
+    def __init__(self, host: Any, args: Any, x64: bool) -> None:
         """`args` are those of one call, which show what modules the others need."""
-        self._fun, self._timeout, self._since = fun, timeout, time.time()
+        self._fun, self._timeout, self._since = host.fun, host.timeout, time.time()
         # By default, each process that uses JAX on a GPU claims three quarters of its memory.
         preallocate = os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         self._environment = {"JAX_ENABLE_X64": str(int(x64)), "XLA_PYTHON_CLIENT_PREALLOCATE": preallocate}
-        self._pickled, self._modules = cloudpickle.dumps(fun), modules.snapshot((fun, args))
-        self._threads, self._lock = ThreadPoolExecutor(workers), threading.Lock()
+        self._pickled, self._modules = cloudpickle.dumps(host.fun), modules.digests((host.fun, args))
+        self._threads, self._lock = ThreadPoolExecutor(host.workers or 1), threading.Lock()
         self._idle: queue.SimpleQueue[_Process] = queue.SimpleQueue()
         self._processes: set[_Process] | None = set()
         """None once it is closed."""
@@ -75,7 +72,8 @@ class Pool:
 
     def _answer(self, process: _Process, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         if process.pid is None:
-            process.pid = process.executor.submit(os.getpid).result()
+            values = modules.pickles(process.executor.submit(modules.differing, self._modules).result())
+            process.pid = process.executor.submit(worker.load, self._pickled, values).result()
         call, began = process.executor.submit(worker.call_own, args, keywords), False
         while not began:  # the call's timeout does not cover the imports
             was_over, began = call.done(), process.began.acquire(timeout=0.05)
@@ -123,9 +121,9 @@ class Pool:
             if self._processes is None:
                 raise RuntimeError("the pool is closed")
             began, mark = loky.backend.get_context().Semaphore(0), uuid.uuid4().hex
-            setup = (pickle.dumps((self._pickled, self._modules)), os.getpid(), began)
+            environment = self._environment | {worker.MARK: mark}
             executor = loky.ProcessPoolExecutor(
-                1, initializer=worker.prepare, initargs=setup, env=self._environment | {worker.MARK: mark}
+                1, initializer=worker.prepare, initargs=(os.getpid(), began), env=environment
             )
             self._processes.add(process := _Process(executor, began, mark))
         return process

@@ -20,7 +20,7 @@ MARK = "EVOJAX_SUITE_WORKER"
 """A variable in a worker's environment, by which all that it starts can be found."""
 
 _load_once = functools.cache(loading.load)
-_pickled_job = b""
+_function: Any = None
 _began: Any = None
 
 
@@ -80,21 +80,28 @@ class Named:
 # In the library's own pool.
 
 
-def prepare(pickled_job: bytes, driver: int, began: Any) -> None:
+def prepare(driver: int, began: Any) -> None:
     """Set a new process up, in a session of its own, so that it can be ended with all that it starts."""
-    global _pickled_job, _began
-    _pickled_job, _began = pickled_job, began
+    global _began
+    _began = began
     signal.signal(signal.SIGINT, lambda *_: None)  # a death by Ctrl-C would be blamed on the point
     if hasattr(os, "setsid"):
         os.setsid()
     threading.Thread(target=_end_with, args=(driver,), daemon=True).start()
 
 
+def load(function: bytes, values: dict[Any, bytes]) -> int:
+    """Take the caller's function, and what it has set in its modules. Returns this process's id."""
+    global _function
+    modules.restore(values)
+    _function = pickle.loads(function)
+    return os.getpid()
+
+
 def call_own(args: tuple[Any, ...], keywords: dict[str, Any]) -> bytes:
-    """The pickled answer of the function that `prepare` was given. A bad pickle would break the executor."""
-    fun = _own_function()
+    """That function's answer, pickled here. A bad pickle would break the executor."""
     _began.release()
-    answer = call(fun, args, keywords)
+    answer = call(_function, args, keywords)
     try:
         return cloudpickle.dumps(answer)
     except Exception as error:
@@ -113,13 +120,6 @@ def end_all(marks: dict[str, int | None], since: float) -> None:
             in_session = hasattr(os, "getsid") and os.getsid(process.pid) in marks.values()
             if in_session or process.environ().get(MARK) in marks:
                 process.kill()
-
-
-@functools.cache
-def _own_function() -> Any:
-    function, contents = pickle.loads(_pickled_job)
-    modules.restore(contents)
-    return pickle.loads(function)
 
 
 def _end_with(driver: int) -> None:

@@ -241,7 +241,10 @@ def test_what_a_call_starts_ends_with_its_worker(ending, tmp_path):
 
 PLANT = """
 import functools, threading
-CENTRE, LOCK, MISSING = 0.0, threading.Lock(), object()
+import tempfile
+CENTRE, LOCK, MISSING, SCRATCH = 0.0, threading.Lock(), object(), tempfile.TemporaryDirectory()
+def scratch(x, callers):
+    return float(SCRATCH.name == callers)
 class Pipe:
     width = 0.0
 @functools.cache
@@ -262,6 +265,7 @@ def test_a_worker_sees_the_callers_modules_as_they_are(tmp_path, monkeypatch):
     plant.CENTRE, plant.Pipe.width, settings.TABLE["gain"] = 10.0, 100.0, 1000.0
     (tmp_path / "plant.py").write_text(PLANT.replace("+ 0", "+ 50_000"))
     assert solve(ejs.host(plant.loss, workers=1), budget=1).fun == plant.loss(None) == 1111
+    assert solve(ejs.host(plant.scratch, workers=1), budget=1, args=(plant.SCRATCH.name,)).fun == 0
 
 
 def test_a_worker_keeps_an_exception_s_class_and_leaves_the_gpu_alone(monkeypatch):
