@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import psutil
 
+from evojax_suite.core.trees import size_in_bytes
+
 WORKING_COPIES = 3
 """A step holds the old state, the new one and temporaries of about the same size."""
 _ADVICE = "use a smaller population or record, or an objective that needs less"
@@ -43,11 +45,12 @@ def capacity(device: Any = None) -> int:
     return total
 
 
-def describing(task: Any) -> tuple[str, str]:
-    """`require`'s words for a state that is too large."""
+def require_state(state: Any, task: Any, device: Any = None) -> None:
+    """Refuse a task whose steps cannot hold one run's state."""
     smaller = "population or record" if task.record else "population"
     advice = f"use a smaller {smaller}, or an algorithm whose memory is linear: 'sep-cmaes' or 'openes'"
-    return f"one run of {type(task.optimizer).__name__.strip('_')} on {task.space.dim:,} variables", advice
+    what = f"one run of {type(task.optimizer).__name__.strip('_')} on {task.space.dim:,} variables"
+    require(WORKING_COPIES * size_in_bytes(state), what, advice, device)
 
 
 def require(needed: int, what: str = "one run", advice: str = _ADVICE, device: Any = None) -> None:

@@ -37,7 +37,7 @@ def answer_at(task: Task, x: Any, leading: tuple[Any, ...] = (), key: Array | No
     """At one point. `leading` are the algorithm's arguments for the objective, and `key` is two words."""
     noise = {} if key is None else {"key": jax.random.wrap_key_data(key, impl="threefry2x32")}
     parts = parts_of(_call("fun", task.fun, x, *leading, *task.args, **noise), task.returned)
-    parts |= {kind: _call(kind, given, x) for kind, given in task.limits.items() if given is not True}
+    parts |= {kind: _call(kind, given, x) for kind, given in task.called.items()}
     with standard_promotion():
         return Answer(**{name: as_part(name, part, jnp) for name, part in parts.items()})
 

@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_suite.core import known as knowns
-from evojax_suite.core import memory, validation
+from evojax_suite.core import validation
 from evojax_suite.core.aliases import Count, Flags, Key, Rows
 from evojax_suite.core.answer import EQUALITY_TOLERANCE, Answer
 from evojax_suite.core.bounds import require_width
@@ -23,14 +23,14 @@ from evojax_suite.core.guest import isolated, nans_allowed, standard_promotion
 from evojax_suite.core.layers.layer import advance
 from evojax_suite.core.layers.stack import first_state, stacked, told
 from evojax_suite.core.objective import Constrained, Function, answers_at
-from evojax_suite.core.options import Options, holds_foreign_code
+from evojax_suite.core.options import Options
 from evojax_suite.core.populations import stored_rows, stores_points
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space, within_range
 from evojax_suite.core.state import Batch, Run, State, as_count, checked_answer, noise_keys
 from evojax_suite.core.task import Task
-from evojax_suite.core.trees import flattened, is_traced, select, size_in_bytes
+from evojax_suite.core.trees import is_traced, select
 from evojax_suite.kernels import random
 
 S = TypeVar("S")
@@ -235,15 +235,8 @@ class Optimizer(Options, Generic[S]):
                 f"constraints is {columns}, but known has {given} constraint values a point (an equality "
                 "counts twice); give (points, values, constraints)"
             )
-        task = replace(task, space=within_range(space))
-        begin: Any = _init
-        arguments: Any = (task,)
-        if is_traced(key) and holds_foreign_code(self):  # JAX's cache would miss a change to what that reads
-            begin, arguments = flattened(isolated(_first_state), task)
-            begin = jax.jit(begin)
-        needed = memory.WORKING_COPIES * size_in_bytes(jax.eval_shape(begin, *arguments))
-        memory.require(needed, *memory.describing(task))
-        return begin(*arguments)
+        bound = self.bind(Task(space=space, noisy=task.is_audited))  # by no more than `task_of` will know
+        return first_state(replace(task, optimizer=bound, space=within_range(space)))
 
     def ask(self, state: State) -> tuple[Batch, State]:
         """The rows to evaluate next. Asking again before `tell` gives the same rows.
@@ -365,16 +358,6 @@ def task_of(optimizer: Optimizer[Any], state: State) -> Task:
     """In a loop of the user's own, the bound task as far as a state shows it."""
     task = Task(space=state.run.space, noisy=state.noise is not None, known=state.run.known)
     return replace(task, optimizer=optimizer.bind(task))
-
-
-def _first_state(task: Task) -> State:
-    """Bound by no more than `task_of` will know."""
-    return first_state(
-        replace(task, optimizer=task.optimizer.bind(Task(space=task.space, noisy=task.is_audited)))
-    )
-
-
-_init = jax.jit(isolated(_first_state))
 
 
 @jax.jit

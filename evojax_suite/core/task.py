@@ -10,6 +10,8 @@ from evojax_suite.core.per_run import holds_per_run
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import static_field
 
+_UNUSED = ("fun", "args", *KINDS, "tolerance", "runs", "keeps_calls", "workers")
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -67,6 +69,11 @@ class Task:
         return {kind: each for kind, each in given.items() if each is True or callable(each)}
 
     @property
+    def called(self) -> dict[str, Any]:
+        """Those that have functions of their own."""
+        return {kind: given for kind, given in self.limits.items() if given is not True}
+
+    @property
     def returned(self) -> list[str]:
         """Those whose values `fun` returns."""
         return [kind for kind, given in self.limits.items() if given is True]
@@ -85,17 +92,16 @@ class Task:
     def search(self) -> Self:
         """What the search's own programs depend on: nothing of the user's, such as a choice's options."""
         kinds = self.space.kinds and dataclasses.replace(self.space.kinds, options=())
-        unused: Any = dict.fromkeys(("fun", *KINDS, "runs")) | {
-            "args": (),
-            "keeps_calls": False,
-            "workers": 0,
-        }
-        space = dataclasses.replace(self.space, kinds=kinds)
-        return dataclasses.replace(self, space=space, tolerance=0.0, **unused)
+        space, unused = (
+            dataclasses.replace(self.space, kinds=kinds),
+            {name: getattr(Task, name) for name in _UNUSED},
+        )
+        return dataclasses.replace(self, space=space, **unused)
 
-    def bound(self) -> Self:
-        """With the algorithm that will do the work."""
-        return dataclasses.replace(self, optimizer=self.optimizer.bind(self))
+    def with_functions(self, whole: Self, args: tuple[Any, ...]) -> Self:
+        """A `search`, made whole again, with other arguments."""
+        unused: Any = {name: getattr(whole, name) for name in _UNUSED} | {"args": args}
+        return dataclasses.replace(self, **unused)
 
     def with_counts(self, counts: dict[str, int]) -> Self:
         """A bound task, once it is known how many values a point has of each kind of constraint."""

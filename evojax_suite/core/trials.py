@@ -1,5 +1,6 @@
 """The one table of evaluations: those given as `known`, those under way, and those that are kept."""
 
+import dataclasses
 from dataclasses import replace
 from typing import Any, Self
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 
 from evojax_suite.core.answer import KINDS, Answer
-from evojax_suite.core.trees import join, pytree, take
+from evojax_suite.core.trees import join, take
 
 # How far a trial has come. The functions are called in this order.
 VOID, ASKED, HAS_CONSTRAINTS, HAS_EQUALITIES, DONE, FREE = range(6)
@@ -15,7 +16,8 @@ VOID, ASKED, HAS_CONSTRAINTS, HAS_EQUALITIES, DONE, FREE = range(6)
 NOWHERE = -1
 
 
-@pytree
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(kw_only=True)
 class Trials:
     """A row for each point. Those of an open batch are filled in place, in any order."""
 
@@ -38,7 +40,10 @@ class Trials:
     def joined(cls, parts: list[Self]) -> Self:
         """One after the other."""
         widths = {kind: max(part.widths[kind] for part in parts) for kind in parts[0].widths}
-        return join([part.widened(widths) for part in parts])
+        for part in parts:
+            for kind, width in widths.items():
+                part._widen(kind, width)
+        return join(parts)
 
     def __getitem__(self, index: Any) -> Self:
         return take(self, index)
@@ -49,29 +54,23 @@ class Trials:
         parts = {kind: getattr(self.answer, kind) for kind in KINDS}
         return {kind: part.shape[-1] for kind, part in parts.items() if part is not None}
 
-    def widened(self, widths: dict[str, int]) -> Self:
-        """With room for so many. A function may return more at some points, and a failure is one NaN."""
-
-        def wider(part: np.ndarray, width: int) -> np.ndarray:
-            fill = np.where(np.isnan(part).all(1) & (part.shape[1] > 0), np.nan, 0)
-            return np.hstack([part, np.repeat(fill[:, None], width - part.shape[1], 1)])
-
-        narrow = {kind: width for kind, width in widths.items() if width > self.widths[kind]}
-        parts = {kind: wider(getattr(self.answer, kind), width) for kind, width in narrow.items()}
-        return replace(self, answer=replace(self.answer, **parts)) if parts else self
-
-    def filled(self, place: int, parts: dict[str, Any], state: int) -> Self:
-        """With parts of one row's answer, by name. It is changed in place, unless it has to be widened."""
-        parts = {name: part for name, part in parts.items() if part is not None}
-        trials = self.widened({kind: np.size(parts[kind]) for kind in KINDS if kind in parts})
+    def fill(self, place: int, parts: dict[str, Any], state: int) -> None:
+        """Enter parts of one row's answer, by name. A failure is one NaN."""
         for name, part in parts.items():
-            column = getattr(trials.answer, name)
-            if name == "value" or (np.size(part) == 1 and np.isnan(part).all()):
-                column[place] = part
-            else:
-                column[place, : len(part)], column[place, len(part) :] = part, 0
-        trials.state[place] = state
-        return trials
+            if name == "value":
+                self.answer.value[place] = part
+            elif part is not None:
+                row = self._widen(name, np.size(part))[place]
+                row[:] = np.nan if np.size(part) == 1 and np.isnan(part) else 0
+                row[: np.size(part)] = part
+        self.state[place] = state
+
+    def _widen(self, kind: str, width: int) -> np.ndarray:
+        """A function may return more values at some points than at others."""
+        if (more := width - (part := getattr(self.answer, kind)).shape[1]) > 0:
+            fill = np.where(np.isnan(part).all(1) & (part.shape[1] > 0), np.nan, 0)
+            self.answer = replace(self.answer, **{kind: np.hstack([part, np.tile(fill[:, None], more)])})
+        return getattr(self.answer, kind)
 
     def by_run(self, runs: int) -> dict[str, Any]:
         """For `history["calls"]`: arrays with axes (run, call), and `made` to tell calls from padding."""

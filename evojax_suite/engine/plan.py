@@ -75,12 +75,12 @@ class Plan:
         chunk = math.ceil(wave / chunks)
         return dataclasses.replace(self, chunk=chunk, chunks=math.ceil(wave / chunk), threads=threads)
 
-    def in_smaller_pieces(self, rows: int, share: float) -> Self | None:
-        """With about this share of the rows evaluated at once, or None if they cannot be cut further."""
-        if (piece := self.piece or rows) == 1:
+    def in_smaller_pieces(self, rows: int, needed: float) -> Self | None:
+        """With fewer rows evaluated at once, if so many bytes do not fit and they can be cut further."""
+        if (piece := self.piece or rows) == 1 or not self.room < needed < math.inf:
             return None
         # Equal pieces, or XLA would compile the remainder's too, and might run it beside the others.
-        sizes = range(max(1, min(piece // 2, int(piece * share))), 0, -1)
+        sizes = range(max(1, min(piece // 2, int(piece * self.room / needed))), 0, -1)
         return dataclasses.replace(self, piece=next(size for size in sizes if rows % size == 0))
 
     def row_mesh(self, runs: int) -> Mesh | None:

@@ -4,7 +4,6 @@ A fused job has the programs "init", "loop" and "result". Any other has "tell" i
 JAX function, "evaluate". Its search does not know that function, and so serves all of the same shape.
 """
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -83,10 +82,8 @@ def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) ->
     def shared(tree: Any) -> Any:
         return jax.tree.map(lambda array: plain_shape(array).update(sharding=array.sharding), tree)
 
-    def each_run(tree: Any) -> Any:
-        return jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct((plan.chunk, *a.shape), a.dtype, sharding=split), tree
-        )
+    def each_run(array: Any) -> Any:
+        return jax.ShapeDtypeStruct((plan.chunk, *array.shape), array.dtype, sharding=split)
 
     def packed(task: Task, indices: Any, state: State) -> Any:
         """Outside the fused loop the next batch comes with the state, which saves a call."""
@@ -106,34 +103,28 @@ def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) ->
 
     def loop(given: Any, indices: Any, buffers: Any) -> Any:
         search, args, generations = given
-        whole = dataclasses.replace(search, fun=task.fun, args=args, tolerance=task.tolerance, runs=task.runs)
-        return packing.pack(steps.loop(whole, plan, indices, packing.unpack(buffers), generations))
-
-    function: Any
-    own: list[Any] = [[buffer.update(sharding=split) for buffer in packing.buffers]]
-    function, given = read, shared(task.search)
-    if name == "init":
-        function, own = init, []
-    elif name == "tell":
-        answer = _blank_answer(task, state)
-        function, own = tell, [*own, each_run(answer), each_run(state.live) if task.recalls else None]
-    elif name == "evaluate":
-        function, given, own = evaluate, shared(task.args), [each_run(batch)]
-    elif name == "loop":
-        function, given = (
-            loop,
-            (given, shared(task.args), jax.ShapeDtypeStruct((), np.int32, sharding=everywhere)),
+        state = steps.loop(
+            search.with_functions(task, args), plan, indices, packing.unpack(buffers), generations
         )
+        return packing.pack(state)
+
+    search, args, buffers = (
+        shared(task.search),
+        shared(task.args),
+        [b.update(sharding=split) for b in packing.buffers],
+    )
+    answer = jax.tree.map(each_run, (_blank_answer(task, state), state.live if task.recalls else None))
+    forms: dict[str, Any] = {
+        "init": (init, search),
+        "tell": (tell, search, buffers, *answer),
+        "evaluate": (evaluate, args, jax.tree.map(each_run, batch)),
+        "loop": (loop, (search, args, jax.ShapeDtypeStruct((), np.int32, sharding=everywhere)), buffers),
+    }
+    function, given, *own = forms.get(name, (read, search, buffers))
     own.insert(0, each_run(np.int32(0)))
     if split != everywhere:
         specs = {"in_specs": (jax.P(), *[split.spec] * len(own)), "out_specs": split.spec}
         function = jax.shard_map(function, mesh=split.mesh, check_vma=False, **specs)
-    objective = (
-        task.fun,
-        task.tolerance,
-        plan.row_mesh(task.count),
-        plan.piece,
-        [*map(is_per_run, task.args)],
-    )
+    objective = task.fun, task.tolerance, plan.row_mesh(task.count), plan.piece, *map(is_per_run, task.args)
     code = digest(code, plan.fused, plan.stretch, objective if name in ("loop", "evaluate") else None)
     return function, (given, *own), code

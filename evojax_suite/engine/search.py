@@ -44,9 +44,7 @@ class Search:
             task = jax.device_get(task)  # on its way to `without_hand_over`; this copies nothing
         with jax.enable_x64(self._x64):
             search, args = jax.device_put(task.search, self._shared), tuple(map(self._placed, task.args))
-        self._task = dataclasses.replace(
-            search, fun=task.fun, args=args, tolerance=task.tolerance, runs=task.runs
-        )
+        self._task = search.with_functions(task, args)
         self._search, self._args = jax.tree.leaves(search), jax.tree.leaves(args)
         self._packing = Packing(self._shapes[1], plan.chunk, tight=not plan.fused)
         self._places, self._buffers = self._packing.places, len(self._packing.buffers)
@@ -67,13 +65,12 @@ class Search:
         Unless the task `is_final`, only its first rows are needed, and nothing else is compiled.
         """
         runs, shapes, device = len(plan.own_runs(task.count)), shapes_on(task, plan), plan.devices[0]
-        kept, what = size_in_bytes(shapes[1]), memory.describing(task)
-        memory.require(memory.WORKING_COPIES * kept, *what, device=device)
+        memory.require_state(shapes[1], task, device)
+        kept = size_in_bytes(shapes[1])
         plan = plan.divided(runs, kept, plan.room // (memory.WORKING_COPIES * kept))
-        names = ["loop"] if plan.fused else ["tell", "evaluate"] if task.fun else ["tell"]
         while True:
             search, shares = cls(task, plan, shapes), len(plan.devices)
-            search._compile(*([*names, "init", "result"] if is_final else ["init"]))
+            search._compile(*search._usual if is_final else ["init"])
             needed = max(each.working_bytes for each in search.programs.values())
             needed = plan.wave * kept // shares + plan.threads * needed
             if shares > 1 and any(each.calls_lapack for each in search.programs.values()):
@@ -81,15 +78,19 @@ class Search:
                 plan = dataclasses.replace(plan, devices=plan.devices[:1]).divided(runs, kept, plan.wave)
             elif needed > plan.room and plan.wave > shares:
                 plan = plan.divided(runs, kept, plan.wave // shares * plan.room // needed)
-            elif (
-                needed > plan.room
-                and task.fun
-                and (cut := plan.in_smaller_pieces(search.rows, plan.room / needed))
-            ):
+            elif task.fun and (cut := plan.in_smaller_pieces(search.rows, needed)):
                 plan = cut
             else:
                 memory.require(needed, device=device)
                 return search
+
+    def begun_again(self, task: Task) -> Self:
+        """These runs from their start, for a task with other numbers of values."""
+        search = type(self)(task, self.plan)
+        search.compiling = self.compiling
+        search._compile(*search._usual)
+        search.start(self.indices)
+        return search
 
     def start(self, indices: np.ndarray, saved: State | None = None) -> None:
         """Begin these runs, or go on from their exported states. Negative indices are padding."""
@@ -180,19 +181,25 @@ class Search:
 
     def first_rows(self) -> np.ndarray:
         """The points with which run 0 begins."""
-        return self._fetch(self._first_batch(0)[1][0])[0]
+        return self._fetch(self._first_batch(np.zeros(1, np.int32))[1][0])[0]
 
-    def answers(self, run: int, x: np.ndarray) -> Answer:
-        """A JAX function's at these points, with the keys and arguments of a run's first batch."""
-        (own, (_, *others)), shape = self._first_batch(run), (self.plan.chunk, self.rows, x.shape[1])
-        batches = ([self._put(np.resize(x[i:], shape)), *others] for i in range(0, len(x), self.rows))
-        answers = [take(jax.tree.map(self._fetch, self._evaluated(own, batch)), 0) for batch in batches]
-        return take(join(answers), slice(len(x)))
+    def answers(self, runs: np.ndarray, x: np.ndarray) -> Answer:
+        """A JAX function's at some points of each run, with the keys and arguments of its first batch."""
+        chunks, count, rows = [], x.shape[1], np.arange(self.rows)
+        for first in range(0, len(runs), self.plan.chunk):
+            own = np.arange(first, first + self.plan.chunk) % len(runs)
+            indices, (_, *others) = self._first_batch(runs[own])
+            batches = (
+                [self._put(x[own][:, (i + rows) % count]), *others] for i in range(0, count, self.rows)
+            )
+            answers = [jax.tree.map(self._fetch, self._evaluated(indices, batch)) for batch in batches]
+            chunks.append(jax.tree.map(lambda *parts: np.concatenate(parts, 1)[:, :count], *answers))
+        return take(join(chunks), slice(len(runs)))
 
     # One chunk at a time.
 
-    def _first_batch(self, run: int) -> tuple[Any, list[Any]]:
-        outputs = self._call("init", own := self._put(np.full(self.plan.chunk, run, np.int32)))
+    def _first_batch(self, runs: np.ndarray) -> tuple[Any, list[Any]]:
+        outputs = self._call("init", own := self._put(np.resize(runs, self.plan.chunk)))
         return own, self._call("ask", own, *outputs) if self.plan.fused else outputs[self._buffers :]
 
     def _evaluated(self, indices: Any, batch: list[Any]) -> Answer:
@@ -222,6 +229,12 @@ class Search:
         return [slice(first, first + self.plan.chunk) for first in range(0, self.size, self.plan.chunk)]
 
     # Devices and programs.
+
+    @property
+    def _usual(self) -> list[str]:
+        """The programs that every such job needs, the slowest to compile first."""
+        steps = ["loop"] if self.plan.fused else ["tell", "evaluate"] if self.task.fun else ["tell"]
+        return [*steps, "init", "result"]
 
     def _placed(self, operand: Any) -> Any:
         """Data that the caller has spread over a mesh stays as it is."""

@@ -1,15 +1,19 @@
 """What the Python loop asks of anything that turns rows into answers."""
 
-import dataclasses
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from evojax_suite.core import known as knowns
 from evojax_suite.core.answer import KINDS, Answer
 from evojax_suite.core.task import Task
 from evojax_suite.core.trials import Trials
 from evojax_suite.engine.search import Search
+
+Pause = Callable[[float], Any]
+"""Gives Python a turn during long work. It takes the seconds of that work which a save would keep."""
 
 
 class Evaluator:
@@ -26,13 +30,8 @@ class Evaluator:
         """Complete the task, and compile for it. `stepwise` says that Python looks at every generation."""
         raise NotImplementedError
 
-    def answer(
-        self, search: Search, deadline: float, pause: Callable[[float], Any]
-    ) -> tuple[Any, ...] | None:
-        """The arguments of `search.tell`, or None if the deadline or a new task came first.
-
-        If that takes long, it calls `pause` with the seconds of work that a save would keep.
-        """
+    def answer(self, search: Search, deadline: float, pause: Pause) -> tuple[Any, ...] | None:
+        """The arguments of `search.tell`, or None if the deadline or a new task came first."""
         raise NotImplementedError
 
     def so_far(self, search: Search) -> tuple[Any, ...]:
@@ -43,8 +42,8 @@ class Evaluator:
         """The evaluations that each run has made, and the search has yet to count."""
         return 0
 
-    def again(self, search: Search, run: int, x: np.ndarray) -> Answer | None:
-        """What the functions give for these points now, merged, as far as asking them costs nothing."""
+    def again(self, search: Search, runs: np.ndarray, x: np.ndarray) -> Answer | None:
+        """What the functions give now for some points of each run, merged, as far as asking costs nothing."""
         return None
 
     def setup(self) -> dict[str, Any]:
@@ -72,10 +71,19 @@ def with_limits(task: Task, limits_at: Callable[[str, Trials], Any]) -> Trials |
             raise ValueError(
                 f"with {kind}=True, known needs their values too: (points, values, constraints, equalities)"
             )
-    others: Any = {kind: None for kind in KINDS if kind not in task.limits}
-    known = dataclasses.replace(known, answer=dataclasses.replace(known.answer, **others))
-    parts = {kind: limits_at(kind, known) for kind in task.limits if kind not in task.returned}
-    return dataclasses.replace(known, answer=dataclasses.replace(known.answer, **parts))
+    parts = {kind: None for kind in KINDS if kind not in task.limits}
+    known = replace(known, answer=replace(known.answer, **parts))
+    return replace(
+        known, answer=replace(known.answer, **{kind: limits_at(kind, known) for kind in task.called})
+    )
+
+
+def for_engine(task: Task, known: Trials | None, fun: Any = None, args: tuple[Any, ...] = ()) -> Task:
+    """The task bound to its algorithm, with seeds from these trials, and without the user's functions."""
+    seeds, optimizer = known and knowns.seeds(known, task), task.optimizer.bind(task)
+    return replace(
+        task, optimizer=optimizer, known=seeds, fun=fun, args=args, constraints=None, equalities=None
+    )
 
 
 def check_count(known: Trials | None, kind: str, count: int) -> None:

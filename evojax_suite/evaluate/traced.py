@@ -10,8 +10,7 @@ import jax
 import numpy as np
 
 from evojax_suite import jax_private
-from evojax_suite.core import known as knowns
-from evojax_suite.core.answer import KINDS, Answer, counted
+from evojax_suite.core.answer import Answer, counted
 from evojax_suite.core.bounds import require_width
 from evojax_suite.core.objective import answer_at, answers_at
 from evojax_suite.core.per_run import is_per_run
@@ -22,7 +21,7 @@ from evojax_suite.engine import lapack, plan
 from evojax_suite.engine.compiler import tracing_under
 from evojax_suite.engine.programs import passes_arguments, plain_shape, shapes_of
 from evojax_suite.engine.search import Search
-from evojax_suite.evaluate.evaluator import Evaluator, check_count, with_limits
+from evojax_suite.evaluate.evaluator import Evaluator, Pause, check_count, for_engine, with_limits
 from evojax_suite.storage import code
 from evojax_suite.storage.digest import constants, digest
 
@@ -34,8 +33,7 @@ class Traced(Evaluator):
         require_width(task.space.dtype)
         self._given, self._known = task, with_limits(task, functools.partial(_limits_at, task))
         structure: Any
-        called = {kind: given for kind, given in task.limits.items() if given is not True}
-        leaves, structure = jax.tree.flatten((task.fun, called, task.args), is_per_run)
+        leaves, structure = jax.tree.flatten((task.fun, task.called, task.args), is_per_run)
         is_operand = [is_numeric(leaf) or is_per_run(leaf) for leaf in leaves]
 
         def fun(operands: Any, x: Any, leading: Any, key: Any) -> Answer:
@@ -47,9 +45,7 @@ class Traced(Evaluator):
             return answer_at(now, task.space.as_points(x), leading, key)
 
         operands = tuple(leaf for leaf, traced in zip(leaves, is_operand, strict=True) if traced)
-        known = self._known and knowns.seeds(self._known, task)
-        changes: Any = {"fun": fun, "args": jax.tree.map(_narrowed, operands), "known": known}
-        super().__init__(dataclasses.replace(task.bound(), **changes | dict.fromkeys(KINDS)))
+        super().__init__(for_engine(task, self._known, fun, jax.tree.map(_narrowed, operands)))
 
     def search(self, devices: Any, stepwise: bool) -> Search:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
@@ -63,11 +59,11 @@ class Traced(Evaluator):
         self.task = dataclasses.replace(task, fun=fun, watched=task.watched and not is_spread)
         return Search.within_memory(self.task, plan.for_jax(self.task, devices, jaxpr, mesh, stepwise))
 
-    def answer(self, search: Search, deadline: float, pause: Callable[[float], Any]) -> tuple[Any, ...]:
+    def answer(self, search: Search, deadline: float, pause: Pause) -> tuple[Any, ...]:
         return (search.evaluate(),)
 
-    def again(self, search: Search, run: int, x: np.ndarray) -> Answer | None:
-        return search.answers(run, x)
+    def again(self, search: Search, runs: np.ndarray, x: np.ndarray) -> Answer | None:
+        return search.answers(runs, x)
 
     def trace(self, task: Task, type_of: Callable[[Any], Any]) -> tuple[Task, Any]:
         """The task, counted, with a `fun` that runs a jaxpr and holds no array; and that jaxpr.

@@ -36,10 +36,10 @@ class Driver:
 
     search: Search
     evaluator: Evaluator
-    seconds: float | None
-    checkpoint: Checkpoint | None
-    callback: Callable[[Any], Any] | None
-    report: Callable[[float], None]
+    seconds: float | None = None
+    checkpoint: Checkpoint | None = None
+    callback: Callable[[Any], Any] | None = None
+    report: Callable[[float], None] = dataclasses.field(default=lambda share: None)
     """Takes the share of the evaluations that is done, with a run that has ended counted in full."""
     unresolved: list[bool] = dataclasses.field(default_factory=list)
     """For each watched run that this call has ended, whether its values ran out of digits."""
@@ -56,10 +56,8 @@ class Driver:
 
     def begin(self, results: Any = None, states: Any = None) -> None:
         """From a checkpoint's finished runs and the states that follow them, if there are any."""
-        self._indices, self._budget = (
-            self.search.plan.own_runs(self.search.task.count),
-            int(self.search.task.budget),
-        )
+        self._indices = self.search.plan.own_runs(self.search.task.count)
+        self._budget = int(self.search.task.budget)
         self._others = (results, states)
         self._open_wave()
         self._write()  # a path that cannot be written fails now, not hours in
@@ -81,10 +79,6 @@ class Driver:
             self._close_wave()
         return _marked(self._others[0], Status.INTERRUPTED)
 
-    def close(self) -> None:
-        """Let go of any threads."""
-        self.search.close()
-
     # Generations.
 
     def _generations(self, count: int, deadline: float = math.inf) -> None:
@@ -100,13 +94,9 @@ class Driver:
 
     def _follow_task(self) -> bool:
         """Whether the first answers have changed the task. The runs, which were told nothing, begin again."""
-        if (old := self.search).task is self.evaluator.task:
-            return False
-        search = Search(self.evaluator.task, old.plan)
-        search.compiling = old.compiling
-        search.start(old.indices)
-        self.search = search
-        return True
+        if is_new := self.search.task is not self.evaluator.task:
+            self.search = self.search.begun_again(self.evaluator.task)
+        return is_new
 
     def _stretch(self, deadline: float) -> None:
         """About as many generations as take a stretch's time. A compiled loop remembers how many that is."""
@@ -194,9 +184,7 @@ class Driver:
         except OSError as error:
             if not self._has_warned:
                 self._has_warned = True
-                warnings.warn(
-                    f"the job goes on, but its checkpoint could not be saved: {error}", stacklevel=2
-                )
+                warnings.warn(f"the job goes on, but could not be saved: {error}", stacklevel=2)
 
     def _write(self) -> None:
         if self.checkpoint is None:
@@ -204,9 +192,8 @@ class Driver:
         (results, states), search, evaluator = self._others, self.search, self.evaluator
         if self._wave_follows is self._others and evaluator.is_counted and search.task is evaluator.task:
             states = _overlay(self._own(search.export()), states)
-        self.checkpoint.save(
-            evaluator.setup(), results=results, states=states, trials=evaluator.trials(search)
-        )
+        trials = evaluator.trials(search)
+        self.checkpoint.save(evaluator.setup(), results=results, states=states, trials=trials)
 
     # Where the runs are, and when.
 
@@ -259,15 +246,18 @@ def uninterrupted(result: T) -> T:
     return result
 
 
+def as_slots(results: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Their points, values and violations with axes (run, slot), as if a single best point were a front."""
+    violation = results.violation.reshape(len(results.status), -1)
+    return results.x.reshape(*violation.shape, -1), results.fun.reshape(*violation.shape, -1), violation
+
+
 def _at_the_time_limit(results: Any) -> np.ndarray:
     """Each run's status. As at the end of a budget, a failure to find anything comes first."""
-    runs, sign = len(results.status), np.where(results.maximize, -1, 1).reshape(len(results.status), -1)
-    leader = (
-        results.fun.reshape(runs, -1)[:, : sign.shape[1]] * sign,
-        results.violation.reshape(runs, -1)[:, 0],
-    )
+    value, violation = (rows[:, 0] for rows in as_slots(results)[1:])
+    value = value * np.where(results.maximize.reshape(value.shape), -1, 1)
     statuses = np.array([Status.TIME, Status.INFEASIBLE, Status.NO_FINITE_VALUE, Status.NO_FINITE_VALUE])
-    return np.where(results.evaluations == 0, Status.TIME, statuses[standing(*leader, np)])
+    return np.where(results.evaluations == 0, Status.TIME, statuses[standing(value, violation, np)])
 
 
 def _marked(results: Any, status: Any) -> Any:

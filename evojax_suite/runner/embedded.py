@@ -76,13 +76,12 @@ def _planned(task: Task, jaxpr: Any) -> Plan:
     """With as many runs, and rows of a run, as fit in memory together. XLA is asked only in doubt."""
     state, plan = shapes_of(task)[1], Plan(devices=(memory.default_device(),), stretch=stretch(task, jaxpr))
     kept, rows = size_in_bytes(state), len(state.x)
-    memory.require(memory.WORKING_COPIES * kept, *memory.describing(task))
     # At worst all of the objective's arrays exist at once, and all pairs of rows are compared.
     most = memory.WORKING_COPIES * kept + 8 * rows * elements(jaxpr, each_turn=False)
     most += 32 * (rows if task.optimizer.multi else min(rows, 512)) ** 2
     if task.count * most > plan.room:
         needed = kept + _reported(task, plan, state)
-        while plan.room < needed < np.inf and (cut := plan.in_smaller_pieces(rows, plan.room / needed)):
+        while cut := plan.in_smaller_pieces(rows, needed):
             plan, needed = cut, kept + _reported(task, cut, state)
         most = int(min(most, needed))
     return plan.divided(task.count, kept, plan.room // most)

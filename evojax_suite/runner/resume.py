@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -12,12 +11,12 @@ from evojax_suite.core.answer import KINDS, Answer
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.options import Options
 from evojax_suite.core.task import Task
-from evojax_suite.core.trees import take
 from evojax_suite.core.trials import Trials
 from evojax_suite.engine.programs import passes_arguments
 from evojax_suite.engine.search import Search
 from evojax_suite.evaluate.evaluator import Evaluator
 from evojax_suite.runner import legacy
+from evojax_suite.runner.drive import Driver, as_slots
 from evojax_suite.storage.checkpoints import Checkpoint, named
 from evojax_suite.storage.digest import digest, of_data
 
@@ -55,18 +54,24 @@ def claimed(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search) 
                 _refuse(file, ["objective or constraints"])
         search.start(np.full(search.size, indices[0]))
         like = {"results": search.result(), "states": search.export()}
+        fresh = named("results", like["results"]) | named("states", like["states"])
         if file.version < 3:
-            legacy.upgrade(
-                file, task, indices, named("results", like["results"]) | named("states", like["states"])
-            )
-        _fit_clocks(file, named("states", like["states"]))
+            legacy.upgrade(file, task, indices, fresh)
+        # A job may gain a time limit when it is resumed, and gain or lose the watch on its digits.
+        for name in ("states.run.horizon", "states.unresolved") if "states.status" in file.arrays else ():
+            if name not in fresh:
+                file.arrays.pop(name, None)
+            elif name not in file.arrays:
+                file.arrays[name] = np.resize(fresh[name], len(file.arrays["states.status"]))
         results, states = (file.saved(part, tree) for part, tree in like.items())
         if "trials.x" in file.arrays:
             evaluator.restore(_trials(file.arrays))
         if code is None or code != file.setup.get("code"):
-            _check_best(file, task, evaluator, search, _standing(search, indices, results, states))
-    x = search.first_rows()[: max(2, _PROBED // task.space.dim)] if is_traced else None
-    file.arrays = {} if x is None else {"probe": _probe(search, x), "probe_x": x}
+            _check_best(file, task, evaluator, search, results, states)
+    file.arrays = {}
+    if is_traced:
+        x = search.first_rows()[: max(2, _PROBED // task.space.dim)]
+        file.arrays = {"probe": _probe(search, x), "probe_x": x}
     file.setup |= {"code": code, "jax": jax.__version__}
     return results, states
 
@@ -78,14 +83,9 @@ def _identity(task: Task) -> dict[str, Any]:
         with np.errstate(over="ignore"):
             target = target.astype(space.dtype)
     if known is not None:
-        value = known.answer.value
-        known = of_data(
-            [
-                *(getattr(known.answer, kind) for kind in KINDS),
-                value[:, None] if value.ndim == 1 else value,
-                known.x,
-            ]
-        )
+        answer, value = known.answer, known.answer.value
+        value = value[:, None] if value.ndim == 1 else value
+        known = of_data((answer.constraints, answer.equalities, value, known.x))
     return {
         "algorithm": _options(task.optimizer, space.dtype),
         "space": of_data((space, space.layout.shapes)),
@@ -134,15 +134,6 @@ def _refuse(file: Checkpoint, differing: list[str]) -> None:
     )
 
 
-def _fit_clocks(file: Checkpoint, fresh: dict[str, Any]) -> None:
-    """A job may gain a time limit when it is resumed, and gain or lose the watch on its digits."""
-    if "states.status" in file.arrays:
-        for name in ("states.run.horizon", "states.unresolved"):
-            if (kept := file.arrays.pop(name, None)) is not None or name in fresh:
-                kept = np.resize(fresh[name], len(file.arrays["states.status"])) if kept is None else kept
-                file.arrays |= {name: kept} if name in fresh else {}
-
-
 def _trials(arrays: dict[str, Any]) -> Trials:
     parts = {field.name: arrays.get(f"trials.answer.{field.name}") for field in dataclasses.fields(Answer)}
     return Trials(answer=Answer(**parts), **{n: arrays[f"trials.{n}"] for n in ("x", "state", "run", "row")})
@@ -153,41 +144,32 @@ def _trials(arrays: dict[str, Any]) -> Trials:
 
 def _probe(search: Search, x: np.ndarray) -> np.ndarray:
     """The first run's values there, and then any violations."""
-    answer = search.answers(0, x)
-    return np.concatenate(
-        [part.ravel() for part in (answer.value, answer.violation(np)) if part is not None], dtype=float
+    answer = search.answers(np.zeros(1, np.int32), x[None])
+    return np.hstack(
+        [part.ravel() for part in jax.tree.leaves((answer.value, answer.violation(np)))], dtype=float
     )
 
 
-def _standing(search: Search, indices: np.ndarray, results: Any, states: Any) -> Iterator[tuple[int, Any]]:
-    """Each saved run's index and result."""
-    done = 0 if results is None else len(results.status)
-    yield from ((indices[run], take(results, run)) for run in range(done))
-    for first in range(0, 0 if states is None else len(states.status), search.size):
-        runs = np.minimum(np.arange(first, first + search.size), len(states.status) - 1)
-        search.start(indices[done + runs], take(states, runs))
-        wave = search.result()
-        yield from ((indices[done + run], take(wave, run - first)) for run in np.unique(runs))
-
-
-def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search, saved: Any) -> None:
+def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search, *saved: Any) -> None:
     """A small change may hardly show in the first rows, and yet be all that there is at the best point."""
-    if task.noisy or passes_arguments(task.optimizer):
-        return  # its value was that of a draw, or of a moment
+    if task.noisy or passes_arguments(task.optimizer) or not (search.task.fun or task.called):
+        return  # its value was that of a draw or of a moment, or each call counts
+    driver = Driver(search, Evaluator(search.task))
+    driver.begin(*saved)
+    x, fun, violation = as_slots(driver.conclude())
+    runs, found = search.plan.own_runs(task.count), np.isfinite(fun).all(2)
+    if not found.any() or (now := evaluator.again(search, runs, x)) is None:
+        return
     # Another compiler may round differently, and then a difference of large terms proves nothing.
     size = 0.0 if file.setup.get("jax") == jax.__version__ else _size(file.arrays.get("probe", np.zeros(0)))
-    for run, result in saved:
-        x, fun, violation = (result.x, result.fun, result.violation)
-        x, fun, violation = take((x, fun, violation), getattr(result, "valid", np.isfinite(fun)))
-        if run < 0 or not len(x):
-            continue
-        if (now := evaluator.again(search, run, x)) is None:
-            return
-        trusted = np.array([task.known is not None and (task.known.x == point).all(1).any() for point in x])
-        if now.value is not None and not _agree(now.value[~trusted], fun[~trusted], max(size, _size(fun))):
-            _refuse(file, ["objective"])
-        if now.constraints is not None and not _agree(now.violation(np), violation, max(size, 1)):
-            _refuse(file, ["constraints"])
+    trusted = set() if task.known is None else {*map(bytes, task.known.x.astype(x.dtype))}
+    own = found & ~np.apply_along_axis(lambda point: bytes(point) in trusted, 2, x)
+    if now.value is not None and not _agree(
+        now.value.reshape(fun.shape)[own], fun[own], size or _size(fun[own])
+    ):
+        _refuse(file, ["objective"])
+    if now.constraints is not None and not _agree(now.violation(np)[found], violation[found], max(size, 1)):
+        _refuse(file, ["constraints"])
 
 
 def _size(values: np.ndarray) -> float:

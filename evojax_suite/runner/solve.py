@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from evojax_suite.core import memory
+from evojax_suite.core.guest import nans_allowed
 from evojax_suite.core.layers.digits import warn_if_usual
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import take
 from evojax_suite.evaluate.python import Python
 from evojax_suite.evaluate.traced import Traced
-from evojax_suite.jax_private import inside_a_trace
+from evojax_suite.jax_private import inside_a_trace, wait_for_all_hosts
 from evojax_suite.runner import resume
 from evojax_suite.runner.drive import Driver, carrying
 from evojax_suite.runner.progress import bar
@@ -60,20 +61,23 @@ def _driven(
         return present(result)
 
     with bar(progress, type(task.optimizer).__name__, total=1) as report, contextlib.closing(evaluator):
-        watch = callback and (lambda result: callback(present(result)))
-        driver = Driver(
-            evaluator.search(devices, callback is not None), evaluator, seconds, file, watch, report
-        )
-        with contextlib.closing(driver):
-            driver.begin(*(resume.claimed(file, task, evaluator, driver.search) if file else ()))
-            with carrying(lambda: final(driver.conclude())):
-                result = driver.run()
-                warn_if_usual(np.array(driver.unresolved))
-                if driver.search.plan.processes > 1:
-                    from evojax_suite.engine.processes import gather
+        search = evaluator.search(devices, stepwise=callback is not None)
+        watch = None if callback is None else lambda result: callback(present(result))
+        driver = Driver(search, evaluator, seconds, file, watch, report)
+        driver.begin(*(resume.claimed(file, task, evaluator, search) if file else ()))
+        with carrying(lambda: final(driver.conclude())), contextlib.closing(search):
+            result = driver.run()
+            warn_if_usual(np.array(driver.unresolved))
+            return final(result if search.plan.processes == 1 else _gathered(result))
 
-                    result = gather(result)
-            return final(result)
+
+def _gathered(result: Any) -> Any:
+    """Every process's results, on every process, however far apart they finish."""
+    from jax.experimental import multihost_utils
+
+    wait_for_all_hosts()
+    with jax.set_mesh(None), jax.transfer_guard("allow"), nans_allowed():
+        return multihost_utils.process_allgather(result, tiled=True)
 
 
 def _as_asked(result: Any, task: Task) -> Any:

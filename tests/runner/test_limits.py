@@ -177,7 +177,11 @@ def test_a_host_function_s_search_stays_off_an_accelerator(monkeypatch):
     monkeypatch.setattr(
         jax, "local_devices", lambda backend=None: jax.devices() if backend else [memory.default_device()]
     )
-    monkeypatch.setattr(memory, "capacity", lambda device=None: {"cpu": 2**30}[device.platform])
+    monkeypatch.setattr(
+        memory,
+        "capacity",
+        lambda device=None: {"cpu": 2**30}[(device or jax.config.jax_default_device).platform],
+    )
     defaults = set()
 
     def fun(x):

@@ -1,22 +1,28 @@
 """The order of the layers, and the two ways in: a run's first state, and an answer."""
 
 from dataclasses import replace
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evojax_suite.core import memory
 from evojax_suite.core.answer import Answer
+from evojax_suite.core.guest import isolated
 from evojax_suite.core.layers.digits import Watching
 from evojax_suite.core.layers.history import Recording
 from evojax_suite.core.layers.known import Seeding
 from evojax_suite.core.layers.layer import Layer, Steps
 from evojax_suite.core.layers.noise import Auditing
+from evojax_suite.core.options import holds_foreign_code
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import within_range
 from evojax_suite.core.state import Run, State, bounded_constraints
 from evojax_suite.core.status import Status
 from evojax_suite.core.task import Task
+from evojax_suite.core.trees import flattened, is_traced
 from evojax_suite.kernels import random
 
 
@@ -35,7 +41,20 @@ def stacked(task: Task) -> Layer:
 
 
 def first_state(task: Task) -> State:
-    """Of one run of a bound task."""
+    """Of one run of a bound task. It is a program of its own, which JAX traces once."""
+    begin: Any = _begin
+    arguments: Any = (task,)
+    if is_traced(task.key) and holds_foreign_code(
+        task.optimizer
+    ):  # that would miss a change to what it reads
+        begin, arguments = flattened(_first_state, task)
+        begin = jax.jit(begin)
+    memory.require_state(jax.eval_shape(begin, *arguments), task)
+    return begin(*arguments)
+
+
+@isolated
+def _first_state(task: Task) -> State:
     space, budget, zero = within_range(task.space), jnp.asarray(task.budget), jnp.int32(0)
     sign = jnp.where(task.maximize, -1, 1).astype(space.dtype)
     sign = jnp.broadcast_to(sign, () if task.objectives == 1 else (task.objectives,))
@@ -64,6 +83,9 @@ def first_state(task: Task) -> State:
         target=None if task.target is None else sign * jnp.asarray(task.target, space.dtype),
     )
     return stacked(task).begin(blank)
+
+
+_begin = jax.jit(_first_state)
 
 
 def told(task: Task, state: State, answer: Answer, free: Array | None = None) -> State:
