@@ -1,4 +1,4 @@
-"""What the adaptive DEs share: a ranked population that may shrink, its archive, and their mutation.
+"""What DEs share: a ranked population that may shrink, its archive, their mutation and their crossover.
 
 A generation is asked for in parts of one fixed width, so a shrunken population leaves few rows dead.
 Parents stay until the last part is told: the width changes the cost, and not the algorithm.
@@ -20,7 +20,7 @@ from evojax_suite.core.space import Space
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random
 from evojax_suite.kernels.batching import update_if
-from evojax_suite.operators import crossover, repair
+from evojax_suite.operators import repair
 from evojax_suite.operators.selection import other_than
 from evojax_suite.operators.success_history import Outcome
 
@@ -134,6 +134,15 @@ def start(
     return pool, x[:width]
 
 
+def binomial(key: Array, parent: Array, mutant: Array, rate: ArrayLike) -> Array:
+    """Take each coordinate from the mutant with probability `rate` (one, or one a row), and one for sure."""
+    mask_key, forced_key = random.split(key)
+    rows, dim = parent.shape
+    forced = random.integers(forced_key, (rows, 1), dim) == jnp.arange(dim)[None]
+    crosses = random.uniform(mask_key, parent.shape) < jnp.reshape(rate, (-1, 1))
+    return jnp.where(crosses | forced, mutant, parent)
+
+
 def current_to_pbest(
     key: Array, pool: DEState, space: Space, f: Array, cr: Array, p: ArrayLike, pull: ArrayLike = 1
 ) -> tuple[DEState, Array]:
@@ -143,7 +152,7 @@ def current_to_pbest(
     r2 = other_than(keys[1], [pool.own, r1], pool.size + pool.archive.count)
     difference = pool.members.x[r1] - pool.member_or_archived(r2)
     mutant = x + f[:, None] * (pull * (pool.among_best(keys[2], p) - x) + difference)
-    return offer(pool, repair.midpoint(crossover.binomial(keys[3], x, mutant, cr), x, space), f, cr)
+    return offer(pool, repair.midpoint(binomial(keys[3], x, mutant, cr), x, space), f, cr)
 
 
 def offer(pool: DEState, trials: Array, f: Array, cr: Array) -> tuple[DEState, Array]:

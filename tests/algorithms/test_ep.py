@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import evojax_suite as ejs
-from evojax_suite.algorithms.programming.tournament import most_wins
+from evojax_suite.algorithms.programming.ep import most_wins
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run
 from evojax_suite.kernels import random

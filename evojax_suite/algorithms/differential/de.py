@@ -8,7 +8,7 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.kernels import random
 from evojax_suite.kernels.fusion import in_place
-from evojax_suite.operators import crossover, repair
+from evojax_suite.operators import differential, repair
 from evojax_suite.operators.selection import distinct_others
 
 
@@ -48,7 +48,7 @@ class DE(Optimizer[Population]):
         keys = random.split(key, 4)
         r1, r2, r3 = distinct_others(keys[:3], self.population)  # line 6
         mutant = state.x[r1] + self.f * (state.x[r2] - state.x[r3])  # line 7
-        trial = crossover.binomial(keys[3], state.x, mutant, self.cr)  # lines 9-15
+        trial = differential.binomial(keys[3], state.x, mutant, self.cr)  # lines 9-15
         return state, repair.midpoint(trial, state.x, run.space)
 
     def update(self, key: Array, state: Population, told: Population, run: Run) -> Population:

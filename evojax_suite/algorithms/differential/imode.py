@@ -14,7 +14,7 @@ from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random, ranges
 from evojax_suite.kernels.ordinals import to_float, to_ordinal
 from evojax_suite.kernels.platforms import by_platform
-from evojax_suite.operators import crossover, differential, repair
+from evojax_suite.operators import differential, repair
 from evojax_suite.operators.differential import FEWEST, DEState
 from evojax_suite.operators.selection import other_than
 from evojax_suite.operators.success_history import SPREAD, Memory, Outcome, lehmer_mean, mean
@@ -89,7 +89,7 @@ class IMODE(Optimizer[DEState]):
         step = leader + state.members.x[r1] - state.member_or_archived(r2)
         mutant = select(mutation == _WEIGHTED, f[:, None] * step, x + f[:, None] * (step - x))
         trial = jnp.where(
-            plan.binomial, crossover.binomial(keys[3], x, mutant, cr), _exponential(keys[4], x, mutant, cr)
+            plan.binomial, differential.binomial(keys[3], x, mutant, cr), _exponential(keys[4], x, mutant, cr)
         )
         return differential.offer(state, repair.midpoint(trial, x, run.space), f, cr)
 

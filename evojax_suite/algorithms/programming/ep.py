@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from evojax_suite.algorithms.programming.tournament import most_wins
+from evojax_suite.core import validation
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import OptionalTunable, Tunable, static, tunable
-from evojax_suite.core.score import Population
+from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, take
-from evojax_suite.kernels import random, ranges
+from evojax_suite.kernels import random, ranges, ranking
+from evojax_suite.kernels.batching import cond_any
 from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.q_gaussian import gaussian, q_gaussian
 
@@ -162,6 +163,23 @@ class EP(Optimizer[EPState]):
             return z
         v = gaussian(direction_key, (len(q), dim), q.dtype)
         return fusion_barrier(z * lax.rsqrt(jnp.sum(v**2, 1, keepdims=True))) * v  # eq. 3
+
+
+def most_wins(key: Array, score: Score, count: int, opponents: int) -> Array:
+    """The indices of the `count` rows with most wins, once each has met so many opponents.
+
+    Opponents are drawn with replacement, and a draw is a win. Equal wins go to the better row, then to
+    the earlier. A row loses if its opponent is one of those ahead of it, so no opponent is ever looked up.
+    """
+    size = len(score.penalty)
+    penalised = jnp.any(score.evaluated & ~score.feasible)  # otherwise the values alone give the order
+    by_value = ranking.count_ahead(score.value)
+    ahead = cond_any(penalised, lambda: ranking.count_ahead(score.penalty, score.value), by_value)
+    rivals = fusion_barrier(random.integers(key, (opponents * size,), size)).reshape(opponents, size)
+    losses = jnp.sum(rivals < ahead[None], 0, dtype=np.int32)
+    # One key is quicker to rank than two.
+    keys = (losses * size + ahead,) if (opponents + 1) * size < validation.MAX_COUNT else (losses, ahead)
+    return ranking.order(*keys)[:count]
 
 
 def _log_normal(key: Array, rate: ArrayLike, count: int, dtype: DTypeLike) -> Array:
