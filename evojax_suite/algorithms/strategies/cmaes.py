@@ -73,9 +73,7 @@ class CMAES(Optimizer[CMAState]):
     active: bool = static(True)
 
     def start(self, key: Array, run: Run) -> tuple[CMAState, Array]:
-        mean_key, sample_key = random.split(key)
-        distribution = isotropic(run.space.first_point(mean_key), self.sigma, run.space)
-        return sample(sample_key, distribution, self.population, run)
+        return start(key, self.sigma, self.population, run)
 
     def propose(self, key: Array, state: CMAState, run: Run) -> tuple[CMAState, Array]:
         return sample(key, state.distribution, self.population, run)
@@ -91,6 +89,15 @@ class CMAES(Optimizer[CMAState]):
 
     def traces(self, state: CMAState, run: Run) -> dict[str, Array]:
         return traces(state.distribution, run.space)
+
+
+def start(
+    key: Array, sigma: ArrayLike, population: int | None, run: Run, diagonal: bool = False
+) -> tuple[CMAState, Array]:
+    """The first distribution and its rows."""
+    mean_key, sample_key = random.split(key)
+    distribution = isotropic(run.space.first_point(mean_key), sigma, run.space, diagonal)
+    return sample(sample_key, distribution, population, run)
 
 
 def isotropic(x: Array, sigma: ArrayLike, space: Space, diagonal: bool = False) -> Distribution:

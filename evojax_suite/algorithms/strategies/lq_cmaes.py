@@ -19,7 +19,7 @@ from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import FIRST_STEP, Space
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
-from evojax_suite.kernels import random, ranges, ranking
+from evojax_suite.kernels import ranges, ranking
 from evojax_suite.kernels.batching import cond_any
 from evojax_suite.kernels.linalg import matmul, solve
 from evojax_suite.operators import repair
@@ -71,9 +71,8 @@ class LQCMAES(Optimizer[LQState]):
     tau: Tunable = tunable(0.85, -1, 1)
 
     def start(self, key: Array, run: Run) -> tuple[LQState, Array]:
-        space, (mean_key, sample_key) = run.space, random.split(key)
-        first = cmaes.isotropic(space.first_point(mean_key), self.sigma, space)
-        cma, x = cmaes.sample(sample_key, first, self.population, run)
+        space = run.space
+        cma, x = cmaes.start(key, self.sigma, self.population, run)
         slots = max(len(x), 2 * _terms(cma.z[:1]).shape[1])
         return LQState(
             cma=cma,

@@ -16,7 +16,6 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.space import FIRST_STEP
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
-from evojax_suite.kernels import random
 from evojax_suite.kernels.linalg import matmul
 from evojax_suite.operators import gaussian, gradients, repair
 from evojax_suite.operators.gaussian import Rates
@@ -85,12 +84,10 @@ class LRACMAES(Optimizer[LRAState]):
     alpha: Tunable = tunable(1.4, positive=True)
 
     def start(self, key: Array, run: Run) -> tuple[LRAState, Array]:
-        mean_key, sample_key = random.split(key)
-        now = cmaes.isotropic(run.space.first_point(mean_key), self.sigma, run.space)
-        cma, x = cmaes.sample(sample_key, now, self.population, run)
-        return LRAState(
-            cma=cma, eta_mean=LearningRate.of(now.mean), eta_covariance=LearningRate.of(now.factor)
-        ), x
+        cma, x = cmaes.start(key, self.sigma, self.population, run)
+        eta_mean = LearningRate.of(cma.distribution.mean)
+        eta_covariance = LearningRate.of(cma.distribution.factor)
+        return LRAState(cma=cma, eta_mean=eta_mean, eta_covariance=eta_covariance), x
 
     def propose(self, key: Array, state: LRAState, run: Run) -> tuple[LRAState, Array]:
         cma, x = cmaes.sample(key, state.cma.distribution, self.population, run)

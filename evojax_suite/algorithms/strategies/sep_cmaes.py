@@ -9,7 +9,6 @@ from evojax_suite.core.options import Tunable, static, tunable
 from evojax_suite.core.score import Population
 from evojax_suite.core.space import FIRST_STEP
 from evojax_suite.core.state import Run
-from evojax_suite.kernels import random
 from evojax_suite.operators import repair
 from evojax_suite.operators.gaussian import Rates
 
@@ -38,9 +37,7 @@ class SepCMAES(Optimizer[CMAState]):
     sigma: Tunable = tunable(FIRST_STEP, positive=True)
 
     def start(self, key: Array, run: Run) -> tuple[CMAState, Array]:
-        mean_key, sample_key = random.split(key)
-        distribution = cmaes.isotropic(run.space.first_point(mean_key), self.sigma, run.space, diagonal=True)
-        return cmaes.sample(sample_key, distribution, self.population, run)
+        return cmaes.start(key, self.sigma, self.population, run, diagonal=True)
 
     def propose(self, key: Array, state: CMAState, run: Run) -> tuple[CMAState, Array]:
         return cmaes.sample(key, state.distribution, self.population, run)
