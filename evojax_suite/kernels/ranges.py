@@ -3,7 +3,6 @@
 A TPU's float64 is a pair of float32s. It has more digits but no more range: a larger constant is infinite.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -33,6 +32,6 @@ def by_range(dtype: DTypeLike, narrow: float, wide: float) -> Any:
     return _by_platform(narrow, wide) if jax.dtypes.canonicalize_dtype(dtype) == np.float64 else narrow
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))  # so that each is traced once
+@jax.jit(static_argnums=(0, 1))  # so that each is traced once
 def _by_platform(narrow: float, wide: float) -> jax.Array:
     return lax.platform_dependent(tpu=lambda: narrow, default=lambda: wide)

@@ -85,9 +85,9 @@ class DEState:
         """Which of them take part."""
         return self.own < self.size
 
-    def among_best(self, key: Array, share: ArrayLike, fewest: int = 2) -> Array:
-        """For each row, a point from the best `share` of the members."""
-        count = jnp.maximum(jnp.round(share * self.size.astype(self.f.dtype)).astype(np.int32), fewest)
+    def among_best(self, key: Array, share: ArrayLike) -> Array:
+        """For each row, a point from the best `share` of the members, which is never fewer than two."""
+        count = jnp.maximum(jnp.round(share * self.size.astype(self.f.dtype)).astype(np.int32), 2)
         return self.members.x[random.integers(key, (self.width,), count)]
 
     def member_or_archived(self, index: Array) -> Array:

@@ -1,6 +1,6 @@
 """Survival and archives with several objectives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run
-from evojax_suite.core.trees import select
+from evojax_suite.core.trees import select, stack
 from evojax_suite.kernels import crowding, dominance, fronts, random, ranges, ranking
 from evojax_suite.kernels.fusion import rounded_once
 
@@ -89,12 +89,10 @@ def thinned(key: Array, score: Score, count: int, thin: Thinning) -> Array:
     return ranking.order(jnp.where(stays, front, len(front) + 1), random.bits(key, front.shape))[:count]
 
 
-def thinned_together(key: Array, scores: Sequence[Score], count: int, thin: Thinning) -> Array:
+def thinned_together(key: Array, scores: list[Score], count: int, thin: Thinning) -> Array:
     """The same for several pools of one size, which then share their loops."""
-    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *scores)
-    return jax.vmap(lambda key, score: thinned(key, score, count, thin))(
-        random.split(key, len(scores)), stacked
-    )
+    keys = random.split(key, len(scores))
+    return jax.vmap(lambda key, score: thinned(key, score, count, thin))(keys, stack(scores))
 
 
 def among(survivors: Array, rows: int) -> Array:

@@ -17,7 +17,7 @@ from evojax_suite.core.options import Tunable, static, tunable
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
-from evojax_suite.core.trees import pytree, select
+from evojax_suite.core.trees import pytree, select, stack
 from evojax_suite.kernels import random, ranges
 from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.linalg import cholesky_or_identity, invert_lower, matmul, small_matmul
@@ -131,7 +131,7 @@ class TFWA(Optimizer[Firework]):
         better = sparks.score.order()[: len(sparks) // 2]  # the others have no weight
         new = _adapt(old, fusion_barrier(sparks.x[better]), _rates(len(sparks), run.space.dim), run.space)
 
-        last = jax.tree.map(lambda *pair: jnp.stack(pair), sparks.score[better[0]], centre)
+        last = stack([sparks.score[better[0]], centre])
         spark_gain, centre_gain = last.gain_over(old.last)
         improving = (old.age == 0) | (spark_gain > self.tolerance)  # step 6
         grown = jnp.minimum(jnp.maximum(jnp.floor(growth * old.freedom), old.freedom + 1), 1e8)

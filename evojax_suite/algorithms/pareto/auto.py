@@ -19,7 +19,7 @@ from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import Tunable, static, tunable
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run
-from evojax_suite.core.trees import pytree, select
+from evojax_suite.core.trees import pytree, select, stack
 from evojax_suite.kernels import contributions, crowding, random
 from evojax_suite.operators import breeding, pareto
 
@@ -92,7 +92,7 @@ class AutoPareto(Optimizer[AutoParetoState]):
         keys, at_once, count = random.split(key), self.batch or 1, 1 + (run.constraints is not None)
         x = run.space.sample(keys[0], -(-(self.population // 2) // at_once) * at_once)
         empty, no = pareto.empty(x, self.population, run.objectives), jnp.zeros(len(x), bool)
-        groups = jax.tree.map(lambda leaf: jnp.stack([leaf] * count), empty)
+        groups = stack([empty] * count)
         orders = jnp.zeros((count, self.population), np.int32)
         if run.known is not None:
             groups, orders = self._survivors(keys[1], groups, run.known.rows)

@@ -61,7 +61,7 @@ class CCMO(Genetic[CCMOState]):
 
     def update(self, key: Array, state: CCMOState, told: Population, run: Run) -> CCMOState:
         members, helpers = told.joined(state.members), told.joined(state.helpers)
-        both = members.score, pareto.unconstrained(helpers.score)
+        both = [members.score, pareto.unconstrained(helpers.score)]
         orders = pareto.thinned_together(key, both, self.population, crowding.truncate_by_nearest)
         return CCMOState(members=members[orders[0]], helpers=helpers[orders[1]])
 

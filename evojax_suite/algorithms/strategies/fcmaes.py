@@ -15,7 +15,7 @@ from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
 from evojax_suite.kernels import random, ranges
 from evojax_suite.kernels.linalg import matmul
-from evojax_suite.operators import gaussian, repair
+from evojax_suite.operators import gaussian, gradients, repair
 from evojax_suite.operators.gaussian import Rates, Stagnation
 
 _SUCCESS_RATE = 0.3  # line 8
@@ -105,7 +105,7 @@ class FCMAES(Optimizer[FCMAState]):
         rates, order = Rates.of(rows, space.dim), told.score.order()
         weights = rates.weights(jnp.arange(mu), space.dtype)
         step = matmul(weights, state.y[order[:mu]])
-        mean = state.mean + state.deviation(space) * step  # line 36
+        mean = gradients.moved(state.mean, state.deviation(space) * step, space)  # line 36
 
         path = rates.cumulate(state.path, step, 2 / (space.dim + 5))  # line 37
         path = jnp.clip(path, -_LONGEST_PATH, _LONGEST_PATH)
@@ -121,7 +121,7 @@ class FCMAES(Optimizer[FCMAState]):
         sigma = state.sigma * jnp.where(flat, 1.2, jnp.exp(success))  # line 43
         limits = jnp.finfo(space.dtype)
         return FCMAState(
-            mean=mean if space.bounded else space.clip(mean),
+            mean=mean,
             sigma=jnp.clip(sigma, limits.eps**2, 1 / 3 if space.is_box else ranges.largest(space.dtype, 0.4)),
             path=path,
             stored_paths=jnp.where(oldest[:, None], path, state.stored_paths),
