@@ -73,11 +73,8 @@ class MOFAMaximin(Optimizer[Fireflies]):
         )
         share = random.uniform(keys[2], (rows, 1), space.dtype)
         alpha = flight.cooled(self.alpha, self.decay, run.generation, space)
-        x += (
-            share * to_elite
-            + (1 - share) * to_best
-            + alpha * flight.noise(keys[3], rows, space, self.relative)
-        )
+        pull = share * to_elite + (1 - share) * to_best
+        x += pull + alpha * flight.noise(keys[3], rows, space, self.relative)
         return state, _mutated(keys[4], space.clip(x), self.b, run)
 
     def update(self, key: Array, state: Fireflies, told: Population, run: Run) -> Fireflies:

@@ -85,10 +85,8 @@ class MOEADACD(Optimizer[ACDState]):
 
     def update(self, key: Array, state: ACDState, told: Population, run: Run) -> ACDState:
         pool, ideal = state.incumbents.joined(told), pareto.update_ideal(state.ideal, told.score)
-        lines, own = (
-            directions.reference_directions(self.population, run),
-            jnp.arange(len(told), dtype=np.int32),
-        )
+        lines = directions.reference_directions(self.population, run)
+        own = jnp.arange(len(told), dtype=np.int32)
         values = pareto.clip_values(pool.score) - ideal
         chords = directions.chords_between(values, lines)
         values, widest_chord = fusion_barrier((values, directions.chord_of(state.opening / 2)))

@@ -121,9 +121,8 @@ class AutoPareto(Optimizer[AutoParetoState]):
         parents = self.population * jnp.tile(scouted, 2) + pareto.binary_tournament(keys[1], size, 2 * rows)
         others = self.population * scouted + random.integers(keys[2], (2, rows), size)
         x, differential = rivals.children(keys[3:6], everyone.x, parents, others, state.success, space)
-        redrawn = (chance < _REDRAWN * (1 - run.progress))[:, None] & breeding.one_variable(
-            keys[6], rows, space
-        )
+        redraws = chance < _REDRAWN * (1 - run.progress)
+        redrawn = redraws[:, None] & breeding.one_variable(keys[6], rows, space)
         x = jnp.where(redrawn, space.sample(keys[7], rows), x)
 
         own = _rows_of_ends(rows, run)
@@ -154,11 +153,9 @@ class AutoPareto(Optimizer[AutoParetoState]):
             track = equalities.update(track, told, groups.score[0], orders, run)
             judged &= track.retries == 0
 
-        stays, bred, own = (
-            pareto.among(orders, len(told)),
-            judged & (brood.objective < 0),
-            _rows_of_ends(len(told), run),
-        )
+        stays = pareto.among(orders, len(told))
+        bred = judged & (brood.objective < 0)
+        own = _rows_of_ends(len(told), run)
         as_scout = stays[-1] & pareto.unconstrained(told.score).beats(pareto.unconstrained(brood.parents))
         won = jnp.where(brood.scouted, as_scout, stays[0] & told.score.beats(brood.parents))
         return replace(

@@ -74,9 +74,8 @@ def steered(old: Track, children: Array, everyone: Array, base: Array, space: Sp
     moves = (old.probed + jnp.arange(len(x)))[:, None] % space.dim == jnp.arange(space.dim)[None]
     probes = origins + moves * jnp.where(origins < space.centre, _PROBE, -_PROBE) * space.width
     is_probe = probing & (old.probed + jnp.arange(len(x)) < space.dim)
-    return replace(old, origins=origins, models=models), select(
-        is_probe, probes, select(probing, children, x)
-    )
+    x = select(is_probe, probes, select(probing, children, x))
+    return replace(old, origins=origins, models=models), x
 
 
 def update(old: Track, told: Population, members: Score, orders: Array, run: Run) -> Track:

@@ -74,20 +74,16 @@ class MOEAD(Optimizer[MOEADState]):
         neighbours = directions.neighbourhoods(self.population, self.neighbours, run)[due % len(x)]
         local = random.uniform(keys[0], due.shape) < self.local_mating
         parents = directions.mates(keys[1], neighbours, local, len(x))
-        children = breeding.crossover(keys[2], x, parents.ravel(), run.space, 1, self.crossover_eta)[
-            : len(due)
-        ]
-        children = breeding.mutate(keys[3], children, run.space, self.mutation_eta)
+        crossed = breeding.crossover(keys[2], x, parents.ravel(), run.space, 1, self.crossover_eta)
+        children = breeding.mutate(keys[3], crossed[: len(due)], run.space, self.mutation_eta)
         return state, jnp.where(starting, x[due % len(x)], children)
 
     def wanted(self, state: MOEADState, run: Run) -> Array:
         return self._due(state, run)[0] < len(state.incumbents)
 
     def update(self, key: Array, state: MOEADState, told: Population, run: Run) -> MOEADState:
-        ideal, weights = (
-            pareto.update_ideal(state.ideal, told.score),
-            directions.reference_directions(self.population, run),
-        )
+        ideal = pareto.update_ideal(state.ideal, told.score)
+        weights = directions.reference_directions(self.population, run)
         own, (due, starting) = jnp.arange(len(weights)), self._due(state, run)
         neighbours = directions.neighbourhoods(self.population, self.neighbours, run)[due % len(own)]
         reaches = jnp.where(starting, due[:, None] == own, (neighbours[..., None] == own).any(1))

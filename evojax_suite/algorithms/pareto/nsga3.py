@@ -69,10 +69,8 @@ class NSGA3(Genetic[NSGA3State]):
         front = pareto.non_dominated_ranks(pool.score, self.population)
         last = fronts.last_admitted(front)
 
-        values, ideal = (
-            pareto.clip_values(pool.score),
-            pareto.update_ideal(state.ideal, told.score),
-        )  # algorithm 2
+        values = pareto.clip_values(pool.score)
+        ideal = pareto.update_ideal(state.ideal, told.score)  # algorithm 2
         leading = (front == 0) & pool.score.feasible
         worst = pareto.extent(values, leading)[1]
         worst = jnp.where(worst > ideal, worst, pareto.extent(values, (front <= last) & pool.score.usable)[1])

@@ -57,14 +57,11 @@ class RVEA(Genetic[RVEAState]):
     adapt_every: Tunable = tunable(0.1, positive=True)
 
     def start(self, key: Array, run: Run) -> tuple[RVEAState, Array]:
-        x, vectors = (
-            run.space.sample(key, self.population),
-            directions.reference_directions(self.population, run),
-        )
+        x = run.space.sample(key, self.population)
         state = RVEAState(
             members=pareto.empty(x, self.population, run.objectives),
             ideal=pareto.initial_ideal(run),
-            vectors=vectors,
+            vectors=directions.reference_directions(self.population, run),
             gamma=directions.spacing(self.population, run),
             adaptations=jnp.zeros((), x.dtype),
         )

@@ -185,10 +185,8 @@ def _ranks(scores: Score, block: Array, blocks: Array) -> Array:
     group = min(_GROUP, slots)  # both are powers of two, so no slice runs past the end
 
     def among(rivals: Score, first: Array | int) -> Array:
-        keys, index = (
-            (rivals.penalty.ravel(), rivals.value.ravel()),
-            (block - first) * width + jnp.arange(width),
-        )
+        keys = (rivals.penalty.ravel(), rivals.value.ravel())
+        index = (block - first) * width + jnp.arange(width)
         return ranking.ranks_among((own.penalty, own.value), keys, index)
 
     def add_group(turn: Array, ranks: Array) -> Array:

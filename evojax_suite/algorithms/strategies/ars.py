@@ -83,9 +83,8 @@ class ARS(Optimizer[ARSState]):
     def update(self, key: Array, state: ARSState, told: Population, run: Run) -> ARSState:
         space, score, pairs = run.space, told.score, len(state.z)
         ranks = gradients.utilities(score, jnp.arange(len(told), dtype=space.dtype))
-        values = jnp.where(score.feasible.all(), score.value / 2 - score.value.min() / 2, ranks).reshape(
-            2, pairs
-        )
+        values = jnp.where(score.feasible.all(), score.value / 2 - score.value.min() / 2, ranks)
+        values = values.reshape(2, pairs)
 
         count = jnp.maximum(jnp.floor(self.elite_share * pairs + 1e-3), 1)
         elite = Score.of(values.min(0)).ranks() < count  # line 6
@@ -111,6 +110,5 @@ class ARS(Optimizer[ARSState]):
         return gradients.traces(state.mean, self._deviation(state, run), run)
 
     def _deviation(self, state: ARSState, run: Run) -> Array:
-        return gaussian.limit_steps(
-            self.sigma * self.decay**run.progress * run.space.width, state.mean, run.space
-        )
+        deviation = self.sigma * self.decay**run.progress * run.space.width
+        return gaussian.limit_steps(deviation, state.mean, run.space)

@@ -66,19 +66,16 @@ class CRFMNES(Optimizer[CRFMNESState]):
     def start(self, key: Array, run: Run) -> tuple[CRFMNESState, Array]:
         (mean_key, v_key, sample_key), space = random.split(key, 3), run.space
         mean = repair.unfold(space.first_point(mean_key), space)
-        v, zeros = (
-            random.normal(v_key, (space.dim,), space.dtype) / math.sqrt(space.dim),
-            jnp.zeros_like(mean),
-        )
+        v = random.normal(v_key, (space.dim,), space.dtype) / math.sqrt(space.dim)
+        zeros = jnp.zeros_like(mean)
         state = CRFMNESState(
             mean=mean, deviation=space.width * self.sigma, v=v, path_sigma=zeros, path_c=zeros, z=mean
         )
         return self.propose(sample_key, state, run)
 
     def propose(self, key: Array, state: CRFMNESState, run: Run) -> tuple[CRFMNESState, Array]:
-        z = gaussian.draw(
-            key, ((self.population or gaussian.default_population(run.space.dim)) + 1) // 2, run
-        )
+        population = self.population or gaussian.default_population(run.space.dim)
+        z = gaussian.draw(key, (population + 1) // 2, run)
         e, stretch = _direction(state.v)
         y = z + ((stretch - 1) * matmul(z, e))[:, None] * e
         return replace(state, z=z), gradients.mirrored(state.mean, state.deviation, y, run.space)

@@ -71,9 +71,8 @@ class OpenES(Optimizer[OpenESState]):
         mean_key, sample_key = random.split(key)
         mean = repair.unfold(run.space.first_point(mean_key), run.space)
         optimizer_state = self._optimizer().init(run.space.layout.unflatten(mean))
-        return self.propose(
-            sample_key, OpenESState(mean=mean, optimizer_state=optimizer_state, z=mean[None]), run
-        )
+        state = OpenESState(mean=mean, optimizer_state=optimizer_state, z=mean[None])
+        return self.propose(sample_key, state, run)
 
     def propose(self, key: Array, state: OpenESState, run: Run) -> tuple[OpenESState, Array]:
         z = gaussian.draw(key, self.population // 2, run)

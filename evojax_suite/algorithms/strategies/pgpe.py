@@ -72,11 +72,10 @@ class PGPE(Optimizer[PGPEState]):
     def start(self, key: Array, run: Run) -> tuple[PGPEState, Array]:
         (mean_key, sample_key), space = random.split(key), run.space
         mean = repair.unfold(space.first_point(mean_key), space)
-        own = (
-            jnp.zeros_like(mean)
-            if self.optimizer is None
-            else self.optimizer.init(space.layout.unflatten(mean))
-        )
+        if self.optimizer is None:
+            own = jnp.zeros_like(mean)
+        else:
+            own = self.optimizer.init(space.layout.unflatten(mean))
         state = PGPEState(mean=mean, deviation=space.width * self.sigma, optimizer_state=own, z=mean)
         return self.propose(sample_key, state, run)
 
@@ -89,9 +88,7 @@ class PGPE(Optimizer[PGPEState]):
         plus, minus = gradients.utilities(told.score, centred_ranks).reshape(2, -1) / len(told)
         gradient = state.deviation * matmul(plus - minus, state.z)
         change = -matmul(plus + minus, state.z**2) * self.sigma_rate  # the baseline of centred ranks is 0
-        deviation = state.deviation * (
-            1 + jnp.clip(change, jnp.negative(self.max_sigma_change), self.max_sigma_change)
-        )
+        change = jnp.clip(change, jnp.negative(self.max_sigma_change), self.max_sigma_change)
 
         if self.optimizer is None:
             unit = jnp.where(space.width > 0, space.width, 1)
@@ -102,9 +99,8 @@ class PGPE(Optimizer[PGPEState]):
                 self.optimizer, state.optimizer_state, gradient, state.mean, told.score, space
             )
         mean = gradients.moved(state.mean, step, space)
-        return replace(
-            state, mean=mean, deviation=gaussian.limit_steps(deviation, mean, space), optimizer_state=own
-        )
+        deviation = gaussian.limit_steps(state.deviation * (1 + change), mean, space)
+        return replace(state, mean=mean, deviation=deviation, optimizer_state=own)
 
     def recommend(self, state: PGPEState, run: Run) -> Array:
         return repair.fold(state.mean, run.space)

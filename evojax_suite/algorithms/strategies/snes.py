@@ -57,9 +57,8 @@ class SNES(Optimizer[SNESState]):
     def start(self, key: Array, run: Run) -> tuple[SNESState, Array]:
         mean_key, sample_key = random.split(key)
         mean = repair.unfold(run.space.first_point(mean_key), run.space)
-        return self.propose(
-            sample_key, SNESState(mean=mean, deviation=run.space.width * self.sigma, z=mean), run
-        )
+        state = SNESState(mean=mean, deviation=run.space.width * self.sigma, z=mean)
+        return self.propose(sample_key, state, run)
 
     def propose(self, key: Array, state: SNESState, run: Run) -> tuple[SNESState, Array]:
         z = gaussian.draw(key, self.population or gaussian.default_population(run.space.dim), run)
@@ -68,15 +67,11 @@ class SNES(Optimizer[SNESState]):
     def update(self, key: Array, state: SNESState, told: Population, run: Run) -> SNESState:
         space, weights = run.space, gradients.nes_weights(len(told), run.space.dtype)
         u = gradients.utilities(told.score, weights - weights.mean())
-        rate = (
-            (3 + math.log(space.dim)) / (5 * math.sqrt(space.dim))
-            if self.sigma_rate is None
-            else self.sigma_rate
-        )
+        default_rate = (3 + math.log(space.dim)) / (5 * math.sqrt(space.dim))
+        rate = default_rate if self.sigma_rate is None else self.sigma_rate
         mean = gradients.moved(state.mean, self.learning_rate * state.deviation * matmul(u, state.z), space)
-        deviation = state.deviation * jnp.exp(
-            rate / 2 * matmul(u, state.z**2)
-        )  # the u sum to 0, so z² - 1 is z²
+        # The u sum to 0, so z² - 1 is z².
+        deviation = state.deviation * jnp.exp(rate / 2 * matmul(u, state.z**2))
         return replace(state, mean=mean, deviation=gaussian.limit_steps(deviation, mean, space))
 
     def converged(self, state: SNESState, run: Run) -> Array:
