@@ -1,4 +1,4 @@
-"""Maps and landscapes of the BBOB definitions, from which the CEC suites are built too.
+"""Maps and landscapes of the BBOB definitions, from which the classic and CEC suites are built too.
 
 All act along the last axis and keep the dtype. Each landscape is 0 at z = 0, and is arranged so that
 nothing cancels there.

@@ -40,10 +40,6 @@ def _skewed(y: Array, first: Array, second: Array) -> Array:
     return apply(second, _skew(apply(first, y), 0.5, earlier=y))
 
 
-def sphere(y: Array) -> Array:
-    return pieces.sphere(y)
-
-
 def ellipsoid(y: Array, first: Array) -> Array:
     return pieces.ellipsoid(_oscillate(apply(first, y)))
 
@@ -146,7 +142,7 @@ def _maps(formula: Callable[..., Array], shift: np.ndarray, rotations: np.ndarra
 
 
 _BASIC: dict[int, Callable[..., Array]] = {
-    1: sphere,
+    1: pieces.sphere,
     2: ellipsoid,
     3: bent_cigar,
     4: discus,
@@ -175,7 +171,7 @@ _COMPOSITIONS = {
         Component(different_powers, 1e-6, 20),
         Component(bent_cigar, 1e-26, 30),
         Component(discus, 1e-6, 40),
-        Component(sphere, 0.1, 50),
+        Component(pieces.sphere, 0.1, 50),
     ],
     22: [Component(schwefel, 1, 20)] * 3,
     23: [Component(schwefel, 1, 20)] * 3,
@@ -193,14 +189,14 @@ _COMPOSITIONS = {
         Component(rastrigin, 10, 10),
         Component(schwefel, 2.5, 10),
         Component(weierstrass, 25, 20),
-        Component(sphere, 0.1, 20),
+        Component(pieces.sphere, 0.1, 20),
     ],
     28: [
         Component(griewank_rosenbrock, 2.5, 10),
         Component(schaffer_f7, 2.5e-3, 20),
         Component(schwefel, 2.5, 30),
         Component(schaffer_f6, 5e-4, 40),
-        Component(sphere, 0.1, 50),
+        Component(pieces.sphere, 0.1, 50),
     ],
 }
 

@@ -5,6 +5,9 @@ import numpy as np
 from jax import Array
 
 from evojax_suite.kernels.sine import ripple
+from evojax_suite.problems.bbob.pieces import ackley as ackley
+from evojax_suite.problems.bbob.pieces import rastrigin as rastrigin
+from evojax_suite.problems.bbob.pieces import sphere as sphere
 
 
 def _ramp(z: Array) -> np.ndarray:
@@ -17,10 +20,6 @@ def _count(z: Array) -> np.ndarray:
 
 def _outside(z: Array, limit: float) -> Array:
     return 100 * jnp.sum(jnp.maximum(abs(z) - limit, 0) ** 4)
-
-
-def sphere(z: Array) -> Array:
-    return jnp.sum(z**2)
 
 
 def schwefel_2_22(z: Array) -> Array:
@@ -49,14 +48,6 @@ def quartic(z: Array) -> Array:
 
 def schwefel(z: Array) -> Array:
     return -jnp.sum(z * jnp.sin(jnp.sqrt(abs(z))))
-
-
-def rastrigin(z: Array) -> Array:
-    return jnp.sum(z**2 + 20 * ripple(z))
-
-
-def ackley(z: Array) -> Array:
-    return -20 * jnp.expm1(-0.2 * jnp.sqrt(jnp.mean(z**2))) - jnp.e * jnp.expm1(-2 * jnp.mean(ripple(z)))
 
 
 def griewank(z: Array) -> Array:
