@@ -3,12 +3,13 @@
 import inspect
 from typing import TYPE_CHECKING, Any
 
-from evojax_suite.core import registry, validation
+from evojax_suite.core import lazy, registry, validation
 
 if TYPE_CHECKING:
     from evojax_suite.problems.problem import Problem
 
 __all__ = ["Problem", "make", "names"]
+__getattr__ = lazy.exports(__name__, (), {"Problem": "problems.problem"})[1]
 
 
 def names(multi: bool | None = None) -> list[str]:
@@ -57,11 +58,3 @@ def make(name: str, dim: int | None = None, **options: Any) -> "Problem":
 
     with standard_promotion():
         return build(**entry.preset, **options)
-
-
-def __getattr__(name: str) -> Any:
-    if name == "Problem":
-        from evojax_suite.problems.problem import Problem
-
-        return Problem
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
