@@ -4,21 +4,22 @@ eight other algorithms.
 Each cell gives our mean, then the paper's in brackets.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 from evojax_suite.papers._settings import Settings
 from evojax_suite.papers.autov import contests, designs, transformed
 from evojax_suite.study.output.findings import Finding
 
-_PARTS = {
+_PARTS: dict[str, Callable[[Settings], Iterator[Finding]]] = {
     "table1": transformed.translation,
     "table2": transformed.scale,
     "table3": transformed.rotation,
     "table5": designs.forms,
     "table6": designs.training_functions,
     "k": designs.parameter_sets,
-    "table7": contests.shifted,
-    "table8": contests.rotated,
+    "table7": partial(contests.small_scale, rotate=False),
+    "table8": partial(contests.small_scale, rotate=True),
     "table9": contests.large_scale,
 }
 PARTS = tuple(_PARTS)

@@ -18,14 +18,12 @@ _LARGE_BUDGET = 120_000
 _LARGE_LEADERS = ("SHADE", "AutoV")
 
 
-def shifted(settings: Settings) -> Iterator[Finding]:
-    """Table 7."""
-    yield from _small_scale("Table 7", published.TABLE_7, settings, rotate=False)
-
-
-def rotated(settings: Settings) -> Iterator[Finding]:
-    """Table 8."""
-    yield from _small_scale("Table 8", published.TABLE_8, settings, rotate=True)
+def small_scale(settings: Settings, rotate: bool) -> Iterator[Finding]:
+    """Table 7, or with rotation Table 8."""
+    title, paper = ("Table 8", published.TABLE_8) if rotate else ("Table 7", published.TABLE_7)
+    tasks = small_tasks(settings.key, rotate)
+    samples = {name: common.results(baseline(name), tasks, settings) for name in BASELINES}
+    yield from _contest(title, f"Yao's functions, shifted{' and rotated' if rotate else ''}", samples, paper)
 
 
 def large_scale(settings: Settings) -> Iterator[Finding]:
@@ -63,12 +61,6 @@ def small_tasks(key: int, rotate: bool) -> list[common.Task]:
 def near(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
     """Within a factor of 2, or better. A negative mean must reach half the paper's."""
     return ours <= np.where(theirs < 0, theirs / 2, 2 * theirs)
-
-
-def _small_scale(title: str, paper: Any, settings: Settings, rotate: bool) -> Iterator[Finding]:
-    tasks = small_tasks(settings.key, rotate)
-    samples = {name: common.results(baseline(name), tasks, settings) for name in BASELINES}
-    yield from _contest(title, f"Yao's functions, shifted{' and rotated' if rotate else ''}", samples, paper)
 
 
 def _contest(title: str, subject: str, samples: dict[str, np.ndarray], table: Any) -> Iterator[Finding]:
