@@ -106,7 +106,7 @@ def evaluation_claims(costs: np.ndarray) -> Iterator[Claim]:
     ranks = "mean ranks: " + ", ".join(
         f"{name} {rank[name]:.2f}" for name in sorted(rank, key=rank.__getitem__)
     )
-    on_each_function = dict(zip(_FUNCTIONS, (_rising(_ALGORITHMS, row) for row in costs), strict=True))
+    on_each_function = {name: _rising(_ALGORITHMS, cost) for name, cost in on.items()}
     of_each_algorithm = {name: _rising(_FUNCTIONS, cost) for name, cost in of.items()}
     fewest, most = slice(2), slice(-1, None)
 

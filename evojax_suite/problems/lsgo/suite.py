@@ -52,8 +52,7 @@ def make(
     conditioning out of f3, f6 and f10, as some published experiments do; it changes no other function.
     """
     name, (base, half_width, count) = f"cec2013-lsgo/f{number}", _FUNCTIONS[number]
-    overlap = 5 if number in (13, 14) else 0
-    size = 1000 - overlap * (count - 1)
+    size = 905 if number in (13, 14) else 1000
     dim = checked_dim(name, size if dim is None else dim, [size])
     if validation.flag("plain_ackley", plain_ackley) and base is f.ackley:
         base = pieces.ackley
