@@ -44,7 +44,8 @@ class Document:
     def finish(self) -> Path:
         """Write the claims and the page, and return the page's path."""
         if self._claims:
-            self.add(text.claims_table(self._claims))
+            rows = [(claim.statement, claim.ours, text.verdict(claim)) for claim in self._claims]
+            self.add(Table("Claims", ("the paper", "measured", "verdict"), rows))
             self._sections.insert(0, self._sections.pop())
         self._write("index", html=page.as_html(self._title, self._lead, self._sections))
         return self._folder / "index.html"

@@ -54,12 +54,6 @@ def slug(title: str) -> str:
     return re.sub(r"[^a-z0-9]+", "-", words)[:60].strip("-") or "untitled"
 
 
-def claims_table(claims: Iterable[Claim]) -> Table:
-    """Claims beside their verdicts."""
-    rows = [(claim.statement, claim.ours, verdict(claim)) for claim in claims]
-    return Table("Claims", ("the paper", "measured", "verdict"), rows)
-
-
 def verdict(claim: Claim) -> str:
     """Whether it holds, in words."""
     return VERDICTS[plain(claim.holds)]
