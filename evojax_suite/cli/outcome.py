@@ -6,7 +6,6 @@ import csv
 import dataclasses
 import io
 import json
-import math
 import os
 import sys
 from collections.abc import Iterator
@@ -56,7 +55,9 @@ def print_json(result: Result | ParetoResult, setting: Setting) -> None:
         report["best"] = _points(result, _joint_front(result))
     else:
         report["best"] = _run(result.best())
-    click.echo(json.dumps(_strict(report | {"runs": runs}), allow_nan=False))
+    # Only the decoder has a hook for NaN and the infinities.
+    strict = json.loads(json.dumps(report | {"runs": runs}), parse_constant=lambda _: None)
+    click.echo(json.dumps(strict))
 
 
 def print_text(result: Result | ParetoResult, setting: Setting) -> None:
@@ -162,29 +163,22 @@ def _with_options(x: Any, labels: str | None) -> Any:
     options = json.loads(labels or "{}")
 
     def named(path: Any, leaf: Any) -> Any:
-        own = options.get(jax.tree_util.keystr(path, simple=True, separator=".") or "x")
+        own = options.get(_name(path) or "x")
         return leaf if own is None else np.array(own, object)[np.asarray(leaf), ...]
 
     return jax.tree.map_with_path(named, x)
 
 
 def _point(x: Any, labels: str | None) -> str:
+    x = _with_options(x, labels)
     if not isinstance(x, dict):
-        return _vector(_with_options(x, labels))
-    named = jax.tree.leaves_with_path(_with_options(x, labels))
-    names = (jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in named)
-    return ", ".join(
-        f"{name}={_vector(leaf) if np.ndim(leaf) else leaf!s}"
-        for name, (_, leaf) in zip(names, named, strict=True)
-    )
+        return _vector(x)
+    leaves = jax.tree.leaves_with_path(x)
+    return ", ".join(f"{_name(path)}={_vector(leaf) if np.ndim(leaf) else leaf!s}" for path, leaf in leaves)
 
 
-def _strict(report: Any) -> Any:
-    if isinstance(report, dict):
-        return {name: _strict(value) for name, value in report.items()}
-    if isinstance(report, list | tuple):
-        return [_strict(value) for value in report]
-    return None if isinstance(report, float) and not math.isfinite(report) else report
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 def _vector(tree: Any) -> str:
