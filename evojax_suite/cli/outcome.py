@@ -96,7 +96,8 @@ def write_plot(result: Result | ParetoResult, problem: Problem | None, path: Pat
 
     result, figure = jax.device_get(result), Figure(layout="constrained")
     if isinstance(result, ParetoResult):
-        draw_front(figure, result.fun[_joint_front(result)], problem.front if problem else None)
+        true_front = None if problem is None or result.maximize.any() else problem.front
+        draw_front(figure, result.fun[_joint_front(result)], true_front)
     else:
         optimum = None if problem is None or result.maximize.any() else problem.optimum
         result.plot(figure.add_subplot(), optimum=None if optimum is None else float(optimum))

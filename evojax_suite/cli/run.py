@@ -204,8 +204,8 @@ def _solve(request: _Request, fun: Any) -> tuple[Any, str]:
         fun = ejs.host(
             worker.Named(request.function) if by_name else fun, remember=request.remember, **options
         )
-        for name, own in keywords.items():
-            keywords[name] = ejs.host(worker.Named(references[name] or "") if pooled else own, **options)
+        for kind, own in keywords.items():
+            keywords[kind] = ejs.host(worker.Named(references[kind] or "") if pooled else own, **options)
     keywords |= {
         "budget": request.budget,
         "runs": request.runs,

@@ -152,6 +152,7 @@ def test_workers_give_the_same_answer_and_their_chatter_stays_out_of_the_json(ru
     line = f"mine.py:anonymous {BOX} {DE} --budget 90 --host --constraints mine.py:below_one --json"
     alone = run(line)
     assert run(f"{line} --workers 2")["runs"] == alone["runs"] and alone["best"]["x"][0] <= 1
+    assert alone["algorithm"] == "de"
 
 
 def test_ctrl_c_prints_the_best_so_far_and_the_same_line_resumes(run):

@@ -24,8 +24,8 @@ class GA(Optimizer[Population]):
         variable_rate: the chance that a variable of a crossing pair crosses.
         crossover_eta: crossover's distribution index. The larger it is, the nearer children stay to their
             parents.
-        mutation_rate: the chance that a variable mutates; by default 1 / D for D variables, and at most 1/2.
         mutation_eta: the same for mutation.
+        mutation_rate: the chance that a variable mutates; by default 1 / D for D variables, and at most 1/2.
 
     References:
         The defaults are those of Table 4 in Tian et al. (2023), "Principled design of translation, scale, and

@@ -19,8 +19,8 @@ class NSGA2(Genetic[Population]):
         crossover_rate: the chance that a pair of parents crosses.
         crossover_eta: crossover's distribution index. The larger it is, the nearer children stay to their
             parents.
-        mutation_rate: the chance that a variable mutates; by default 1 / D, for D variables.
         mutation_eta: the same for mutation.
+        mutation_rate: the chance that a variable mutates; by default 1 / D, for D variables.
 
     References:
         Deb, Pratap, Agarwal and Meyarivan (2002), "A fast and elitist multiobjective genetic algorithm:

@@ -34,8 +34,8 @@ class NSGA3(Genetic[NSGA3State]):
         crossover_rate: the chance that a pair of parents crosses.
         crossover_eta: crossover's distribution index. The larger it is, the nearer children stay to their
             parents.
-        mutation_rate: the chance that a variable mutates; by default 1 / D, for D variables.
         mutation_eta: the same for mutation.
+        mutation_rate: the chance that a variable mutates; by default 1 / D, for D variables.
 
     References:
         Deb and Jain (2014), "An evolutionary many-objective optimization algorithm using
