@@ -16,7 +16,7 @@ from evojax_suite.core.score import best_first
 from evojax_suite.core.space import Space
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import is_traced
-from evojax_suite.core.trials import DONE, NOWHERE, VOID, Trials
+from evojax_suite.core.trials import BLANK, DONE, NOWHERE, Trials
 from evojax_suite.core.validation import MAX_COUNT
 from evojax_suite.core.variables import indices_of
 
@@ -95,7 +95,7 @@ def _best(known: Trials, task: Task, most: int) -> Trials:
             lambda column: xp.asarray(column)[rows].astype(task.space.dtype),
             (known.x, known.answer.merged(task.tolerance, xp)),
         )
-    state = np.where(slots < len(known.x), DONE, VOID).astype(np.int32)
+    state = np.where(slots < len(known.x), DONE, BLANK).astype(np.int32)
     return dataclasses.replace(Trials.finished(x, answer), state=state)
 
 

@@ -1,6 +1,7 @@
 """All that a job is."""
 
 import dataclasses
+import functools
 from typing import Any, Self
 
 import jax
@@ -62,7 +63,7 @@ class Task:
         """The number of runs."""
         return self.runs or 1
 
-    @property
+    @functools.cached_property
     def limits(self) -> dict[str, Any]:
         """The kinds of constraint that there are, by name."""
         given = {kind: getattr(self, kind) for kind in KINDS}
@@ -73,7 +74,7 @@ class Task:
         """Those that have functions of their own."""
         return {kind: given for kind, given in self.limits.items() if given is not True}
 
-    @property
+    @functools.cached_property
     def returned(self) -> list[str]:
         """Those whose values `fun` returns."""
         return [kind for kind, given in self.limits.items() if given is True]

@@ -11,8 +11,8 @@ from evojax_suite.core.answer import KINDS, Answer
 from evojax_suite.core.trees import join, take
 
 # How far a trial has come. The functions are called in this order.
-VOID, ASKED, HAS_CONSTRAINTS, HAS_EQUALITIES, DONE, FREE = range(6)
-"""VOID is padding or a dead row. FREE is an answer from memory, for which its run is not charged."""
+BLANK, HAS_CONSTRAINTS, HAS_EQUALITIES, DONE, FREE = range(5)
+"""Padding and dead rows stay BLANK. FREE is an answer from memory, for which its run is not charged."""
 NOWHERE = -1
 
 
@@ -60,9 +60,10 @@ class Trials:
             if name == "value":
                 self.answer.value[place] = part
             elif part is not None:
-                row = self._widen(name, np.size(part))[place]
-                row[:] = np.nan if np.size(part) == 1 and np.isnan(part) else 0
-                row[: np.size(part)] = part
+                column = self._widen(name, size := np.size(part))
+                if size < column.shape[1] and not (size == 1 and np.isnan(part)):
+                    part = np.pad(part, (0, column.shape[1] - size))
+                column[place] = part
         self.state[place] = state
 
     def _widen(self, kind: str, width: int) -> np.ndarray:

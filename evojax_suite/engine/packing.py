@@ -62,10 +62,10 @@ class Packing:
     def read(self, buffers: list[Any], place: int, fetch: Any = lambda buffer: buffer) -> Any:
         """One array, from `fetch` of its buffer."""
         (number, span), like = self._spans[place], self._leaves[place]
-        buffer = fetch(buffers[number])
-        return (
-            buffer if span is None else buffer[:, span].reshape(len(buffer), *like.shape).astype(like.dtype)
-        )
+        if span is None:
+            return fetch(buffers[number])
+        part = fetch(buffers[number])[:, span]
+        return part.reshape(len(part), *like.shape).astype(like.dtype, copy=False)
 
     def _buffer(self, group: list[int], runs: int) -> jax.ShapeDtypeStruct:
         first, size = self._leaves[group[0]], sum(self._leaves[place].size for place in group)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import operator
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -16,7 +17,6 @@ from evojax_suite.core.guest import nans_allowed
 from evojax_suite.core.layers.stack import stacked
 from evojax_suite.core.per_run import is_per_run
 from evojax_suite.core.state import State
-from evojax_suite.core.status import Status
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import join, size_in_bytes, take
 from evojax_suite.engine.compiler import Program, compile_all, tracing_under
@@ -25,6 +25,7 @@ from evojax_suite.engine.plan import Plan
 from evojax_suite.engine.programs import program, shapes_of
 
 _CHECKS = ("jax_transfer_guard", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+_STATUS = operator.attrgetter("status")
 
 
 class Search:
@@ -158,14 +159,14 @@ class Search:
 
     def read(self, pick: Callable[[State], Any]) -> np.ndarray:
         """One array of the state."""
-        place = pick(self._places)
-        parts = [self._packing.read(buffers, place, self._fetch) for _, buffers, _ in self._chunks]
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+        if len(self._chunks) == 1:
+            return self._packing.read(self._chunks[0][1], pick(self._places), self._fetch)
+        return join([self._packing.read(chunk[1], pick(self._places), self._fetch) for chunk in self._chunks])
 
     @property
     def is_running(self) -> bool:
-        """Whether any run goes on."""
-        return Status.RUNNING.value in self.read(lambda state: state.status)
+        """Whether any run goes on, which is the status 0."""
+        return np.count_nonzero(self.read(_STATUS)) < self.size
 
     def result(self, answer: Answer | None = None, free: Any = None, only: Any = None) -> Any:
         """Each run's result so far or, without moving it on, as it would be after such a `tell`."""
@@ -248,8 +249,11 @@ class Search:
     def _call(self, name: str, *own: Any) -> list[Any]:
         if name not in self.programs:
             self._compile(name)
+        call, shared = self.programs[name].call, self._args if name == "evaluate" else self._search
+        if not self._careful and jax.enable_x64.value == self._x64:
+            return call(*shared, *own)
         with self._running() if self._careful else jax.enable_x64(self._x64):
-            return self.programs[name].call(*(self._args if name == "evaluate" else self._search), *own)
+            return call(*shared, *own)
 
     def _compile(self, *names: str) -> None:
         began = time.monotonic()

@@ -15,13 +15,10 @@ def calls_of(
     host: Host, space: Space, places: list[int], x: np.ndarray, args: Any = (), keys: Any = None
 ) -> tuple[list[Any], list[Call]]:
     """The calls for these rows of `x`, after the place or the list of places that each answers."""
-    leaves = space.layout.split(
-        x.take(places, 0).astype(space.point_dtype, copy=False)
-    )  # fun may change them
-    arrays: list[Any] = [
-        *map(np.ascontiguousarray, leaves),
-        *([] if keys is None else [keys.take(places, 0)]),
-    ]
+    rows = x.take(places, 0).astype(space.point_dtype, copy=False)  # a copy, which fun may keep or change
+    is_flat = space.layout.shapes == (x.shape[1:],)
+    leaves = [rows] if is_flat else [*map(np.ascontiguousarray, space.layout.split(rows))]
+    arrays: list[Any] = [*leaves] if keys is None else [*leaves, keys.take(places, 0)]
     if space.kinds is not None:
         for leaf, (is_whole, options) in enumerate(zip(space.kinds.whole, space.kinds.options, strict=True)):
             array = arrays[leaf].astype(f"i{space.point_dtype.itemsize}") if is_whole else arrays[leaf]

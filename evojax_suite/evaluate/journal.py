@@ -6,7 +6,7 @@ import numpy as np
 
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import take
-from evojax_suite.core.trials import ASKED, DONE, FREE, NOWHERE, Trials
+from evojax_suite.core.trials import BLANK, DONE, FREE, NOWHERE, Trials
 
 
 class Journal:
@@ -41,10 +41,10 @@ class Journal:
             untold = untold[later] if later.any() else None
         self.now, self._untold = batch, untold  # together, so that an interrupt loses and repeats nothing
 
-    def lacking(self) -> list[int]:
-        """The open places that need calls, once memory has answered what it can."""
+    def lacking(self, live: np.ndarray) -> list[int]:
+        """The live places that need calls, once memory has answered what it can."""
         now = self.now
-        places = ((now.state >= ASKED) & (now.state < DONE)).nonzero()[0].tolist()
+        places = (live & (now.state < DONE)).nonzero()[0].tolist()
         if not (self._remembers or self._known):
             return places
         self._note(now)
@@ -82,7 +82,7 @@ class Journal:
 
 
 def _paid_for(trials: Trials) -> Trials:
-    is_begun = (trials.state > ASKED) & (trials.state < DONE) & (trials.row != NOWHERE)
+    is_begun = (trials.state > BLANK) & (trials.state < DONE) & (trials.row != NOWHERE)
     return trials[is_begun | (trials.state == DONE)]
 
 
@@ -91,7 +91,7 @@ def _hand_over(untold: Trials, batch: Trials) -> None:
     places = {
         key: place for place, key in enumerate(zip(batch.run.tolist(), batch.row.tolist(), strict=True))
     }
-    for index in np.flatnonzero(untold.state > ASKED):
+    for index in np.flatnonzero(untold.state > BLANK):
         place = places.get((untold.run[index], untold.row[index]))
         if place is not None and not (abs(untold.x[index] - batch.x[place]) > 0).any():
             batch.fill(place, vars(take(untold.answer, index)), untold.state[index])

@@ -5,6 +5,7 @@ A *place* numbers the rows of all a wave's runs in turn.
 
 import functools
 import itertools
+import operator
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,7 +21,7 @@ from evojax_suite.core.per_run import is_per_run, share_of
 from evojax_suite.core.status import Status
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import take
-from evojax_suite.core.trials import ASKED, DONE, FREE, HAS_CONSTRAINTS, HAS_EQUALITIES, VOID, Trials
+from evojax_suite.core.trials import DONE, FREE, HAS_CONSTRAINTS, HAS_EQUALITIES, Trials
 from evojax_suite.engine import plan
 from evojax_suite.engine.programs import passes_arguments
 from evojax_suite.engine.search import Search, shapes_on
@@ -31,6 +32,7 @@ from evojax_suite.evaluate.host import Host
 from evojax_suite.evaluate.journal import Journal
 
 _AFTER = {"constraints": HAS_CONSTRAINTS, "equalities": HAS_EQUALITIES, "value": DONE}
+_LIVE = operator.attrgetter("live")
 _FLOATS = {float, np.float64, np.float32}
 # A run that has asked for nothing new in so many generations has seen all that it will.
 _MOST_IDLE = 1000
@@ -85,9 +87,8 @@ class Python(Evaluator):
         return self._objectives is not None and not self._counts_limits
 
     def answer(self, search: Search, deadline: float, pause: Pause) -> tuple[Any, ...] | None:
-        state = self._opened(search).state
-        state[search.read(lambda state: state.live).ravel() & (state == VOID)] = ASKED
-        places = self._journal.lacking()
+        self._opened(search)
+        places = self._journal.lacking(live := search.read(_LIVE).ravel())
         # The rows may depend on the number of objectives, so until that is known they go one by one.
         for some in [places] if self._objectives else ([place] for place in places):
             if not self._call(search, some, deadline, pause) or search.task is not self.task:
@@ -96,7 +97,7 @@ class Python(Evaluator):
             raise ValueError("fun failed on all its first points, so say how many values it has: objectives=")
         self._counts_limits = False  # if every call has failed, the search gets their summed violation
         if self.task.recalls:
-            self._journal.lacking()  # those that waited for another call at their point
+            self._journal.lacking(live)  # those that waited for another call at their point
             self._end_idle_runs(search)
         return self._told(search)
 
@@ -140,17 +141,15 @@ class Python(Evaluator):
         earlier, batch = self._open
         if batch is not search.batch:
             if earlier is not search:
-                self._idle, self._rows = (
-                    np.zeros(search.size, int),
-                    np.tile(np.arange(search.rows), search.size),
-                )
+                self._idle = np.zeros(search.size, int)
+                self._runs, self._rows = np.divmod(np.arange(search.size * search.rows), search.rows)
             self._batch, count, objectives = search.ask(), len(self._rows), search.task.objectives
             limits = {kind: np.zeros((count, self._counts.get(kind, 0))) for kind in self._given.limits}
             trials = Trials(
                 x=self._batch[0].reshape(count, -1),
                 answer=Answer(value=np.zeros(count if objectives == 1 else (count, objectives)), **limits),
                 state=np.zeros(count, np.int32),
-                run=search.indices.repeat(search.rows),
+                run=search.indices[self._runs],
                 row=self._rows,
             )
             self._journal.open(trials, is_told=earlier is search)
@@ -159,10 +158,13 @@ class Python(Evaluator):
 
     def _told(self, search: Search) -> tuple[Answer, np.ndarray | None]:
         now, task, lead = self._journal.now, search.task, (search.size, search.rows)
+        free = (now.state == FREE).reshape(lead) if task.recalls else None
+        if not task.columns and task.space.dtype == np.float64:  # the usual case, in a tenth of the time
+            return Answer(value=now.answer.value.reshape(lead + now.answer.value.shape[1:])), free
         with np.errstate(over="ignore", invalid="ignore"):
             answer = now.answer.merged(self._given.tolerance, np).in_columns(task.columns, np)
             answer = jax.tree.map(lambda a: a.reshape(lead + a.shape[1:]).astype(task.space.dtype), answer)
-        return answer, (now.state == FREE).reshape(lead) if task.recalls else None
+        return answer, free
 
     def _end_idle_runs(self, search: Search) -> None:
         def ended(state: Any, runs: slice) -> Any:
@@ -206,11 +208,17 @@ class Python(Evaluator):
 
     def _storing(self, trials: Trials, name: str, answered: list[Any]) -> Callable[[int, Any], None]:
         host, names = self._callers[name].host, [name, *self._given.returned] if name == "value" else [name]
-        is_plain = names == ["value"] and self._objectives == 1 and not host.batched
-        values, state = trials.answer.value, trials.state
+        values, state, is_alone = trials.answer.value, trials.state, names == ["value"] and self._objectives
+        takes_floats = is_alone == 1 and not host.batched
 
         def store(index: int, returned: Any) -> None:
-            if is_plain and type(returned) in _FLOATS:  # the usual case, which needs no checks
+            # The usual cases, which need no more checks.
+            if (takes_floats and type(returned) in _FLOATS) or (
+                is_alone
+                and type(returned) is np.ndarray
+                and returned.dtype.kind == "f"
+                and returned.shape == values[answered[index]].shape
+            ):
                 values[answered[index]], state[answered[index]] = returned, DONE
                 return
             places = answered[index] if host.batched else [answered[index]]
