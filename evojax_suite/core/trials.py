@@ -75,8 +75,12 @@ class Trials:
 
     def by_run(self, runs: int) -> dict[str, Any]:
         """For `history["calls"]`: arrays with axes (run, call), and `made` to tell calls from padding."""
-        counts = np.bincount(self.run, minlength=runs)
-        made, order = np.arange(counts.max()) < counts[:, None], np.argsort(self.run, kind="stable")
+        done = np.flatnonzero(self.state == DONE)
+        counts, order = (
+            np.bincount(self.run[done], minlength=runs),
+            done[np.argsort(self.run[done], kind="stable")],
+        )
+        made = np.arange(counts.max()) < counts[:, None]
 
         def spread(column: np.ndarray, fill: float = np.nan) -> np.ndarray:
             table = np.full((*made.shape, *column.shape[1:]), fill, column.dtype)

@@ -125,3 +125,21 @@ def test_only_a_plain_single_objective_algorithm_is_wrapped():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             ejs.Changes().wrap(algorithm)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["auto", "sqp"])
+def test_a_wrapped_algorithm_still_follows_an_equality(name):
+    """The nearest point of the unit sphere to a centre that moves to the next axis."""
+    space, changes = ejs.Space.box(-2.0, 2.0, dim=3), ejs.Changes(every=600)
+    result = ejs.minimize(
+        lambda x, time: ((x - 3 * jnp.eye(3)[time]) ** 2).sum(),
+        space,
+        name,
+        budget=1_200,
+        runs=4,
+        changes=changes,
+        equalities=lambda x: x @ x - 1,
+    )
+    np.testing.assert_allclose(result.fun, 4, atol=1e-2)
+    assert np.all(result.x[:, 1] > 0.99) and not result.violation.any()

@@ -137,6 +137,21 @@ def test_the_default_keeps_the_answers_of_an_unfinished_generation(release, tmp_
     assert len(then) + len(values) == result.evaluations == 100 and result.fun == min(*then, *values)
 
 
+@pytest.mark.parametrize("job", jobs.halfway_jobs())
+def test_a_host_job_keeps_the_answers_of_an_unfinished_generation(job, tmp_path):
+    then = ejs.Result.load(SECOND / "halfway" / f"{job}-result.npz")
+    path = shutil.copy(SECOND / "halfway" / f"{job}.npz", tmp_path)
+    for _ in range(2):  # the second time it has been saved in today's version
+        opened = jax.device_get(jobs.halfway(job, path, 0)[1])
+        assert opened.evaluations.tolist() == then.evaluations.tolist()
+        if then.standard_error is None:
+            chex.assert_trees_all_close(*((r.x, r.fun, r.violation) for r in (opened, then)), rtol=1e-6)
+        assert "calls" not in job or opened.calls() == then.calls()
+    points, result = jobs.halfway(job, path, None)
+    assert len(points) + then.evaluations.sum() == result.evaluations.sum() > 2 * then.evaluations.sum()
+    assert "calls" not in job or len(result.calls()) == result.evaluations.sum()
+
+
 @pytest.mark.xdist_group("de")
 def test_a_noisy_checkpoint_of_version_1_says_that_it_goes_on_at_face_value(tmp_path):
     path = copied(FIRST, "de+options", tmp_path)

@@ -154,6 +154,48 @@ def fail_after(count, checkpoint):
         return values, error.result
 
 
+def halfway_jobs():
+    """Host jobs that an exception ends within a generation: after how many calls, and their keywords."""
+    limits, space = {"constraints": below_three, "equalities": on_a_circle}, variants()["auto+host"]["space"]
+    de, workers = ejs.algorithms.DE(population=10), {"executor": ThreadPoolExecutor(1), "workers": 33}
+    return {
+        "de+calls": (53, limits | {"algorithm": de, "record": ("calls", "x")}),
+        "de+equalities": (53, {"algorithm": de, "equalities": on_a_circle}),
+        "de+known": (13, {"algorithm": de, "space": space, "known": known_points()}),
+        "sqp": (21, limits | {"algorithm": "sqp"}),
+        "sqp+changes": (21, limits | {"algorithm": "sqp", "changes": ejs.Changes(every=10**6)}),
+        "auto+noisy": (75, {"noisy": True, "host": workers}),
+    }
+
+
+def halfway(job, checkpoint, count):
+    """The points that the function answered before it failed, and the result."""
+    keywords, points = halfway_jobs()[job][1], []
+
+    def fun(x, *args, key=None):
+        if len(points) == count:
+            raise RuntimeError("the licence server is down")
+        points.append([*x["w"][0], x["b"]])
+        return float(bowl(x, CENTRE))
+
+    given = {
+        "fun": ejs.host(fun, **keywords.pop("host", {})),
+        "budget": 300,
+        "record": None,
+        "checkpoint": checkpoint,
+    }
+    try:
+        result = solve("auto", **given | keywords)
+    except ejs.ObjectiveError as error:
+        result = error.result
+    return np.reshape(points, (-1, 3)), result
+
+
+def store_halfway(folder):
+    for job, (count, _) in halfway_jobs().items():
+        halfway(job, folder / f"{job}.npz", count)[1].save(folder / f"{job}-result.npz")
+
+
 def printed_json():
     with contextlib.redirect_stdout(io.StringIO()) as output:
         assert main(COMMAND) == 0
@@ -191,6 +233,7 @@ def store(folder):
     designed = design(2, folder / "design.npz")
     designed.operator.save(folder / "operator.json")
     np.savez(folder / "design-facts.npz", history=designed.history, matrix=designed.operator.matrix)
+    store_halfway(folder / "halfway")
     (folder / "run.json").write_text(printed_json())
     np.save(folder / "half-answered.npy", fail_after(20, folder / "half-answered.npz")[0])
 

@@ -107,6 +107,7 @@ class Auto(Optimizer[AutoState]):
         space, parts, keys, at_once = run.space, self._parts(run), random.split(key, 6), self.population or 1
         rows = -(-(gaussian.default_population(space.dim) + 1) // at_once) * at_once
         x, has_model = space.first_point(keys[0]), self.model and space.dim <= _MODEL_LIMIT
+        x = jnp.where(run.evaluations > 0, run.best.x, x)  # after a change of the objective
         state = AutoState(
             schedule=schedules.first(run, schedules.opening(run, parts), surrogate.POINTS),
             sampling=sampling.first(keys[1], self.sigma, rows, has_model, space.dim > _FULL_LIMIT, run),

@@ -198,6 +198,10 @@ class Following(Layer):
 
         changes = self.changes.at(run.generation, space.dtype)
         restart = converged | (outdated & _collapsed(wrapped, changes.collapse * space.width))
+        if (
+            run.constraints is not None
+        ):  # a model of the constraints and their multipliers cannot be refreshed
+            restart |= outdated
         if changes.move is not None:
             points = jnp.concatenate([x, waiting, best_x[None]])
             moved = space.clip(changes.move.moved(random.fold_in(move_key, clock.time), points, space))
@@ -223,10 +227,12 @@ class Following(Layer):
 
     def _restarted(self, key: Array, wrapped: Wrapped, x0: Array, run: Run) -> Wrapped:
         """A fresh start, whose first row is `x0`."""
-        run = replace(run, space=replace(run.space, start=x0), generation=jnp.int32(0))
         blank = jax.tree.map(lambda rows: jnp.zeros_like(rows[:1]), (run.constraints, run.equalities))
         run = replace(run, best=Population.unscored(x0), constraints=blank[0], equalities=blank[1])
-        fresh = self.start(key, run)[0].wrapped
+        run = replace(run, generation=jnp.int32(0))
+        fresh = self.start(key, replace(run, space=replace(run.space, start=x0)))[0].wrapped
+        if jax.tree.map(jnp.shape, fresh) != jax.tree.map(jnp.shape, wrapped):
+            fresh = self.start(key, run)[0].wrapped  # with a first point, its state would be of another kind
         fresh = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), fresh, wrapped)
         return replace(fresh, salt=key, waiting=fresh.waiting.at[0].set(x0))
 
