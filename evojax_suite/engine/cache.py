@@ -24,8 +24,8 @@ import jaxlib
 import numpy as np
 
 from evojax_suite import version
+from evojax_suite.engine.digest import Digest
 from evojax_suite.storage import files
-from evojax_suite.storage.digest import Digest
 
 _MOST_IN_MEMORY = 256
 _MEGABYTES = 512

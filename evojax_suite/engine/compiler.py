@@ -16,7 +16,7 @@ from evojax_suite import jax_private
 from evojax_suite.core.guest import nans_allowed
 from evojax_suite.core.trees import flattened
 from evojax_suite.engine import cache
-from evojax_suite.storage.digest import Digest, digest
+from evojax_suite.engine.digest import Digest, digest
 
 COMPILE_EVENT = "/evojax_suite/compile"
 """What `jax.monitoring` calls the time that goes on compiling or loading programs."""
@@ -35,7 +35,7 @@ class Program:
     calls_out: bool = False
     """Whether it calls LAPACK, Python or other code that may not expect threads."""
     stride: int = 1
-    """For a loop: how many generations last made a stretch of the right length."""
+    """For a loop: how many generations it was last asked for."""
 
 
 @contextlib.contextmanager

@@ -18,10 +18,10 @@ from evojax_suite.core.state import State
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import flattened
 from evojax_suite.engine import cache, steps
+from evojax_suite.engine.digest import Digest, digest, settings, signature
 from evojax_suite.engine.packing import Packing
 from evojax_suite.engine.plan import Plan
 from evojax_suite.engine.steps import over_runs
-from evojax_suite.storage.digest import Digest, digest, settings, signature
 
 
 def shapes_of(task: Task) -> tuple[Digest, State, Any, Any]:

@@ -19,6 +19,7 @@ from evojax_suite.core.per_run import is_per_run
 from evojax_suite.core.state import State
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import join, size_in_bytes, take
+from evojax_suite.engine import plan as plans
 from evojax_suite.engine.compiler import Program, compile_all, tracing_under
 from evojax_suite.engine.packing import Packing
 from evojax_suite.engine.plan import Plan
@@ -36,7 +37,12 @@ class Search:
     """
 
     def __init__(self, task: Task, plan: Plan, shapes: Any = None) -> None:
-        self.task, self.plan, self.size, self._shapes = task, plan, plan.wave, shapes or shapes_on(task, plan)
+        self.task, self._plan, self._shapes = task, plan, shapes or shapes_on(task, plan)
+        self.size, self.device, self.is_fused = plan.wave, plan.devices[0], plan.fused
+        self.own_runs, self.is_a_share = plan.own_runs(task.count), plan.processes > 1
+        """The indices of all this process's runs, and whether other processes have the rest."""
+        self.is_in_step = plan.mesh is not None and plan.mesh.is_multi_process
+        """Whether several hosts make each call together."""
         self.compiling = 0.0
         """The seconds that have gone on it."""
         self._x64 = _is_wide(task)
@@ -54,17 +60,24 @@ class Search:
         checks = [value for name, value in jax.config.values.items() if name.startswith(_CHECKS)]
         self._careful = any(check not in (None, False, "allow") for check in checks)
         self._fetch: Callable[[Any], Any] = jax.device_get if self._careful else np.asarray
-        self.programs: dict[str, Program] = {}
+        self._programs: dict[str, Program] = {}
         self._pool: ThreadPoolExecutor | None = None
         self._chunks: list[tuple[Any, list[Any], list[Any]]] = []
         """Only ever replaced whole, so that it survives an interrupt."""
 
     @classmethod
-    def within_memory(cls, task: Task, plan: Plan, is_final: bool = True) -> Self:
-        """The largest that fits. The state gives a first size, and XLA's report the last word.
+    def for_jax(cls, task: Task, devices: Any, jaxpr: Any, mesh: Any, stepwise: bool) -> Self:
+        """For a function with this jaxpr, whose data may lie on a mesh."""
+        return cls._within_memory(task, plans.for_jax(task, devices, jaxpr, mesh, stepwise))
 
-        Unless the task `is_final`, only its first rows are needed, and nothing else is compiled.
-        """
+    @classmethod
+    def for_python(cls, task: Task, devices: Any, is_final: bool) -> Self:
+        """For answers from elsewhere. Unless the task `is_final`, only its first rows are compiled for."""
+        return cls._within_memory(task, plans.for_python(task, devices), is_final)
+
+    @classmethod
+    def _within_memory(cls, task: Task, plan: Plan, is_final: bool = True) -> Self:
+        """The largest that fits. The state gives a first size, and XLA's report the last word."""
         runs, shapes, device = len(plan.own_runs(task.count)), shapes_on(task, plan), plan.devices[0]
         memory.require_state(shapes[1], task, device)
         kept = size_in_bytes(shapes[1])
@@ -72,9 +85,9 @@ class Search:
         while True:
             search, shares = cls(task, plan, shapes), len(plan.devices)
             search._compile(*search._usual if is_final else ["init"])
-            needed = max(each.working_bytes for each in search.programs.values())
+            needed = max(each.working_bytes for each in search._programs.values())
             needed = plan.wave * kept // shares + plan.threads * needed
-            if shares > 1 and any(each.calls_lapack for each in search.programs.values()):
+            if shares > 1 and any(each.calls_lapack for each in search._programs.values()):
                 # CPU devices share XLA's threads, so their calls would deadlock.
                 plan = dataclasses.replace(plan, devices=plan.devices[:1]).divided(runs, kept, plan.wave)
             elif needed > plan.room and plan.wave > shares:
@@ -85,9 +98,13 @@ class Search:
                 memory.require(needed, device=device)
                 return search
 
+    def with_task(self, task: Task) -> Self:
+        """A search of the same size on the same devices, as yet with no programs."""
+        return type(self)(task, self._plan)
+
     def begun_again(self, task: Task) -> Self:
         """These runs from their start, for a task with other numbers of values."""
-        search = type(self)(task, self.plan)
+        search = self.with_task(task)
         search.compiling = self.compiling
         search._compile(*search._usual)
         search.start(self.indices)
@@ -102,7 +119,7 @@ class Search:
                 outputs = self._call("init", own)
             else:
                 outputs = self._put(self._packing.pack(take(saved, part), np))
-                outputs += [] if self.plan.fused else self._call("ask", own, *outputs)
+                outputs += [] if self._plan.fused else self._call("ask", own, *outputs)
             chunks.append((own, outputs[: self._buffers], outputs[self._buffers :]))
         self.indices, self._chunks = indices, chunks
 
@@ -113,17 +130,23 @@ class Search:
 
     # Generations.
 
+    @property
+    def stride(self) -> int:
+        """How many generations the fused loop last took at once, in this job or an earlier one."""
+        return self._programs["loop"].stride if self.is_fused else 1
+
     def loop(self, generations: int) -> None:
         """At most so many, in the fused loop."""
+        self._programs["loop"].stride = generations
 
         def looped(chunk: Any) -> Any:
             with self._running():
                 shared = (*self._search, *self._args, jax.device_put(np.int32(generations), self._shared))
-                buffers = self.programs["loop"].call(*shared, chunk[0], *chunk[1])
+                buffers = self._programs["loop"].call(*shared, chunk[0], *chunk[1])
                 return chunk[0], jax.block_until_ready(buffers), []
 
         # Even one chunk goes to a thread, which leaves this one free for Ctrl-C.
-        threads = 1 if self.programs["loop"].calls_out else self.plan.threads
+        threads = 1 if self._programs["loop"].calls_out else self._plan.threads
         self._pool = self._pool or ThreadPoolExecutor(threads)
         self._chunks = list(self._pool.map(looped, self._chunks))
 
@@ -166,7 +189,7 @@ class Search:
     @property
     def is_running(self) -> bool:
         """Whether any run goes on, which is the status 0."""
-        return np.count_nonzero(self.read(_STATUS)) < self.size
+        return bool(np.count_nonzero(self.read(_STATUS)) < self.size)
 
     def result(self, answer: Answer | None = None, free: Any = None, only: Any = None) -> Any:
         """Each run's result so far or, without moving it on, as it would be after such a `tell`."""
@@ -187,8 +210,8 @@ class Search:
     def answers(self, runs: np.ndarray, x: np.ndarray) -> Answer:
         """A JAX function's at some points of each run, with the keys and arguments of its first batch."""
         chunks, count, rows = [], x.shape[1], np.arange(self.rows)
-        for first in range(0, len(runs), self.plan.chunk):
-            own = np.arange(first, first + self.plan.chunk) % len(runs)
+        for first in range(0, len(runs), self._plan.chunk):
+            own = np.arange(first, first + self._plan.chunk) % len(runs)
             indices, (_, *others) = self._first_batch(runs[own])
             batches = (
                 [self._put(x[own][:, (i + rows) % count]), *others] for i in range(0, count, self.rows)
@@ -200,8 +223,8 @@ class Search:
     # One chunk at a time.
 
     def _first_batch(self, runs: np.ndarray) -> tuple[Any, list[Any]]:
-        outputs = self._call("init", own := self._put(np.resize(runs, self.plan.chunk)))
-        return own, self._call("ask", own, *outputs) if self.plan.fused else outputs[self._buffers :]
+        outputs = self._call("init", own := self._put(np.resize(runs, self._plan.chunk)))
+        return own, self._call("ask", own, *outputs) if self._plan.fused else outputs[self._buffers :]
 
     def _evaluated(self, indices: Any, batch: list[Any]) -> Answer:
         *constraints, value = self._call("evaluate", indices, *batch)
@@ -227,19 +250,19 @@ class Search:
 
     @property
     def _parts(self) -> list[slice]:
-        return [slice(first, first + self.plan.chunk) for first in range(0, self.size, self.plan.chunk)]
+        return [slice(first, first + self._plan.chunk) for first in range(0, self.size, self._plan.chunk)]
 
     # Devices and programs.
 
     @property
     def _usual(self) -> list[str]:
         """The programs that every such job needs, the slowest to compile first."""
-        steps = ["loop"] if self.plan.fused else ["tell", "evaluate"] if self.task.fun else ["tell"]
+        steps = ["loop"] if self._plan.fused else ["tell", "evaluate"] if self.task.fun else ["tell"]
         return [*steps, "init", "result"]
 
     def _placed(self, operand: Any) -> Any:
         """Data that the caller has spread over a mesh stays as it is."""
-        on_mesh = getattr(getattr(operand, "sharding", None), "mesh", ()) == self.plan.mesh
+        on_mesh = getattr(getattr(operand, "sharding", None), "mesh", ()) == self._plan.mesh
         return operand if on_mesh and not is_per_run(operand) else jax.device_put(operand, self._shared)
 
     def _put(self, arrays: Any) -> Any:
@@ -247,9 +270,9 @@ class Search:
             return jax.device_put(arrays, self._split)
 
     def _call(self, name: str, *own: Any) -> list[Any]:
-        if name not in self.programs:
+        if name not in self._programs:
             self._compile(name)
-        call, shared = self.programs[name].call, self._args if name == "evaluate" else self._search
+        call, shared = self._programs[name].call, self._args if name == "evaluate" else self._search
         if not self._careful and jax.enable_x64.value == self._x64:
             return call(*shared, *own)
         with self._running() if self._careful else jax.enable_x64(self._x64):
@@ -257,11 +280,11 @@ class Search:
 
     def _compile(self, *names: str) -> None:
         began = time.monotonic()
-        with _tracing(self.task, self.plan):
+        with _tracing(self.task, self._plan):
             functions = {
-                name: program(name, self._task, self.plan, self._shapes, self._packing) for name in names
+                name: program(name, self._task, self._plan, self._shapes, self._packing) for name in names
             }
-            self.programs |= compile_all(functions, self._split)
+            self._programs |= compile_all(functions, self._split)
         self.compiling += time.monotonic() - began
 
     @contextlib.contextmanager
@@ -271,9 +294,9 @@ class Search:
             yield
 
 
-def shapes_on(task: Task, plan: Plan) -> Any:
-    """`shapes_of`, under the settings that its programs will have."""
-    with _tracing(task, plan):
+def shapes_on(task: Task, plan: Plan | None = None) -> Any:
+    """`shapes_of`, under the settings that its programs will have; by default, for Python's answers."""
+    with _tracing(task, plan or plans.for_python(task, None)):
         return shapes_of(task)
 
 

@@ -21,6 +21,7 @@ class Journal:
         self.now: Any = None
         """The open batch."""
         self._told: dict[int, Trials] = {}
+        """By their identity, so that entering one twice, after an interrupt, does no harm."""
         self._untold: Trials | None = None
         """Answers for batches that are not open yet."""
         self._known = {self._key(known, i): (known, i) for i in range(len(known.x))} if known else {}
@@ -33,6 +34,7 @@ class Journal:
         if self.now is not None and not is_told:
             untold = Trials.joined([self.now, untold] if untold else [self.now])
         elif self.now is not None and self._keeps:
+            self._note(self.now)
             self.now.row = np.full_like(self.now.row, NOWHERE)
             self._told[id(self.now)] = self.now
         if untold is not None:
@@ -68,7 +70,8 @@ class Journal:
     def restore(self, kept: Trials) -> None:
         """Go on from those."""
         kept.x = kept.x.astype(self._dtype)
-        self._told, self._untold = {0: kept[kept.row == NOWHERE]}, kept[kept.row != NOWHERE]
+        is_told = kept.row == NOWHERE
+        self._told, self._untold = {0: kept[is_told]} if is_told.any() else {}, kept[~is_told]
         self._note(kept)
 
     def _note(self, trials: Trials) -> None:
@@ -94,4 +97,7 @@ def _hand_over(untold: Trials, batch: Trials) -> None:
     for index in np.flatnonzero(untold.state > BLANK):
         place = places.get((untold.run[index], untold.row[index]))
         if place is not None and not (abs(untold.x[index] - batch.x[place]) > 0).any():
-            batch.fill(place, vars(take(untold.answer, index)), untold.state[index])
+            parts = vars(take(untold.answer, index))
+            if untold.answer.value.shape[1:] != batch.answer.value.shape[1:]:
+                parts["value"] = np.nan  # no call had yet shown the number of objectives
+            batch.fill(place, parts, untold.state[index])

@@ -22,7 +22,6 @@ from evojax_suite.core.status import Status
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import take
 from evojax_suite.core.trials import DONE, FREE, HAS_CONSTRAINTS, HAS_EQUALITIES, Trials
-from evojax_suite.engine import plan
 from evojax_suite.engine.programs import passes_arguments
 from evojax_suite.engine.search import Search, shapes_on
 from evojax_suite.evaluate.caller import Caller
@@ -56,14 +55,12 @@ class Python(Evaluator):
         """The search and the batch that the journal's open trials are for."""
 
     def search(self, devices: Any, stepwise: bool) -> Search:
-        task, setup, placed = self._given, self._setup, plan.for_python(self._given, devices)
+        task, setup = self._given, self._setup
         hosts = [caller.host for caller in self._callers.values()]
         remembers = any(host.remember for host in hosts)
         varies = "noisy" if task.noisy else "changes" if passes_arguments(task.optimizer) else None
         if remembers and varies:
             raise ValueError(f"remember=True is for a function with one value at a point, not for {varies}")
-        if task.keeps_calls and placed.processes > 1:
-            raise ValueError('record="calls" is for one process; give devices=jax.local_devices()')
         self._known = known = with_limits(task, self._known_limits)
         self._journal = Journal(task, None if varies else known, remembers)
         task = replace(
@@ -72,15 +69,18 @@ class Python(Evaluator):
             workers=setup.get("workers", max(host.workers or 0 for host in hosts)),
             recalls=remembers or bool(known and not varies),
         )
-        task = _widened(task, known, placed) if setup.get("float64", True) else for_engine(task, known)
+        task = _widened(task, known) if setup.get("float64", True) else for_engine(task, known)
         self._counts_limits = False
         if known is not None:
             task = task.with_counts(known.widths)
         elif task.columns and task.optimizer.reads_constraints:
-            self._counts_limits = not setup.get("constraints")
-            task = replace(task, columns=setup.get("constraints") or 1, pairs=setup.get("equalities", 0))
+            self._counts_limits = (columns := setup.get("constraints")) is None
+            task = replace(task, columns=1 if columns is None else columns, pairs=setup.get("equalities", 0))
         self.task = task
-        return Search.within_memory(task, placed, self.is_counted)
+        search = Search.for_python(task, devices, self.is_counted)
+        if task.keeps_calls and search.is_a_share:
+            raise ValueError('record="calls" is for one process; give devices=jax.local_devices()')
+        return search
 
     @property
     def is_counted(self) -> bool:  # type: ignore[override]
@@ -208,22 +208,19 @@ class Python(Evaluator):
 
     def _storing(self, trials: Trials, name: str, answered: list[Any]) -> Callable[[int, Any], None]:
         host, names = self._callers[name].host, [name, *self._given.returned] if name == "value" else [name]
-        values, state, is_alone = trials.answer.value, trials.state, names == ["value"] and self._objectives
-        takes_floats = is_alone == 1 and not host.batched
+        values, state = trials.answer.value, trials.state
+        is_plain = names == ["value"] and self._objectives is not None
+        is_scalar = is_plain and self._objectives == 1 and not host.batched
 
         def store(index: int, returned: Any) -> None:
-            # The usual cases, which need no more checks.
-            if (takes_floats and type(returned) in _FLOATS) or (
-                is_alone
-                and type(returned) is np.ndarray
-                and returned.dtype.kind == "f"
-                and returned.shape == values[answered[index]].shape
-            ):
+            is_array = is_plain and type(returned) is np.ndarray and returned.dtype.kind == "f"
+            is_usual = returned.shape == values[answered[index]].shape if is_array else False
+            if is_usual or (is_scalar and type(returned) in _FLOATS):  # these need no more checks
                 values[answered[index]], state[answered[index]] = returned, DONE
                 return
             places = answered[index] if host.batched else [answered[index]]
             for place, parts in zip(places, rows_of(host, names, returned, len(places)), strict=True):
-                if values is not None:  # and not only a constraint that is being asked again
+                if values is not None:  # or else only a constraint is being asked again
                     self._count(trials, parts)
                 trials.fill(place, parts or dict.fromkeys(names, np.nan), _AFTER[name])
 
@@ -249,7 +246,8 @@ class Python(Evaluator):
             return given
         if given is not None and self._objectives == 1 and not self._given.is_personal:
             best = knowns.order(known, self._given)[:1]
-            if np.array_equal(self._limits_at(kind, known.x[best]), given[best]):
+            # A 0 proves nothing, since a function may give it wherever it is met.
+            if given[best].all() and np.array_equal(self._limits_at(kind, known.x[best]), given[best]):
                 return given
         return self._limits_at(kind, known.x)
 
@@ -265,14 +263,14 @@ def _on_host(node: Any) -> Any:
     return jax.device_get(node) if is_per_run(node) else node
 
 
-def _widened(task: Task, known: Trials | None, placed: Any) -> Task:
+def _widened(task: Task, known: Trials | None) -> Task:
     """Searched in float64, whatever the points' width, so that the values keep all their digits."""
     wide = for_engine(replace(task, space=task.space.widened()), known)
     if task.space.dtype == np.float32 and holds_foreign_code(task.optimizer):
         try:
-            shapes_on(wide, placed)
+            shapes_on(wide)
         except (TypeError, ValueError) as error:
-            shapes_on(narrow := for_engine(task, known), placed)
+            shapes_on(narrow := for_engine(task, known))
             cause = f"{type(task.optimizer).__name__} fails in float64: {error}"
             warnings.warn(f"fun's values are cut to float32, since {cause}", stacklevel=8)
             return narrow

@@ -56,8 +56,8 @@ class Driver:
 
     def begin(self, results: Any = None, states: Any = None) -> None:
         """From a checkpoint's finished runs and the states that follow them, if there are any."""
-        self._indices = self.search.plan.own_runs(self.search.task.count)
-        self._budget = int(self.search.task.budget)
+        self._indices, self._budget = self.search.own_runs, int(self.search.task.budget)
+        self.stride = 1 if self.seconds else self.search.stride
         self._others = (results, states)
         self._open_wave()
         self._write()  # a path that cannot be written fails now, not hours in
@@ -66,7 +66,7 @@ class Driver:
         """Every run's result. However this ends, the checkpoint has all that was done."""
         with contextlib.suppress(KeyboardInterrupt):
             try:
-                while self._count and self._run_wave():
+                while self._count and self._run_wave() and not self._can_go_on:
                     self._close_wave()
             finally:
                 self._save()
@@ -83,7 +83,7 @@ class Driver:
 
     def _generations(self, count: int, deadline: float = math.inf) -> None:
         """So many, or fewer if the runs end. No call of a host function begins after the deadline."""
-        if self.search.plan.fused:
+        if self.search.is_fused:
             return self.search.loop(count)
         while count and self.search.is_running:
             if (answer := self.evaluator.answer(self.search, deadline, self._attend)) is not None:
@@ -99,17 +99,16 @@ class Driver:
         return is_new
 
     def _stretch(self, deadline: float) -> None:
-        """About as many generations as take a stretch's time. A compiled loop remembers how many that is."""
-        if (mesh := self.search.plan.mesh) is not None and mesh.is_multi_process:
-            return self._generations(_STRIDE_IN_STEP)  # the hosts make each call together
-        pace: Any = self if self._clock else self.search.programs.get("loop", self)
+        """About as many generations as take a stretch's time."""
+        if self.search.is_in_step:
+            return self._generations(_STRIDE_IN_STEP)
         began, wanted = time.monotonic(), _STRETCH_SECONDS
-        self._generations(pace.stride, deadline)
+        self._generations(self.stride, deadline)
         if self._clock:
             wanted = min(wanted, self._clock[0] / _PACINGS, deadline - time.monotonic())
         growth = wanted / max(time.monotonic() - began, 1e-6)
         if growth < 1 or self.search.is_running:  # one that the runs' end cut short says little
-            pace.stride = max(1, min(int(pace.stride * growth), self._budget))
+            self.stride = max(1, min(int(self.stride * growth), self._budget))
 
     # The life of a wave.
 
@@ -124,7 +123,7 @@ class Driver:
         self._wave_follows = self._others
 
     def _run_wave(self) -> bool:
-        """False if the callback asked to stop, or the last wave's time is over: its runs can be resumed."""
+        """Until its runs or its time are over. False if the callback asked to stop."""
         self._open_wave()
         if self.seconds is not None:
             seconds = self.seconds * self._count / len(self._indices)
@@ -136,7 +135,7 @@ class Driver:
                 horizons = np.where(made * share > 0, before + made / max(share, 1e-9), self._budget)
                 self.search.pace(np.minimum(horizons, self._budget).astype(np.int32))
             if not self._attend():
-                return self._first + self._count < len(self._indices) or self.seconds is None
+                return True
             if self.callback is None:
                 self._stretch(self._deadline)
                 continue
@@ -146,14 +145,16 @@ class Driver:
             self.callback = None if verdict is ENOUGH else self.callback
         if self.search.task.is_audited:
             self._wind_up()
-        return self._first + self._count < len(self._indices)
+        return True
 
     def _wind_up(self) -> None:
         """When time is over, a noisy run that has not had its last audit leaves its batch and has it now."""
         self._follow_task()
-        self.search.pace(horizons := np.maximum(self._evaluations(), 1).astype(np.int32))
+        self.search.pace(horizons := self._evaluations().astype(np.int32))
         if answer := self.evaluator.so_far(self.search):
             self.search.tell(*answer)
+        else:
+            self.search.edit(lambda state, _: dataclasses.replace(state, live=state.live & False))
         while self._attend():
             self._stretch(math.inf)
             self.search.pace(horizons)
@@ -206,6 +207,15 @@ class Driver:
     def _count(self) -> int:
         """The runs in the wave, padding aside; 0 once all are over."""
         return min(self.search.size, len(self._indices) - self._first)
+
+    @property
+    def _can_go_on(self) -> bool:
+        """Whether this is the last wave and its time is over, so that its states are to be saved."""
+        status, is_last = (
+            self.search.read(lambda state: state.status),
+            self._first + self._count == len(self._indices),
+        )
+        return is_last and bool(np.isin(status, (Status.RUNNING, Status.TIME)).any())
 
     @property
     def _deadline(self) -> float:

@@ -29,12 +29,10 @@ def opened(task: Task, file: Checkpoint) -> Task:
     """Bring the header up to date. Returns the task, with the algorithm that its name stood for then."""
     job, setup, (name, options) = file.job, file.setup, file.job["algorithm"]
     if file.version == 1:
-        setup |= {"workers": 0, "float64": False, "constraints": 0}
+        setup |= {"workers": 0, "float64": False, "constraints": 1}  # the search got only their sum
         job["noisy"] = job.get("noisy") and "raw"  # the only kind that there was
     if name == "Tracking":
-        setup["workers"] = 0
-    if setup.get("constraints") == 0:  # the search got only their sum
-        setup["constraints"] = 1
+        setup |= {"workers": 0, "constraints": 1}
     setup["objectives"] = job.pop("objectives")
     job |= {kind: kind in task.limits or None for kind in KINDS}  # they were not saved
     # Nor was this. But only a timed job has the surrogate, stage 10, with a budget so large.
@@ -214,5 +212,5 @@ def first_rows(file: Checkpoint, task: Task, search: Search) -> np.ndarray:
 
     if file.version == 1 and any(map(is_auto, jax.tree.leaves(task.optimizer, is_auto))):
         optimizer = jax.tree.map(earlier, task.optimizer, is_leaf=is_auto)
-        search = Search(dataclasses.replace(search.task, optimizer=optimizer, record=None), search.plan)
+        search = search.with_task(dataclasses.replace(search.task, optimizer=optimizer, record=None))
     return search.first_rows()

@@ -12,13 +12,13 @@ from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.options import Options
 from evojax_suite.core.task import Task
 from evojax_suite.core.trials import Trials
+from evojax_suite.engine.digest import digest, of_data
 from evojax_suite.engine.programs import passes_arguments
 from evojax_suite.engine.search import Search
 from evojax_suite.evaluate.evaluator import Evaluator
 from evojax_suite.runner import legacy
 from evojax_suite.runner.drive import Driver, as_slots
 from evojax_suite.storage.checkpoints import Checkpoint, named
-from evojax_suite.storage.digest import digest, of_data
 
 # The most numbers in the points by which a file knows its function.
 _PROBED = 2**16
@@ -43,7 +43,7 @@ def as_begun(task: Task, hosted: bool, file: Checkpoint) -> Task:
 
 def claimed(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search) -> tuple[Any, Any]:
     """The file's results and states, once the functions have shown that they are the same."""
-    indices, is_traced = search.plan.own_runs(task.count), search.task.fun is not None
+    indices, is_traced = search.own_runs, search.task.fun is not None
     _claim(file, {"runs": of_data(indices)})
     code = digest((search.task.fun, jax.tree.leaves(search.task.args))).text if is_traced else None
     results = states = None
@@ -157,8 +157,11 @@ def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Sear
     driver = Driver(search, Evaluator(search.task))
     driver.begin(*saved)
     x, fun, violation = as_slots(driver.conclude())
-    runs, found = search.plan.own_runs(task.count), np.isfinite(fun).all(2)
-    if not found.any() or (now := evaluator.again(search, runs, x)) is None:
+    runs, found = search.own_runs, np.isfinite(fun).all(2)
+    if not found.any():
+        return
+    x = np.where(found[..., None], x, x[found][0])  # a function is asked only where it has been
+    if (now := evaluator.again(search, runs, x)) is None:
         return
     # Another compiler may round differently, and then a difference of large terms proves nothing.
     size = 0.0 if file.setup.get("jax") == jax.__version__ else _size(file.arrays.get("probe", np.zeros(0)))
@@ -168,7 +171,15 @@ def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Sear
         now.value.reshape(fun.shape)[own], fun[own], size or _size(fun[own])
     ):
         _refuse(file, ["objective"])
-    if now.constraints is not None and not _agree(now.violation(np)[found], violation[found], max(size, 1)):
+
+    def violations(answer: Any) -> np.ndarray:
+        return np.nan_to_num(answer.violation(np), nan=np.inf, posinf=np.inf)[found]
+
+    if now.constraints is None or _agree(violations(now), violation[found], max(size, 1)):
+        return
+    if np.array_equal(
+        violations(evaluator.again(search, runs, x)), violations(now)
+    ):  # or else they are random
         _refuse(file, ["constraints"])
 
 

@@ -25,14 +25,15 @@ def solve(task: Task, hosted: bool, **controls: Any) -> Any:
     """The controls are the keywords of `minimize` that say how a job is run, and not what it is."""
     if not inside_a_trace():
         return _driven(task, hosted, **controls)
-    from evojax_suite.runner import embedded
+    from evojax_suite.engine import embedded
 
     for what, value in (controls | {"a host function": hosted}).items():
         if value not in (None, False):
             raise ValueError(
                 f"{what} needs Python between generations; leave it out inside jit, vmap or scan"
             )
-    return _as_asked(embedded.solve(dataclasses.replace(task, watched=False)), task)
+    evaluator = Traced(dataclasses.replace(task, watched=False))
+    return _as_asked(embedded.solve(evaluator.task, evaluator.trace), task)
 
 
 def _driven(
@@ -51,7 +52,7 @@ def _driven(
     evaluator = Python(task, file.setup if file else {}) if hosted else Traced(task)
 
     def present(result: Any) -> Any:
-        with memory.beside(driver.search.plan.devices[0]):
+        with memory.beside(search.device):
             return _on_device(_as_asked(result, task))
 
     def final(result: Any) -> Any:
@@ -68,7 +69,7 @@ def _driven(
         with carrying(lambda: final(driver.conclude())), contextlib.closing(search):
             result = driver.run()
             warn_if_usual(np.array(driver.unresolved))
-            return final(result if search.plan.processes == 1 else _gathered(result))
+            return final(_gathered(result) if search.is_a_share else result)
 
 
 def _gathered(result: Any) -> Any:

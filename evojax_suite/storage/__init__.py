@@ -1,1 +1,1 @@
-"""Versioned files, and the digests by which a job is known."""
+"""Versioned files, and what Python code is made of."""

@@ -128,3 +128,37 @@ def test_seconds_may_be_given_or_left_out_on_resuming(tmp_path):
             resumed(path, seconds=seconds)
         assert [result.evaluations for result in seen[1:]] == [10, 20, 30]
         assert seen[-1].fun == jax.device_get(solve(bowl, budget=30).fun)
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        lambda x: np.nan,
+        lambda x: 9 + np.random.default_rng().normal(),
+        lambda x: [],
+        lambda x: -1 / float(x[0]),
+    ],
+    ids=["failed", "random", "none", "undefined at the centre"],
+)
+def test_any_plain_constraint_lets_its_own_job_resume(limit, tmp_path):
+    calls = []
+
+    def fun(x):
+        if len(calls) == 3:
+            calls.append(x)
+            raise KeyboardInterrupt
+        return calls.append(x) or bowl(x)
+
+    job = {"budget": 12, "runs": 4, "constraints": limit, "checkpoint": tmp_path / "c"}
+    assert ejs.minimize(ejs.host(fun), PLANE, "sqp", **job).evaluations.sum() == 3
+    assert ejs.minimize(ejs.host(fun), PLANE, "sqp", **job).evaluations.sum() == len(calls) - 1 > 3
+
+
+def test_a_constraint_that_is_0_wherever_it_is_met_is_asked_again():
+    known = (POINTS, [*map(bowl, POINTS)], np.maximum(POINTS[:, :1] + 1, 0))
+    assert solve(ejs.host(bowl), constraints=lambda x: max(x[0] - 1, 0), known=known).fun == 0
+
+
+def test_a_known_point_at_the_target_is_the_whole_history():
+    result = solve(bowl, known=(POINTS[1:], [1, 9]), target=2, record=ejs.Record(points=2, targets=[5, 0]))
+    assert result.history["fun"].tolist() == [1, 1] and result.history["hits"].tolist() == [0, -1]

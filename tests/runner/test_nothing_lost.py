@@ -1,5 +1,6 @@
 """Whatever ends a job, its finished evaluations reach the caller."""
 
+import functools
 import itertools
 from concurrent.futures import ThreadPoolExecutor
 
@@ -92,3 +93,18 @@ def test_a_failed_first_call_does_not_stop_the_objectives_being_counted():
     three = ejs.host(lambda x: [fun(x), x[0], -x[1]], on_error="nan")
     front = ejs.minimize_pareto(three, SPACE, ejs.algorithms.NSGA2(population=8), budget=30)
     assert front.fun.shape[1] == 3 and front.evaluations == len(values) + 1 == 30
+
+
+@pytest.mark.parametrize("objectives", [None, 3])
+def test_a_checkpoint_from_before_the_objectives_were_counted_resumes(objectives, tmp_path):
+    fun, values = faulty(ValueError("mesh"), at=1)
+    job = {"budget": 30, "constraints": lambda x: x[0], "checkpoint": tmp_path / "c", "record": "calls"}
+    call = functools.partial(
+        ejs.minimize_pareto,
+        ejs.host(lambda x: [fun(x), x[0], -x[1]]),
+        SPACE,
+        ejs.algorithms.NSGA2(population=8),
+    )
+    with pytest.raises(ejs.ObjectiveError):
+        call(**job)
+    assert len(call(objectives=objectives, **job).calls()) == len(values) == 30

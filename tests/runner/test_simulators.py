@@ -365,3 +365,18 @@ def test_a_compiled_search_does_not_grow_with_the_number_of_named_variables():
 
     named = ejs.Space.of({f"v{i}": ejs.Real(-5, 5) for i in range(300)})
     assert operations(named) == operations(ejs.Space.box(-5, 5, dim=300))
+
+
+def test_noisy_runs_that_time_has_not_reached_make_no_call(timed):
+    fun = ejs.host(lambda x, key: timed(x))
+    result = ejs.minimize(fun, PLANE, DE, budget=10**9, runs=8, noisy=True, seconds=14 / 64)
+    assert result.evaluations.tolist() == [
+        10 + 4,
+        5 + 2,
+        0,
+        0,
+        0,
+        0,
+        0,
+        0,
+    ]  # with audits of 1.5 roots, or half

@@ -17,7 +17,7 @@ import pytest
 import evojax_suite as ejs
 from evojax_suite import version
 from evojax_suite.engine import cache
-from evojax_suite.storage.digest import digest
+from evojax_suite.engine.digest import digest
 
 SCRIPT = """
 import json, sys

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax import lax
 
-from evojax_suite.storage.digest import digest
+from evojax_suite.engine.digest import digest
 
 LONG = np.zeros(5_000, np.float32)
 STEPS = {

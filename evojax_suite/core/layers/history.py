@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_suite.core import validation
-from evojax_suite.core.layers.layer import Layer
+from evojax_suite.core.layers.layer import Layer, reaches
 from evojax_suite.core.record import Recorder
 from evojax_suite.core.result import ParetoResult
 from evojax_suite.core.score import Score
@@ -33,8 +33,14 @@ class Recording(Layer):
         state, at, targets = self.inner.begin(state), self.record.at, self.record.targets
         shapes = jax.eval_shape(lambda: self._snapshot(state))
         slots = jax.tree.map(lambda leaf: jnp.zeros((len(at), *leaf.shape), leaf.dtype), shapes)
-        hits = {} if targets is None else {"hits": jnp.full(len(targets), -1, np.int32)}
-        return replace(state, history=slots | hits)
+        hits = None if targets is None else jnp.full(len(targets), -1, np.int32)
+        if state.run.known is not None:  # the run may be over before its first evaluation
+            slots = jax.tree.map(lambda kept, first: kept.at[0].set(first), slots, self._snapshot(state))
+            if hits is not None and state.noise is None:
+                hits = jnp.where(
+                    reaches(state.run.best.score, state.sign * targets.astype(state.x.dtype)), 0, hits
+                )
+        return replace(state, history=slots | ({} if hits is None else {"hits": hits}))
 
     def tell(self, state: State, score: Score) -> State:
         after, (slots, hits) = self.inner.tell(state, score), _parted(state)

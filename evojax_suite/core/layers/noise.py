@@ -125,23 +125,26 @@ class Auditing(Layer):
     def tell(self, state: State, score: Score) -> State:
         optimizer, noise, dim = self.algorithm, state.noise, state.run.space.dim
         searching = (noise.phase == SEARCH) & ~state.done
-        own = self.inner.tell(replace(state, noise=None, target=None), score)
-        elitist = stores_points(state.search, dim)
+        inside = replace(state, noise=None, target=None)
+        own, elitist, search = self.inner.tell(inside, score), stores_points(state.search, dim), state.search
+        ending, stepped = own.status, searching
+        if self.timed:
+            planned = _planned(state)
+            is_late = (planned < noise.budget) & (
+                planned - own.run.evaluations <= _last_audit(noise, planned)
+            )
+            ending = jnp.where((ending == _RUNNING) & is_late, _TIME, ending)
+            stepped &= state.live.any() | ~is_late  # time ran out before this batch began
 
-        search = state.search
         if elitist:
             search = cond_any(
                 (noise.phase == REFRESH) & ~state.done, lambda: _refreshed(state, score), search
             )
-        waiting = replace(state.run, evaluations=own.run.evaluations), search, state.x, noise.wanted
-        run, search, x, wanted = select(searching, (own.run, own.search, own.x, own.live), waiting)
-        ending = own.status
-        if self.timed:
-            planned = _planned(state)
-            is_late = (planned < noise.budget) & (planned - run.evaluations <= _last_audit(noise, planned))
-            ending = jnp.where((ending == _RUNNING) & is_late, _TIME, ending)
+        counted = replace(state.run, evaluations=own.run.evaluations)
+        own = select(stepped, own, replace(inside, run=counted, search=search, live=noise.wanted))
+        run, x, wanted = own.run, own.x, own.live
         # An elitist compares values across generations, so its key lasts from one refresh to the next.
-        new_epoch = searching & (not elitist) & ~jnp.asarray(optimizer.mid_generation(search))
+        new_epoch = stepped & (not elitist) & ~jnp.asarray(optimizer.mid_generation(own.search))
         noise = replace(
             noise if optimizer.multi else _noted(noise, Population(x=state.x, score=score), searching),
             batches=noise.batches + ~state.done,
@@ -152,7 +155,7 @@ class Auditing(Layer):
         auditing = (noise.phase >= RACE) & ~state.done
         tally, anchor = cond_any(auditing, lambda: _tallied(state, score), (noise.tally, noise.anchor))
         noise = replace(noise, tally=tally, anchor=anchor)
-        after = replace(state, run=run, search=search, x=x, noise=noise)
+        after = replace(own, status=state.status, target=state.target, noise=noise)
 
         over = jnp.where(searching, _interruption(optimizer, after) != SEARCH, run.evaluations >= noise.ends)
         kept = (run.best, noise, state.status)

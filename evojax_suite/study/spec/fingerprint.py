@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from evojax_suite.storage.digest import digest
+from evojax_suite.engine.digest import digest
 
 _PACKAGE = Path(__file__).parents[2]
 _RUNNING_CODE = ("kernels", "storage", "core", "operators", "algorithms", "dynamic", "problems", "engine",

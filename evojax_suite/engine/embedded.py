@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,16 +19,14 @@ from evojax_suite.core.trees import flattened, size_in_bytes
 from evojax_suite.engine import lapack, steps
 from evojax_suite.engine.plan import Plan, elements, stretch
 from evojax_suite.engine.programs import plain_shape, shapes_of
-from evojax_suite.evaluate.traced import Traced
 
 
-def solve(task: Task) -> Any:
-    """Every run's result, with an axis of runs that may end in padding."""
-    evaluator = Traced(task)
-    task = dataclasses.replace(evaluator.task, space=within_range(task.space))
+def solve(task: Task, trace: Callable[..., Any]) -> Any:
+    """Every run's result, with an axis of runs that may end in padding. Both arguments are a `Traced`'s."""
+    task = dataclasses.replace(task, space=within_range(task.space))
     task = jax.tree.map(jnp.asarray, task)  # traced indices cannot pick from NumPy's arrays
-    task, axes = _across_shards(task, evaluator)
-    traced, jaxpr = evaluator.trace(task, lambda array: array)
+    task, axes = _across_shards(task, trace)
+    traced, jaxpr = trace(task, lambda array: array)
     plan, guarded = _planned(traced, jaxpr), lapack.guarded(traced.fun, jaxpr, alone=False)
     own = {"fun": task.fun, "args": task.args} if guarded is traced.fun else {"fun": guarded}
     task = dataclasses.replace(traced, **own)
@@ -50,7 +49,7 @@ def solve(task: Task) -> Any:
     return jax.jit(lambda: as_varying(waves(_uniform(task)), axes))()
 
 
-def _across_shards(task: Task, evaluator: Traced) -> tuple[Task, frozenset[Any]]:
+def _across_shards(task: Task, trace: Callable[..., Any]) -> tuple[Task, frozenset[Any]]:
     """Inside a `shard_map`, the axes over which the searches differ, and an objective that knows it."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return task, frozenset()
@@ -62,7 +61,7 @@ def _across_shards(task: Task, evaluator: Traced) -> tuple[Task, frozenset[Any]]
         found.update(varying_axes(answer))
         return as_uniform(answer)
 
-    evaluator.trace(task := dataclasses.replace(task, fun=fun), lambda array: array)
+    trace(task := dataclasses.replace(task, fun=fun), lambda array: array)
     axes = frozenset(found)  # values that differ make the next points differ
     return task, axes
 
