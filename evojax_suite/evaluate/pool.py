@@ -43,6 +43,8 @@ class Pool:
         self._environment = {"JAX_ENABLE_X64": str(int(x64)), "XLA_PYTHON_CLIENT_PREALLOCATE": preallocate}
         self._pickled, self._modules = cloudpickle.dumps(host.fun), modules.digests((host.fun, args))
         self._threads, self._lock = ThreadPoolExecutor(host.workers or 1), threading.Lock()
+        self._values: dict[Any, bytes] | None = None
+        self._comparing = threading.Lock()
         self._idle: queue.SimpleQueue[_Process] = queue.SimpleQueue()
         self._processes: set[_Process] | None = set()
         """None once it is closed."""
@@ -72,7 +74,7 @@ class Pool:
 
     def _answer(self, process: _Process, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         if process.pid is None:
-            values = modules.pickles(process.executor.submit(modules.differing, self._modules).result())
+            values = self._changed_values(process)
             process.pid = process.executor.submit(worker.load, self._pickled, values).result()
         call, began = process.executor.submit(worker.call_own, args, keywords), False
         while not began:  # the call's timeout does not cover the imports
@@ -89,6 +91,21 @@ class Pool:
             return pickle.loads(answer)
         except Exception as error:
             return worker.Raised(TypeError(f"its answer cannot be unpickled: {error!r}"))
+
+    def _changed_values(self, process: _Process) -> dict[Any, bytes]:
+        """What the caller has changed in its modules, as the first process to start finds it."""
+        with self._comparing:
+            if self._values is None:
+                own = process.executor.submit(modules.own_digests, [*self._modules]).result()
+                changed = [path for path in own if own[path] != self._modules[path]]
+                if (
+                    changed
+                ):  # what two imports make differently, such as a scratch folder, stays each one's own
+                    others = (other := self._started()).executor.submit(modules.own_digests, changed).result()
+                    self._end(other)
+                    changed = [path for path in changed if others.get(path) == own[path]]
+                self._values = modules.pickles(changed)
+            return self._values
 
     def _failure(self, error: Exception) -> Exception:
         if isinstance(error, TimeoutError):

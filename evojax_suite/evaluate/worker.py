@@ -30,10 +30,10 @@ class Raised:
     def __init__(self, error: BaseException, trace: str | None = None) -> None:
         self.error = error
         if trace:
-            error.add_note(f"In the worker:\n{trace}")
+            vars(error)["__notes__"] = [*getattr(error, "__notes__", ()), f"In the worker:\n{trace}"]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """By its class and attributes if need be, since an exception's own pickle may be unable to load."""
+        """By its class and attributes if need be, since its own pickle may fail to load, or change it."""
         error, trace = self.error, "".join(traceback.format_tb(self.error.__traceback__))
         parts = [(error, None), (type(error), (error.args, vars(error))), (type(error), ((str(error),), {}))]
         pickles = []
@@ -49,9 +49,10 @@ def _raised(pickles: list[bytes], text: str, trace: str) -> Raised:
             error, state = pickle.loads(data)
             if state is not None:
                 error = error.__new__(error)
-                error.args = state[0]
+                BaseException.__init__(error, *state[0])
                 vars(error).update(state[1])
-            return Raised(error, trace)
+            if state is not None or f"{type(error).__name__}: {error}" == text or " at 0x" in text:
+                return Raised(error, trace)
     return Raised(RuntimeError(text), trace)
 
 

@@ -240,32 +240,46 @@ def test_what_a_call_starts_ends_with_its_worker(ending, tmp_path):
 
 
 PLANT = """
-import functools, threading
-import tempfile
-CENTRE, LOCK, MISSING, SCRATCH = 0.0, threading.Lock(), object(), tempfile.TemporaryDirectory()
-def scratch(x, callers):
-    return float(SCRATCH.name == callers)
+import functools, pathlib, random, tempfile, threading, types
+CENTRE, MISSING, SCRATCH = 0.0, object(), tempfile.mkdtemp(dir=pathlib.Path(__file__).parent)
+SETTINGS = SAME = {"gain": MISSING, "outputs": {*"abcdef"}}
 class Pipe:
     width = 0.0
+    def __init__(self):
+        self.lock, self.generator, self.length = threading.Lock(), random.Random(), 0.0
+PIPE = Pipe()
 @functools.cache
 def offset():
-    return CENTRE
-def loss(x, given=MISSING):
+    return CENTRE + 0
+def loss(x):
     import plant_settings
-    with LOCK:
-        return offset() + Pipe.width + plant_settings.TABLE["gain"] + (given is MISSING) + 0
+    with PIPE.lock:
+        return offset() + PIPE.width + PIPE.length + SAME["more"] + plant_settings.TABLE[0] + 0
+def shared(x, scratch, state):
+    return float(SCRATCH == scratch or PIPE.generator.getstate() == state or SETTINGS["gain"] is not MISSING)
 """
 
 
-def test_a_worker_sees_the_callers_modules_as_they_are(tmp_path, monkeypatch):
+@pytest.fixture
+def plant(tmp_path, monkeypatch):
     (tmp_path / "plant.py").write_text(PLANT)
-    (tmp_path / "plant_settings.py").write_text("TABLE = {'gain': 0.0}")
+    (tmp_path / "plant_settings.py").write_text("TABLE = [0.0]")
     monkeypatch.syspath_prepend(tmp_path)
-    plant, settings = map(importlib.import_module, ("plant", "plant_settings"))
-    plant.CENTRE, plant.Pipe.width, settings.TABLE["gain"] = 10.0, 100.0, 1000.0
-    (tmp_path / "plant.py").write_text(PLANT.replace("+ 0", "+ 50_000"))
-    assert solve(ejs.host(plant.loss, workers=1), budget=1).fun == plant.loss(None) == 1111
-    assert solve(ejs.host(plant.scratch, workers=1), budget=1, args=(plant.SCRATCH.name,)).fun == 0
+    yield importlib.import_module("plant")
+    for name in ("plant", "plant_settings"):
+        sys.modules.pop(name, None)
+
+
+def test_a_worker_sees_the_callers_modules_as_they_are(plant, tmp_path):
+    plant.CENTRE, plant.Pipe.width, plant.PIPE.length, plant.SETTINGS["more"] = 1.0, 10.0, 100.0, 1000.0
+    importlib.import_module("plant_settings").TABLE[0] = 10_000.0
+    (tmp_path / "plant.py").write_text(PLANT.replace("+ 0", "+ 500_000"))
+    assert solve(ejs.host(plant.loss, workers=1), budget=1).fun == plant.loss(None) == 11_111
+
+
+def test_a_worker_keeps_its_own_scratch_folder_generator_and_sentinels(plant):
+    callers = plant.SCRATCH, plant.PIPE.generator.getstate()
+    assert solve(ejs.host(plant.shared, workers=1), budget=1, args=callers).fun == 0
 
 
 def test_a_worker_keeps_an_exception_s_class_and_leaves_the_gpu_alone(monkeypatch):
