@@ -146,7 +146,9 @@ def _points(points: Any, space: Space) -> Any:
     for leaf, shape, options in zip(leaves, layout.shapes, _options(space), strict=True):
         if xp is np:  # a column of a table holds options, as its rows do
             leaf = (
-                leaf.tolist() if hasattr(leaf, "iloc") and leaf.ndim == 1 else jax.device_get(unmasked(leaf))
+                leaf.tolist()
+                if hasattr(leaf, "to_numpy") and leaf.ndim == 1
+                else jax.device_get(unmasked(leaf))
             )
         part = (
             xp.asarray(leaf) if xp is jnp else _indices(leaf, options) if options else np.asarray(leaf, float)
@@ -201,6 +203,7 @@ def _from_rows(rows: list[dict[Any, Any]], space: Space) -> tuple[np.ndarray, li
 
     def numbered(name: str) -> Any:
         keys = [key for key in (rows[0] if rows else ()) if str(key).partition("[")[0] == name]
+        keys.sort(key=lambda key: (len(key), key))  # by their numbers, whatever the table's order
         return np.array([[unmasked(row.get(key)) for key in keys] for row in rows], float) if keys else None
 
     values = numbered("fun") if rows else np.zeros((0, 1))

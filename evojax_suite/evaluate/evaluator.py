@@ -42,9 +42,9 @@ class Evaluator:
         """The evaluations that each run has made, and the search has yet to count."""
         return 0
 
-    def again(self, search: Search, runs: np.ndarray, x: np.ndarray) -> Answer | None:
+    def again(self, search: Search, runs: np.ndarray, x: np.ndarray) -> Answer:
         """What the functions give now for some points of each run, merged, as far as asking costs nothing."""
-        return None
+        return Answer(value=None)
 
     def setup(self) -> dict[str, Any]:
         """What a checkpoint must know of the task, besides the user's arguments."""

@@ -1,6 +1,8 @@
 """Objectives that JAX cannot trace: NumPy code, subprocesses, outside simulators."""
 
+import contextlib
 import dataclasses
+import types
 from collections.abc import Callable
 from concurrent.futures import Executor
 from typing import Any
@@ -34,11 +36,18 @@ def as_its_cause(error: ObjectiveError) -> ObjectiveError:
     members = {"__module__": kind.__module__, "__reduce__": lambda self: cause.__reduce__()}
     try:
         both: Any = type(kind.__name__, bases, members)
-        is_built_in = kind.__module__ == "builtins"  # and so may keep attributes that `vars` lacks
-        twin = both(*cause.__reduce__()[1]) if is_built_in else both.__new__(both, *cause.args)
+        twin = both.__new__(both, *cause.args)
     except TypeError:
         return error
-    twin.args = cause.args
+    BaseException.__init__(twin, *cause.args)
+    for slot in (each for base in kind.__mro__ for each in vars(base).values()):
+        with contextlib.suppress(
+            AttributeError, TypeError
+        ):  # such as an OSError's filename, which `vars` lacks
+            if isinstance(slot, types.MemberDescriptorType) and (
+                slot.__get__(cause) is not None or slot.__objclass__ is not OSError
+            ):
+                slot.__set__(twin, slot.__get__(cause))
     vars(twin).update({"point": error.point, "result": error.result} | vars(cause))
     return twin.with_traceback(cause.__traceback__)
 

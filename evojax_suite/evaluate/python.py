@@ -108,10 +108,8 @@ class Python(Evaluator):
     def owed(self, search: Search) -> Any:
         return (self._opened(search).state == DONE).reshape(search.size, -1).sum(1)
 
-    def again(self, search: Search, runs: np.ndarray, x: np.ndarray) -> Answer | None:
-        limits = self._given.limits
-        if not limits or any(given is True or isinstance(given, Host) for given in limits.values()):
-            return None
+    def again(self, search: Search, runs: np.ndarray, x: np.ndarray) -> Answer:
+        limits = [kind for kind, given in self._given.called.items() if not isinstance(given, Host)]
         parts = {kind: self._limits_at(kind, np.concatenate(x)).reshape(*x.shape[:2], -1) for kind in limits}
         return Answer(value=None, **parts).merged(self._given.tolerance, np)
 

@@ -62,7 +62,7 @@ class Traced(Evaluator):
     def answer(self, search: Search, deadline: float, pause: Pause) -> tuple[Any, ...]:
         return (search.evaluate(),)
 
-    def again(self, search: Search, runs: np.ndarray, x: np.ndarray) -> Answer | None:
+    def again(self, search: Search, runs: np.ndarray, x: np.ndarray) -> Answer:
         return search.answers(runs, x)
 
     def trace(self, task: Task, type_of: Callable[[Any], Any]) -> tuple[Task, Any]:

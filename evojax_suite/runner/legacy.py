@@ -24,6 +24,9 @@ from evojax_suite.storage.checkpoints import Checkpoint, named
 
 Arrays = dict[str, np.ndarray]
 
+UNSAVED = (*KINDS, "contents of args", "runs of known")
+"""What these files do not know their job by."""
+
 
 def opened(task: Task, file: Checkpoint) -> Task:
     """Bring the header up to date. Returns the task, with the algorithm that its name stood for then."""
@@ -34,8 +37,7 @@ def opened(task: Task, file: Checkpoint) -> Task:
     if name == "Tracking":
         setup |= {"workers": 0, "constraints": 1}
     setup["objectives"] = job.pop("objectives")
-    job |= {kind: kind in task.limits or None for kind in KINDS}  # they were not saved
-    # Nor was this. But only a timed job has the surrogate, stage 10, with a budget so large.
+    # Whether it was timed was not saved. Only then has a large job the surrogate, stage 10.
     stages = [array for stored, array in file.arrays.items() if stored.endswith(".schedule.stage")]
     setup["timed"] = bool(np.isin(10, stages)) and int(task.budget) > 1_000
     if file.version == 1 and name == "NSGA2Plus" and type(task.optimizer) is algorithms.AutoPareto:

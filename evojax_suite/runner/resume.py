@@ -1,6 +1,7 @@
 """Making sure that a checkpoint's answers were measured for this job, before going on from them."""
 
 import dataclasses
+import types
 import warnings
 from typing import Any
 
@@ -16,6 +17,7 @@ from evojax_suite.engine.digest import digest, of_data
 from evojax_suite.engine.programs import passes_arguments
 from evojax_suite.engine.search import Search
 from evojax_suite.evaluate.evaluator import Evaluator
+from evojax_suite.evaluate.host import Host
 from evojax_suite.runner import legacy
 from evojax_suite.runner.drive import Driver, as_slots
 from evojax_suite.storage.checkpoints import Checkpoint, named
@@ -36,7 +38,10 @@ def as_begun(task: Task, hosted: bool, file: Checkpoint) -> Task:
         )
         task = dataclasses.replace(task, noisy="raw")
     task = dataclasses.replace(task, timed=task.timed or file.setup.get("timed", False))
-    _claim(file, _identity(task) | {"use of host": hosted})
+    identity = _identity(task) | {"use of host": hosted}
+    if file.version in (1, 2):
+        file.job |= {name: identity[name] for name in legacy.UNSAVED}
+    _claim(file, identity)
     file.setup["timed"] = task.timed
     return task
 
@@ -50,7 +55,7 @@ def claimed(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search) 
     if file.version is not None:
         if is_traced:  # each call of a host function counts
             x = file.arrays["probe_x"] if "probe_x" in file.arrays else legacy.first_rows(file, task, search)
-            if not _agree(_probe(search, x), file.arrays["probe"], _size(file.arrays["probe"])):
+            if not _agree(_probe(search, x), file.arrays["probe"]):
                 _refuse(file, ["objective or constraints"])
         search.start(np.full(search.size, indices[0]))
         like = {"results": search.result(), "states": search.export()}
@@ -95,13 +100,34 @@ def _identity(task: Task) -> dict[str, Any]:
         "target": of_data(target),
         "maximize": of_data(task.maximize),
         "args": of_data(task.args),
+        "contents of args": digest(_outlined(task.args)).text,
         **{kind: kind in task.limits or None for kind in KINDS},
         "equality_tolerance": task.tolerance if "equalities" in task.limits else None,
         "known": known,
+        "runs of known": of_data(task.known.run) if task.known and task.is_personal else None,
         "record": record and [[*record.fields], of_data((record.at, record.targets))],
         "record of calls": task.keeps_calls or None,
         "noisy": task.noisy,
     }
+
+
+def _outlined(value: Any) -> Any:
+    """What `of_data` leaves out: keys, labels and masks, and the fields of objects that are only data."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return _outlined(
+            {f.name: getattr(value, f.name, None) for f in dataclasses.fields(value) if f.compare}
+        )
+    if isinstance(value, types.SimpleNamespace):
+        return _outlined(vars(value))
+    if isinstance(value, dict):
+        return sorted((of_data(key), _outlined(part)) for key, part in value.items())
+    if isinstance(value, list | tuple):
+        return [*map(_outlined, value)]
+    if hasattr(value, "tocoo"):
+        value = (sparse := value.tocoo()).coords, sparse.data
+    return of_data(
+        (value, getattr(value, "mask", None) if np.ma.isMA(value) else getattr(value, "axes", None))
+    )
 
 
 def _options(options: Options, dtype: Any) -> list[Any]:
@@ -152,40 +178,52 @@ def _probe(search: Search, x: np.ndarray) -> np.ndarray:
 
 def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search, *saved: Any) -> None:
     """A small change may hardly show in the first rows, and yet be all that there is at the best point."""
-    if task.noisy or passes_arguments(task.optimizer) or not (search.task.fun or task.called):
-        return  # its value was that of a draw or of a moment, or each call counts
+    if not (search.task.fun or task.called):
+        return
     driver = Driver(search, Evaluator(search.task))
     driver.begin(*saved)
     x, fun, violation = as_slots(driver.conclude())
-    runs, found = search.own_runs, np.isfinite(fun).all(2)
-    if not found.any():
+    if not (found := np.isfinite(fun).all(2)).any():
         return
     x = np.where(found[..., None], x, x[found][0])  # a function is asked only where it has been
-    if (now := evaluator.again(search, runs, x)) is None:
-        return
-    # Another compiler may round differently, and then a difference of large terms proves nothing.
-    size = 0.0 if file.setup.get("jax") == jax.__version__ else _size(file.arrays.get("probe", np.zeros(0)))
     trusted = set() if task.known is None else {*map(bytes, task.known.x.astype(x.dtype))}
     own = found & ~np.apply_along_axis(lambda point: bytes(point) in trusted, 2, x)
-    if now.value is not None and not _agree(
-        now.value.reshape(fun.shape)[own], fun[own], size or _size(fun[own])
-    ):
-        _refuse(file, ["objective"])
+    varies = task.noisy or passes_arguments(task.optimizer)  # what `fun` returned was a draw, or of a moment
 
-    def violations(answer: Any) -> np.ndarray:
-        return np.nan_to_num(answer.violation(np), nan=np.inf, posinf=np.inf)[found]
+    def errors(x: np.ndarray) -> dict[str, np.ndarray]:
+        now, errors = evaluator.again(search, search.own_runs, x), {}
+        if now.value is not None and not varies:
+            errors["objective"] = (now.value.reshape(fun.shape) - fun)[own]
+        if now.constraints is not None and not (varies and task.returned):
+            error = (np.nan_to_num(now.violation(np), nan=np.inf) - violation)[found & (violation < np.inf)]
+            is_partial = now.value is None and any(
+                isinstance(each, Host | bool) for each in task.limits.values()
+            )
+            errors["constraints"] = np.maximum(error, 0) if is_partial else error
+        return errors
 
-    if now.constraints is None or _agree(violations(now), violation[found], max(size, 1)):
-        return
-    if np.array_equal(
-        violations(evaluator.again(search, runs, x)), violations(now)
-    ):  # or else they are random
-        _refuse(file, ["constraints"])
+    # Another compiler may round in other places, and then a difference of large terms proves nothing.
+    slack = 1e-5 * (file.setup.get("jax") != jax.__version__) * max(_size(file.arrays.get("probe", fun)), 1)
+    sizes = {"objective": abs(fun[own]), "constraints": violation[found & (violation < np.inf)]}
+    for name, error in errors(x).items():
+        excess = abs(error) - 16 * np.finfo(fun.dtype).eps * sizes[name] - slack
+        if not (excess <= 0).all():  # rounding x, or drawing again, may change it as much
+            nudged = (errors(_nudged(x, task, seed))[name] for seed in range(8))
+            if not (excess <= 4 * np.max([abs(each - error) for each in nudged], 0)).all():
+                _refuse(file, [name])
+
+
+def _nudged(x: np.ndarray, task: Task, seed: int) -> np.ndarray:
+    """Its real variables moved by a last digit, within their bounds."""
+    space = jax.device_get(task.space)
+    lower, upper = (space.layout.flatten("bound", bound, x.dtype) for bound in (space.lower, space.upper))
+    moved = np.nextafter(x, np.where(np.random.default_rng(seed).random(x.shape) < 0.5, lower, upper))
+    return np.where(False if space.integer is None else space.integer, x, moved)
 
 
 def _size(values: np.ndarray) -> float:
     return float(np.median(abs(values[np.isfinite(values)]))) if np.isfinite(values).any() else 0.0
 
 
-def _agree(a: np.ndarray, b: np.ndarray, size: float) -> bool:
-    return a.shape == b.shape and np.allclose(a, b, rtol=1e-4, atol=1e-5 * size, equal_nan=True)
+def _agree(a: np.ndarray, b: np.ndarray) -> bool:
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-4, atol=1e-5 * _size(b), equal_nan=True)

@@ -79,7 +79,7 @@ def scipy_method(
         constraints: one or a list of `LinearConstraint`, `NonlinearConstraint`, `Bounds`, and dicts with
             "type" ("eq" or "ineq"), "fun" and optionally "args". `fun` is called at points that break them.
         callback: `callback(xk)`, `callback(intermediate_result)` or `callback(xk, state)`, after each
-            iteration, with the best point so far. To stop, raise `StopIteration`; or from the last, return
+            iteration, with the best point so far. To stop, raise `StopIteration`; or from the last two, return
             True.
         algorithm: a name or an optimizer.
         maxfev: the budget of evaluations; by default 1,000 for each variable.
@@ -158,7 +158,8 @@ def scipy_method(
                         status, message = _tried(found, near, function, limits, equality_tolerance)
     except ObjectiveError as error:
         raise as_its_cause(error) from error.__cause__
-    found.update(status=status, success=status == 0, message=message, maxcv=limits.largest_miss(found.x))
+    with carrying(lambda: result):
+        found.update(status=status, success=status == 0, message=message, maxcv=limits.largest_miss(found.x))
     return found
 
 
@@ -182,7 +183,11 @@ def _tried(
 
 def _budget(maxfev: int | None, maxiter: int | None, dim: int) -> int:
     given = {"maxfev": (maxfev, 1), "maxiter": (maxiter, _ITERATION * dim)}
-    limits = [validation.whole_number(name, n) * cost for name, (n, cost) in given.items() if n is not None]
+    limits = [
+        validation.whole_number(name, n) * cost
+        for name, (n, cost) in given.items()
+        if n not in (None, np.inf)
+    ]
     return min([*limits, validation.MAX_COUNT]) if limits else _BUDGET * dim
 
 
@@ -203,9 +208,10 @@ class _Watch:
     def __call__(self, result: Result) -> Any:
         now = _so_far(result)
         self._spent, self._stride = now.nfev, max(self._stride, now.nfev - self._spent)
-        if self._callback is not None and now.nit > self._reported:
+        is_only = not now.nit and result.status != Status.RUNNING  # the budget is less than an iteration
+        if self._callback is not None and (now.nit > self._reported or is_only):
             self._reported = now.nit
-            state = OptimizeResult(now, niter=now.nit, constr_violation=float(result.violation))
+            state = OptimizeResult(now, niter=now.nit, status=0, constr_violation=float(result.violation))
             self.stopped = "callback" if _says_stop(self._callback, state) else None
         is_idle = np.array_equal(now.x, self._start) and result.violation == 0 and np.isfinite(now.fun)
         if is_idle and self._last - self._stride < now.nfev <= self._last and result.status == Status.RUNNING:
@@ -222,9 +228,11 @@ def _says_stop(callback: Callable[..., Any], now: OptimizeResult) -> bool:
         each.default is each.empty and each.kind < each.VAR_POSITIONAL for each in parameters.values()
     )
     try:
-        if needed == 2:
+        if needed == 2 or [*parameters][1:] == ["state"]:
             return bool(callback(now.x, now))
-        callback(intermediate_result=now) if set(parameters) == {"intermediate_result"} else callback(now.x)
+        if set(parameters) == {"intermediate_result"}:
+            return callback(intermediate_result=now) is True
+        callback(now.x)
     except StopIteration:
         return True
     return False

@@ -1,10 +1,14 @@
 """An answer that is known, or in a checkpoint, serves only the job, run and constraints that it was for."""
 
+import copy
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -162,3 +166,41 @@ def test_a_constraint_that_is_0_wherever_it_is_met_is_asked_again():
 def test_a_known_point_at_the_target_is_the_whole_history():
     result = solve(bowl, known=(POINTS[1:], [1, 9]), target=2, record=ejs.Record(points=2, targets=[5, 0]))
     assert result.history["fun"].tolist() == [1, 1] and result.history["hits"].tolist() == [0, -1]
+
+
+@dataclasses.dataclass
+class Settings:
+    centre: float
+
+
+@pytest.mark.parametrize(
+    "both",
+    [
+        (Settings(1.0), Settings(2.0)),
+        ({"centre": 1.0}, {"weight": 1.0}),
+        (np.ma.masked_equal([1, 2], 1), np.ma.masked_equal([1, 2], 2)),
+        (pd.Series({"a": 1}), pd.Series({"b": 1})),
+        (scipy.sparse.eye_array(2), 2 * scipy.sparse.eye_array(2)),
+    ],
+    ids=lambda both: type(both[0]).__name__,
+)
+def test_a_host_job_is_known_by_the_data_in_its_args(both, tmp_path):
+    job = {"fun": ejs.host(lambda x, _: bowl(x)), "checkpoint": tmp_path / "c"}
+    assert solve(args=both[:1], **job).fun == solve(args=copy.deepcopy(both[:1]), **job).fun
+    with pytest.raises(ValueError, match="different contents of args"):
+        solve(args=both[1:], **job)
+
+
+@pytest.mark.parametrize(
+    "more", [{"noisy": True}, {"equalities": ejs.host(lambda x: 0.0)}], ids=["noisy", "beside host"]
+)
+def test_a_changed_constraint_is_seen_however_small_its_values(more, tmp_path):
+    job = {"fun": ejs.host(lambda x, key=None: bowl(x)), "budget": 100, "checkpoint": tmp_path / "c"} | more
+    solve(constraints=lambda x: 1e-9 * (x[0] - 4), **job)
+    with pytest.raises(ValueError, match="different constraints"):
+        solve(constraints=lambda x: 1e-9 * (x[0] + 4), **job)
+
+
+def test_a_table_s_objectives_are_read_by_their_numbers():
+    row = dict(sorted(({f"fun[{m}]": m for m in range(11)} | {"x[0]": 0, "x[1]": 0}).items()))
+    assert knowns.read([row], PLANE, None).answer.value.tolist() == [[*range(11)]]

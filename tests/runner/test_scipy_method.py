@@ -160,7 +160,14 @@ class Enough(Exception):
 
 
 @pytest.mark.parametrize(
-    "error", [KeyboardInterrupt(), Enough(calls=3), RuntimeError("x"), FileNotFoundError(2, "gone", "mesh")]
+    "error",
+    [
+        KeyboardInterrupt(),
+        Enough(calls=3),
+        RuntimeError("x"),
+        np.exceptions.AxisError(3, 2),
+        FileNotFoundError(2, "gone", "mesh"),
+    ],
 )
 def test_an_exception_leaves_as_its_own_type_with_the_result(error):
     calls = itertools.count()
