@@ -41,12 +41,9 @@ def as_its_cause(error: ObjectiveError) -> ObjectiveError:
         return error
     BaseException.__init__(twin, *cause.args)
     for slot in (each for base in kind.__mro__ for each in vars(base).values()):
-        with contextlib.suppress(
-            AttributeError, TypeError
-        ):  # such as an OSError's filename, which `vars` lacks
-            if isinstance(slot, types.MemberDescriptorType) and (
-                slot.__get__(cause) is not None or slot.__objclass__ is not OSError
-            ):
+        with contextlib.suppress(AttributeError, TypeError):  # what `vars` lacks, such as a file's name
+            is_slot = isinstance(slot, types.MemberDescriptorType)
+            if is_slot and getattr(twin, slot.__name__, ...) is not slot.__get__(cause):
                 slot.__set__(twin, slot.__get__(cause))
     vars(twin).update({"point": error.point, "result": error.result} | vars(cause))
     return twin.with_traceback(cause.__traceback__)

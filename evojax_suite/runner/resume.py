@@ -188,6 +188,7 @@ def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Sear
     x = np.where(found[..., None], x, x[found][0])  # a function is asked only where it has been
     trusted = set() if task.known is None else {*map(bytes, task.known.x.astype(x.dtype))}
     own = found & ~np.apply_along_axis(lambda point: bytes(point) in trusted, 2, x)
+    measured = found & (violation < np.inf)
     varies = task.noisy or passes_arguments(task.optimizer)  # what `fun` returned was a draw, or of a moment
 
     def errors(x: np.ndarray) -> dict[str, np.ndarray]:
@@ -195,7 +196,7 @@ def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Sear
         if now.value is not None and not varies:
             errors["objective"] = (now.value.reshape(fun.shape) - fun)[own]
         if now.constraints is not None and not (varies and task.returned):
-            error = (np.nan_to_num(now.violation(np), nan=np.inf) - violation)[found & (violation < np.inf)]
+            error = np.nan_to_num(now.violation(np), nan=np.inf)[measured] - violation[measured]
             is_partial = now.value is None and any(
                 isinstance(each, Host | bool) for each in task.limits.values()
             )
@@ -204,7 +205,7 @@ def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Sear
 
     # Another compiler may round in other places, and then a difference of large terms proves nothing.
     slack = 1e-5 * (file.setup.get("jax") != jax.__version__) * max(_size(file.arrays.get("probe", fun)), 1)
-    sizes = {"objective": abs(fun[own]), "constraints": violation[found & (violation < np.inf)]}
+    sizes = {"objective": abs(fun[own]), "constraints": violation[measured]}
     for name, error in errors(x).items():
         excess = abs(error) - 16 * np.finfo(fun.dtype).eps * sizes[name] - slack
         if not (excess <= 0).all():  # rounding x, or drawing again, may change it as much

@@ -79,8 +79,8 @@ def scipy_method(
         constraints: one or a list of `LinearConstraint`, `NonlinearConstraint`, `Bounds`, and dicts with
             "type" ("eq" or "ineq"), "fun" and optionally "args". `fun` is called at points that break them.
         callback: `callback(xk)`, `callback(intermediate_result)` or `callback(xk, state)`, after each
-            iteration, with the best point so far. To stop, raise `StopIteration`; or from the last two, return
-            True.
+            iteration, with the best point so far. To stop, raise `StopIteration`; or from the last two kinds,
+            return True.
         algorithm: a name or an optimizer.
         maxfev: the budget of evaluations; by default 1,000 for each variable.
         maxiter: the budget in iterations of 15 evaluations a variable, as in `differential_evolution`.
