@@ -2,11 +2,11 @@
 
 A pickle holds only the name of a module's function. So digests of what such modules hold are compared, part
 by part, and a worker is sent the parts that differ. A *path* is a module's name and the steps on from there:
-an attribute's name, or a dict's key in a tuple.
+an attribute's name, a dict's key in a tuple, or the number of a closure's cell.
 """
 
-import collections
 import contextlib
+import enum
 import hashlib
 import pickle
 import sys
@@ -21,54 +21,80 @@ from evojax_suite.storage import code
 Path = tuple[Any, ...]
 
 _MOST_KEYS, _MOST_STEPS = 1000, 8  # beyond these, a value is compared whole
-_OF_FUNCTIONS = ("__code__", "__defaults__", "__kwdefaults__", "__func__", "__wrapped__", "fget", "fset")
+_OF_CODE = (
+    "__code__",
+    "__defaults__",
+    "__kwdefaults__",
+    "__func__",
+    "__self__",
+    "__wrapped__",
+    "fget",
+    "fset",
+)
 
 
-def digests(root: Any) -> dict[Path, bytes]:
-    """Of what can be pickled in the user's modules that `root` refers to, and in those that they do."""
+def described(root: Any, names: Any = ()) -> dict[Path, Any]:
+    """The parts of the user's modules that are named, that `root` refers to, and that those do.
+
+    Each has a digest, None if it cannot be pickled, or the earlier path of the very same object.
+    """
     found: dict[Path, Any] = {}
-    modules, done = {"__main__"}, {"__main__"}  # which is pickled whole
-    opened: dict[int, Path] = {}
+    seen: dict[int, tuple[Path, Any]] = {}
+    modules, done = {*names}, {"__main__"}  # which is pickled whole
+
+    def visit(path: Path, value: Any) -> None:
+        found[path], parts = _digest_and_parts(path, value, modules)
+        if (parts or type(value) in (dict, list, set)) and seen.setdefault(id(value), (path, value))[
+            0
+        ] != path:
+            found[path], parts = seen[id(value)][0], []
+        for step, part in parts:
+            visit((*path, step), part)
+
     _digest(root, modules)
-    while names := sorted(filter(_is_users, modules - done)):
-        done.update(names)
-        pending = collections.deque[tuple[Path, Any]](((name,), sys.modules[name]) for name in names)
-        while pending:
-            path, value = pending.popleft()
-            found[path], parts = _described(path, value, modules)
-            if parts and opened.setdefault(id(value), path) == path:
-                pending += (((*path, step), part) for step, part in parts)
-    return {path: digest for path, digest in found.items() if digest and len(path) > 1}
-
-
-def own_digests(paths: list[Path]) -> dict[Path, bytes | None]:
-    """In a worker, those of its own imports. What a module that it cannot import holds is left out."""
-    for name in {path[0] for path in paths}:
+    for name in names:
         with contextlib.suppress(Exception):  # the function's own pickle then says what is missing
             import_module(name)
-    return {path: _described(path, _at(path), set())[0] for path in paths if path[0] in sys.modules}
-
-
-def pickles(paths: list[Path]) -> dict[Path, bytes]:
-    """In the caller, the outermost of these values."""
-    found: dict[Path, bytes] = {}
-    for path in sorted(paths, key=len):
-        with contextlib.suppress(Exception):
-            if not any(path[:length] in found for length in range(len(path))):
-                found[path] = cloudpickle.dumps(_at(path))
+    while pending := sorted(filter(_is_users, modules - done)):
+        done.update(pending)
+        for name in pending:
+            visit((name,), sys.modules[name])
     return found
 
 
-def restore(values: dict[Path, bytes]) -> None:
-    """In a worker, in place where it can be, since other names may refer to the same object."""
-    for path, data in values.items():
+def changes(paths: list[Path], callers: dict[Path, Any], workers: dict[Path, Any]) -> list[tuple[Any, ...]]:
+    """In the caller, what `restore` needs for these parts. Other names for an object come last."""
+    found: dict[Path, Any] = {}
+    for path in sorted(paths, key=lambda path: (isinstance(callers[path], tuple), len(path))):
+        with contextlib.suppress(Exception):
+            if not any(path[:length] in found for length in range(len(path))):
+                found[path] = (
+                    callers[path] if isinstance(callers[path], tuple) else cloudpickle.dumps(_at(path))
+                )
+    return [(path, value, isinstance(workers.get(path), bytes)) for path, value in found.items()]
+
+
+def restore(changes: list[tuple[Any, ...]]) -> None:
+    """In a worker. A container is changed in place, since other names may refer to it."""
+    for path, given, is_its_own in changes:
         with contextlib.suppress(Exception):  # what cannot be set stays as it is
-            owner, step, own, value = _at(path[:-1]), path[-1], _at(path), pickle.loads(data)
-            if type(own) is type(value) and type(own) in (dict, list, set):
+            import_module(path[0])
+            owner, step, value = (
+                _at(path[:-1]),
+                path[-1],
+                pickle.loads(given) if type(given) is bytes else _at(given),
+            )
+            if (
+                is_its_own
+                and type(given) is bytes
+                and type(own := _at(path)) is type(value) in (dict, list, set)
+            ):
                 own.clear()
                 own.extend(value) if type(own) is list else own.update(value)
             elif isinstance(step, tuple):
                 owner[step[0]] = value
+            elif isinstance(step, int):
+                owner.__closure__[step].cell_contents = value
             else:
                 (setattr if isinstance(owner, type) else object.__setattr__)(owner, step, value)
 
@@ -78,31 +104,43 @@ def _is_users(module: str) -> bool:
     return bool(file and file.endswith(".py") and code.is_users(file))
 
 
+def _is_plain(kind: type) -> bool:
+    """Whether it is a class of the user's, whose objects are no more than their attributes."""
+    bases = [base for base in kind.__mro__[:-1] if base.__module__ not in ("abc", "typing")]
+    return bool(bases) and all(_is_users(base.__module__) and "__slots__" not in vars(base) for base in bases)
+
+
 def _at(path: Path) -> Any:
     value: Any = sys.modules[path[0]]
     for step in path[1:]:
-        try:
-            value = value[step[0]] if isinstance(step, tuple) else vars(value)[step]
-        except (KeyError, TypeError):
-            value = getattr(value, step, ...) if step in _OF_FUNCTIONS else ...
+        if isinstance(step, str):
+            value = getattr(value, step) if step in _OF_CODE else vars(value)[step]
+        else:
+            value = value[step[0]] if isinstance(step, tuple) else value.__closure__[step].cell_contents
     return value
 
 
-def _described(path: Path, value: Any, modules: set[str]) -> tuple[bytes | None, list[tuple[Any, Any]]]:
-    """A digest of the value; or, if it has parts that are compared by themselves, of its kind, and those."""
+def _digest_and_parts(
+    path: Path, value: Any, modules: set[str]
+) -> tuple[bytes | None, list[tuple[Any, Any]]]:
+    """If a value has parts that are compared by themselves, the digest is only of its kind."""
     kind = type(value)
     if kind is set:  # whose order differs between processes
         return _digest(sorted(_digest(member, modules) or b"" for member in value), modules), []
-    if len(path) > _MOST_STEPS:
+    if len(path) > _MOST_STEPS or isinstance(value, enum.Enum):
         return _digest(value, modules), []
     if kind is dict and len(value) <= _MOST_KEYS and all(type(key) in (str, int) for key in value):
         return _digest([*value], modules), [((key,), part) for key, part in value.items()]
     with contextlib.suppress(Exception):  # a proxy may refuse to be looked at
-        name = getattr(value, "__qualname__", None) if getattr(value, "__module__", None) == path[0] else None
-        parts = [pair for pair in getattr(value, "__dict__", {}).items() if _counts(*pair)]
-        if len(path) == 1 or name or kind is property or (_is_users(kind.__module__) and parts):
+        inner = value.fget if kind is property else value
+        name = getattr(inner, "__qualname__", None) if getattr(inner, "__module__", None) == path[0] else None
+        parts: list[Any] = [pair for pair in getattr(value, "__dict__", {}).items() if _counts(*pair)]
+        if len(path) == 1 or name or _is_plain(kind):
             _digest(kind, modules)
-            parts += [(step, getattr(value, step)) for step in _OF_FUNCTIONS if hasattr(kind, step)]
+            parts += [(step, getattr(value, step)) for step in _OF_CODE if hasattr(kind, step)]
+            parts += enumerate(
+                cell.cell_contents for cell in (kind is types.FunctionType and value.__closure__) or ()
+            )
             return _digest((kind.__name__, name), modules), parts
     return _digest(value, modules), []
 

@@ -41,9 +41,9 @@ class Pool:
         # By default, each process that uses JAX on a GPU claims three quarters of its memory.
         preallocate = os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         self._environment = {"JAX_ENABLE_X64": str(int(x64)), "XLA_PYTHON_CLIENT_PREALLOCATE": preallocate}
-        self._pickled, self._modules = cloudpickle.dumps(host.fun), modules.digests((host.fun, args))
+        self._pickled, self._modules = cloudpickle.dumps(host.fun), modules.described((host.fun, args))
         self._threads, self._lock = ThreadPoolExecutor(host.workers or 1), threading.Lock()
-        self._values: dict[Any, bytes] | None = None
+        self._changes: list[Any] | None = None
         self._comparing = threading.Lock()
         self._idle: queue.SimpleQueue[_Process] = queue.SimpleQueue()
         self._processes: set[_Process] | None = set()
@@ -74,8 +74,8 @@ class Pool:
 
     def _answer(self, process: _Process, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         if process.pid is None:
-            values = self._changed_values(process)
-            process.pid = process.executor.submit(worker.load, self._pickled, values).result()
+            changes = self._changed_modules(process)
+            process.pid = process.executor.submit(worker.load, self._pickled, changes).result()
         call, began = process.executor.submit(worker.call_own, args, keywords), False
         while not began:  # the call's timeout does not cover the imports
             was_over, began = call.done(), process.began.acquire(timeout=0.05)
@@ -92,20 +92,26 @@ class Pool:
         except Exception as error:
             return worker.Raised(TypeError(f"its answer cannot be unpickled: {error!r}"))
 
-    def _changed_values(self, process: _Process) -> dict[Any, bytes]:
-        """What the caller has changed in its modules, as the first process to start finds it."""
+    def _changed_modules(self, process: _Process) -> list[Any]:
+        """What the caller has changed in them, as the first process to start finds it."""
+
+        def imported(process: _Process) -> dict[Any, Any]:
+            return process.executor.submit(modules.described, None, {path[0] for path in callers}).result()
+
         with self._comparing:
-            if self._values is None:
-                own = process.executor.submit(modules.own_digests, [*self._modules]).result()
-                changed = [path for path in own if own[path] != self._modules[path]]
+            if self._changes is None:
+                own = imported(process) if (callers := self._modules) else {}
+                changed = [
+                    path for path in callers if callers[path] not in (None, own.get(path)) and path[:1] in own
+                ]
                 if (
                     changed
                 ):  # what two imports make differently, such as a scratch folder, stays each one's own
-                    others = (other := self._started()).executor.submit(modules.own_digests, changed).result()
+                    others = imported(other := self._started())
                     self._end(other)
-                    changed = [path for path in changed if others.get(path) == own[path]]
-                self._values = modules.pickles(changed)
-            return self._values
+                    changed = [path for path in changed if others.get(path) == own.get(path)]
+                self._changes = modules.changes(changed, callers, own)
+            return self._changes
 
     def _failure(self, error: Exception) -> Exception:
         if isinstance(error, TimeoutError):

@@ -91,10 +91,10 @@ def prepare(driver: int, began: Any) -> None:
     threading.Thread(target=_end_with, args=(driver,), daemon=True).start()
 
 
-def load(function: bytes, values: dict[Any, bytes]) -> int:
+def load(function: bytes, changes: list[Any]) -> int:
     """Take the caller's function, and what it has set in its modules. Returns this process's id."""
     global _function
-    modules.restore(values)
+    modules.restore(changes)
     _function = pickle.loads(function)
     return os.getpid()
 

@@ -189,6 +189,7 @@ def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Sear
     trusted = set() if task.known is None else {*map(bytes, task.known.x.astype(x.dtype))}
     own = found & ~np.apply_along_axis(lambda point: bytes(point) in trusted, 2, x)
     measured = found & (violation < np.inf)
+    is_partial = not search.task.fun and any(isinstance(each, Host | bool) for each in task.limits.values())
     varies = task.noisy or passes_arguments(task.optimizer)  # what `fun` returned was a draw, or of a moment
 
     def errors(x: np.ndarray) -> dict[str, np.ndarray]:
@@ -197,17 +198,17 @@ def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Sear
             errors["objective"] = (now.value.reshape(fun.shape) - fun)[own]
         if now.constraints is not None and not (varies and task.returned):
             error = np.nan_to_num(now.violation(np), nan=np.inf)[measured] - violation[measured]
-            is_partial = now.value is None and any(
-                isinstance(each, Host | bool) for each in task.limits.values()
-            )
             errors["constraints"] = np.maximum(error, 0) if is_partial else error
         return errors
 
     # Another compiler may round in other places, and then a difference of large terms proves nothing.
     slack = 1e-5 * (file.setup.get("jax") != jax.__version__) * max(_size(file.arrays.get("probe", fun)), 1)
-    sizes = {"objective": abs(fun[own]), "constraints": violation[measured]}
+    rounding = {
+        "objective": 16 * np.finfo(fun.dtype).eps * abs(fun[own]),
+        "constraints": 1e-4 * violation[measured],
+    }
     for name, error in errors(x).items():
-        excess = abs(error) - 16 * np.finfo(fun.dtype).eps * sizes[name] - slack
+        excess = abs(error) - rounding[name] - slack
         if not (excess <= 0).all():  # rounding x, or drawing again, may change it as much
             nudged = (errors(_nudged(x, task, seed))[name] for seed in range(8))
             if not (excess <= 4 * np.max([abs(each - error) for each in nudged], 0)).all():

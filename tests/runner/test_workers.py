@@ -247,14 +247,16 @@ class Pipe:
     width = 0.0
     def __init__(self):
         self.lock, self.generator, self.length = threading.Lock(), random.Random(), 0.0
-PIPE = Pipe()
+SPARE = Pipe()
+PIPE = FIRST = Pipe()
 @functools.cache
 def offset():
     return CENTRE + 0
 def loss(x):
-    import plant_settings
+    import plant_settings, time
+    time.sleep(0.3)
     with PIPE.lock:
-        return offset() + PIPE.width + PIPE.length + SAME["more"] + plant_settings.TABLE[0] + 0
+        return offset() + PIPE.width + PIPE.length + FIRST.length + SAME["more"] + plant_settings.TABLE[0] + 0
 def shared(x, scratch, state):
     return float(SCRATCH == scratch or PIPE.generator.getstate() == state or SETTINGS["gain"] is not MISSING)
 """
@@ -271,10 +273,12 @@ def plant(tmp_path, monkeypatch):
 
 
 def test_a_worker_sees_the_callers_modules_as_they_are(plant, tmp_path):
+    plant.PIPE = plant.SPARE
     plant.CENTRE, plant.Pipe.width, plant.PIPE.length, plant.SETTINGS["more"] = 1.0, 10.0, 100.0, 1000.0
     importlib.import_module("plant_settings").TABLE[0] = 10_000.0
     (tmp_path / "plant.py").write_text(PLANT.replace("+ 0", "+ 500_000"))
-    assert solve(ejs.host(plant.loss, workers=1), budget=1).fun == plant.loss(None) == 11_111
+    calls = solve(ejs.host(plant.loss, workers=2), budget=4, record="calls").calls()
+    assert {row["fun"] for row in calls} == {plant.loss(None)} == {11_111}
 
 
 def test_a_worker_keeps_its_own_scratch_folder_generator_and_sentinels(plant):
