@@ -144,12 +144,9 @@ def _points(points: Any, space: Space) -> Any:
     parts: list[Any] = []
     leaves = leaves or [[]] * len(layout.shapes)
     for leaf, shape, options in zip(leaves, layout.shapes, _options(space), strict=True):
-        if xp is np:  # a column of a table holds options, as its rows do
-            leaf = (
-                leaf.tolist()
-                if hasattr(leaf, "to_numpy") and leaf.ndim == 1
-                else jax.device_get(unmasked(leaf))
-            )
+        if hasattr(leaf, "to_numpy") and leaf.ndim == 1:
+            leaf = leaf.tolist()  # a column of a table holds options, as its rows do
+        leaf = leaf if xp is jnp else jax.device_get(unmasked(leaf))
         part = (
             xp.asarray(leaf) if xp is jnp else _indices(leaf, options) if options else np.asarray(leaf, float)
         )

@@ -226,11 +226,8 @@ class Optimizer(Options, Generic[S]):
         )
         if known is not None:
             task = replace(task, known=knowns.seeds(knowns.read(known, space, objectives), task))
-        if (
-            task.known is not None
-            and columns
-            and (given := task.known.widths.get("constraints", 0)) != columns
-        ):
+        given = columns if task.known is None else task.known.widths.get("constraints", 0)
+        if columns and given != columns:
             raise ValueError(
                 f"constraints is {columns}, but known has {given} constraint values a point (an equality "
                 "counts twice); give (points, values, constraints)"

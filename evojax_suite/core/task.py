@@ -93,10 +93,8 @@ class Task:
     def search(self) -> Self:
         """What the search's own programs depend on: nothing of the user's, such as a choice's options."""
         kinds = self.space.kinds and dataclasses.replace(self.space.kinds, options=())
-        space, unused = (
-            dataclasses.replace(self.space, kinds=kinds),
-            {name: getattr(Task, name) for name in _UNUSED},
-        )
+        space = dataclasses.replace(self.space, kinds=kinds)
+        unused = {name: getattr(Task, name) for name in _UNUSED}
         return dataclasses.replace(self, space=space, **unused)
 
     def with_functions(self, whole: Self, args: tuple[Any, ...]) -> Self:

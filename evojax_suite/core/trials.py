@@ -76,10 +76,8 @@ class Trials:
     def by_run(self, runs: int) -> dict[str, Any]:
         """For `history["calls"]`: arrays with axes (run, call), and `made` to tell calls from padding."""
         done = np.flatnonzero(self.state == DONE)
-        counts, order = (
-            np.bincount(self.run[done], minlength=runs),
-            done[np.argsort(self.run[done], kind="stable")],
-        )
+        counts = np.bincount(self.run[done], minlength=runs)
+        order = done[np.argsort(self.run[done], kind="stable")]
         made = np.arange(counts.max()) < counts[:, None]
 
         def spread(column: np.ndarray, fill: float = np.nan) -> np.ndarray:

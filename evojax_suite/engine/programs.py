@@ -108,11 +108,8 @@ def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) ->
         )
         return packing.pack(state)
 
-    search, args, buffers = (
-        shared(task.search),
-        shared(task.args),
-        [b.update(sharding=split) for b in packing.buffers],
-    )
+    search, args = shared(task.search), shared(task.args)
+    buffers = [buffer.update(sharding=split) for buffer in packing.buffers]
     answer = jax.tree.map(each_run, (_blank_answer(task, state), state.live if task.recalls else None))
     forms: dict[str, Any] = {
         "init": (init, search),

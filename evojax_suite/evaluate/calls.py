@@ -22,10 +22,11 @@ def calls_of(
     if space.kinds is not None:
         for leaf, (is_whole, options) in enumerate(zip(space.kinds.whole, space.kinds.options, strict=True)):
             array = arrays[leaf].astype(f"i{space.point_dtype.itemsize}") if is_whole else arrays[leaf]
-            is_scalar = array.ndim == 1 and not host.batched
-            arrays[leaf] = (
-                [options[i] for i in array.tolist()] if options else array.tolist() if is_scalar else array
-            )
+            if options:
+                array = [options[index] for index in array.tolist()]
+            elif array.ndim == 1 and not host.batched:
+                array = array.tolist()
+            arrays[leaf] = array
     answered: Any = places
     if host.batched:
         size = max(-(-len(places) // (host.workers or 1)), 1) if host.batched is True else host.batched

@@ -21,16 +21,9 @@ from evojax_suite.storage import code
 Path = tuple[Any, ...]
 
 _MOST_KEYS, _MOST_STEPS = 1000, 8  # beyond these, a value is compared whole
-_OF_CODE = (
-    "__code__",
-    "__defaults__",
-    "__kwdefaults__",
-    "__func__",
-    "__self__",
-    "__wrapped__",
-    "fget",
-    "fset",
-)
+_OF_FUNCTIONS = ("__code__", "__defaults__", "__kwdefaults__")
+_OF_CODE = (*_OF_FUNCTIONS, "__func__", "__self__", "__wrapped__", "fget", "fset")
+_CONTAINERS = (dict, list, set)
 
 
 def described(root: Any, names: Any = ()) -> dict[Path, Any]:
@@ -44,10 +37,10 @@ def described(root: Any, names: Any = ()) -> dict[Path, Any]:
 
     def visit(path: Path, value: Any) -> None:
         found[path], parts = _digest_and_parts(path, value, modules)
-        if (parts or type(value) in (dict, list, set)) and seen.setdefault(id(value), (path, value))[
-            0
-        ] != path:
-            found[path], parts = seen[id(value)][0], []
+        if parts or type(value) in _CONTAINERS:
+            first, _ = seen.setdefault(id(value), (path, value))  # kept alive, so that no id is used again
+            if first != path:
+                found[path], parts = first, []
         for step, part in parts:
             visit((*path, step), part)
 
@@ -68,9 +61,8 @@ def changes(paths: list[Path], callers: dict[Path, Any], workers: dict[Path, Any
     for path in sorted(paths, key=lambda path: (isinstance(callers[path], tuple), len(path))):
         with contextlib.suppress(Exception):
             if not any(path[:length] in found for length in range(len(path))):
-                found[path] = (
-                    callers[path] if isinstance(callers[path], tuple) else cloudpickle.dumps(_at(path))
-                )
+                is_alias = isinstance(callers[path], tuple)
+                found[path] = callers[path] if is_alias else cloudpickle.dumps(_at(path))
     return [(path, value, isinstance(workers.get(path), bytes)) for path, value in found.items()]
 
 
@@ -79,16 +71,9 @@ def restore(changes: list[tuple[Any, ...]]) -> None:
     for path, given, is_its_own in changes:
         with contextlib.suppress(Exception):  # what cannot be set stays as it is
             import_module(path[0])
-            owner, step, value = (
-                _at(path[:-1]),
-                path[-1],
-                pickle.loads(given) if type(given) is bytes else _at(given),
-            )
-            if (
-                is_its_own
-                and type(given) is bytes
-                and type(own := _at(path)) is type(value) in (dict, list, set)
-            ):
+            owner, step, is_alias = _at(path[:-1]), path[-1], isinstance(given, tuple)
+            value = _at(given) if is_alias else pickle.loads(given)
+            if is_its_own and not is_alias and type(own := _at(path)) is type(value) in _CONTAINERS:
                 own.clear()
                 own.extend(value) if type(own) is list else own.update(value)
             elif isinstance(step, tuple):
@@ -120,9 +105,7 @@ def _at(path: Path) -> Any:
     return value
 
 
-def _digest_and_parts(
-    path: Path, value: Any, modules: set[str]
-) -> tuple[bytes | None, list[tuple[Any, Any]]]:
+def _digest_and_parts(path: Path, value: Any, modules: set[str]) -> tuple[bytes | None, list[Any]]:
     """If a value has parts that are compared by themselves, the digest is only of its kind."""
     kind = type(value)
     if kind is set:  # whose order differs between processes
@@ -138,9 +121,8 @@ def _digest_and_parts(
         if len(path) == 1 or name or _is_plain(kind):
             _digest(kind, modules)
             parts += [(step, getattr(value, step)) for step in _OF_CODE if hasattr(kind, step)]
-            parts += enumerate(
-                cell.cell_contents for cell in (kind is types.FunctionType and value.__closure__) or ()
-            )
+            cells = value.__closure__ if kind is types.FunctionType else None
+            parts += enumerate(cell.cell_contents for cell in cells or ())
             return _digest((kind.__name__, name), modules), parts
     return _digest(value, modules), []
 

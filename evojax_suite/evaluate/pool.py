@@ -101,12 +101,9 @@ class Pool:
         with self._comparing:
             if self._changes is None:
                 own = imported(process) if (callers := self._modules) else {}
-                changed = [
-                    path for path in callers if callers[path] not in (None, own.get(path)) and path[:1] in own
-                ]
-                if (
-                    changed
-                ):  # what two imports make differently, such as a scratch folder, stays each one's own
+                paths = [path for path in callers if path[:1] in own]
+                changed = [path for path in paths if callers[path] not in (None, own.get(path))]
+                if changed:  # what two imports make differently, such as a scratch folder, is left alone
                     others = imported(other := self._started())
                     self._end(other)
                     changed = [path for path in changed if others.get(path) == own.get(path)]

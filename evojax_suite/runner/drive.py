@@ -211,10 +211,8 @@ class Driver:
     @property
     def _can_go_on(self) -> bool:
         """Whether this is the last wave and its time is over, so that its states are to be saved."""
-        status, is_last = (
-            self.search.read(lambda state: state.status),
-            self._first + self._count == len(self._indices),
-        )
+        status = self.search.read(lambda state: state.status)
+        is_last = self._first + self._count == len(self._indices)
         return is_last and bool(np.isin(status, (Status.RUNNING, Status.TIME)).any())
 
     @property

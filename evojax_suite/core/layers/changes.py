@@ -198,9 +198,7 @@ class Following(Layer):
 
         changes = self.changes.at(run.generation, space.dtype)
         restart = converged | (outdated & _collapsed(wrapped, changes.collapse * space.width))
-        if (
-            run.constraints is not None
-        ):  # a model of the constraints and their multipliers cannot be refreshed
+        if run.constraints is not None:  # a model of them and their multipliers cannot be refreshed
             restart |= outdated
         if changes.move is not None:
             points = jnp.concatenate([x, waiting, best_x[None]])

@@ -48,9 +48,7 @@ class Recording(Layer):
         if self.zooms:
             slots = update_if(at[-1] > self._at(state)[-1], lambda slots: _thinned(slots, at), slots)
         first, due = state.run.evaluations == 0, ~state.done
-        slot = jnp.where(
-            first, 0, jnp.sum(at < count)
-        )  # so that every slot has one before it to be filled from
+        slot = jnp.where(first, 0, jnp.sum(at < count))  # every slot needs one before it to be filled from
         if multi:  # finding the front is costly, and only a slot's last snapshot is kept
             due &= first | after.done | (at[slot] - count < len(after.x))
             snapshot = cond_any(due, lambda: self._snapshot(after), take(slots, 0), costly=True)

@@ -25,11 +25,8 @@ class Seeding(Layer):
 
     def begin(self, state: State) -> State:
         space, points, answer = state.run.space, self.seeds.x, self.seeds.answer
-        x = (
-            points
-            if space.log is None
-            else jnp.where(space.log, jnp.log(jnp.where(space.log, points, 1)), points)
-        )
+        log = False if space.log is None else space.log
+        x = jnp.where(log, jnp.log(jnp.where(log, points, 1)), points)
         present = jnp.asarray(self.seeds.state) == DONE
         score = Score.of(state.sign * answer.value, answer.violation(jnp), present)
         known = Known(

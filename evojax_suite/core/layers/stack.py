@@ -44,9 +44,7 @@ def first_state(task: Task) -> State:
     """Of one run of a bound task. It is a program of its own, which JAX traces once."""
     begin: Any = _begin
     arguments: Any = (task,)
-    if is_traced(task.key) and holds_foreign_code(
-        task.optimizer
-    ):  # that would miss a change to what it reads
+    if is_traced(task.key) and holds_foreign_code(task.optimizer):  # JAX would miss a change to it
         begin, arguments = flattened(_first_state, task)
         begin = jax.jit(begin)
     memory.require_state(jax.eval_shape(begin, *arguments), task)
