@@ -365,7 +365,7 @@ def _tell(optimizer: Optimizer[Any], state: State, answer: Answer) -> State:
 
 @jax.jit
 @isolated
-def _noisy_batch(optimizer: Optimizer[Any], state: State) -> tuple[Array, Array]:
+def _noisy_batch(optimizer: Optimizer[Any], state: State) -> tuple[Array, Array | None]:
     return stacked(task_of(optimizer, state)).ask(state)
 
 

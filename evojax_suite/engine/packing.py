@@ -64,6 +64,8 @@ class Packing:
         (number, span), like = self._spans[place], self._leaves[place]
         if span is None:
             return fetch(buffers[number])
+        if not like.shape:
+            return fetch(buffers[number])[:, span.start].astype(like.dtype, copy=False)
         part = fetch(buffers[number])[:, span]
         return part.reshape(len(part), *like.shape).astype(like.dtype, copy=False)
 

@@ -19,7 +19,7 @@ from evojax_suite.core.guest import isolated, standard_promotion
 from evojax_suite.core.layers.stack import first_state, stacked, told
 from evojax_suite.core.per_run import is_per_run, share_of
 from evojax_suite.core.space import own_values
-from evojax_suite.core.state import State
+from evojax_suite.core.state import State, noise_keys
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import take
 from evojax_suite.engine.plan import Plan
@@ -44,7 +44,7 @@ def ask(task: Task, state: State) -> Batch:
     """What to evaluate next."""
     x, keys = stacked(task).ask(state)
     leading = task.optimizer.objective_args(state.search)
-    return own_values(state.run.space, x), leading, keys if task.noisy else None
+    return own_values(state.run.space, x), leading, noise_keys(state) if task.noisy == "raw" else keys
 
 
 tell = isolated(told)

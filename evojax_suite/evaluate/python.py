@@ -211,9 +211,10 @@ class Python(Evaluator):
         is_scalar = is_plain and self._objectives == 1 and not host.batched
 
         def store(index: int, returned: Any) -> None:
-            is_array = is_plain and type(returned) is np.ndarray and returned.dtype.kind == "f"
-            is_usual = returned.shape == values[answered[index]].shape if is_array else False
-            if is_usual or (is_scalar and type(returned) in _FLOATS):  # these need no more checks
+            is_usual = is_scalar and type(returned) in _FLOATS  # such answers need no more checks
+            if not is_usual and is_plain and type(returned) is np.ndarray:
+                is_usual = returned.dtype.kind == "f" and returned.shape == values[answered[index]].shape
+            if is_usual:
                 values[answered[index]], state[answered[index]] = returned, DONE
                 return
             places = answered[index] if host.batched else [answered[index]]

@@ -222,3 +222,30 @@ def test_counting_the_objectives_costs_no_call_even_on_resuming(tmp_path):
 def test_mistakes_are_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         solve(make())
+
+
+class ByItsOlderHook(ejs.algorithms.DE):
+    def for_workers(self, workers):
+        return ejs.algorithms.DE(population=workers)
+
+
+class Bound(ejs.algorithms.DE):
+    def bind(self, task):
+        return ejs.algorithms.DE(population=task.workers)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "changes"), [(ByItsOlderHook(), None), (Bound(), None), (Bound(), ejs.Changes(every=99))]
+)
+def test_an_algorithm_adapts_to_its_job_through_a_wrapper_too(algorithm, changes):
+    counts = []
+    with ThreadPoolExecutor(1) as pool:
+        fun = ejs.host(lambda x, *time: bowl(x), executor=pool, workers=10)
+        job = {
+            "budget": 30,
+            "runs": 2,
+            "changes": changes,
+            "callback": lambda r: counts.append(r.evaluations[0]),
+        }
+        ejs.minimize(fun, SPACE, algorithm, **job)
+    assert counts == [10, 20, 30]

@@ -13,7 +13,7 @@ from evojax_suite.core import validation
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.score import Population, Score, front_first
 from evojax_suite.core.space import own_values
-from evojax_suite.core.state import State, affordable, noise_keys
+from evojax_suite.core.state import State, affordable
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import select
 from evojax_suite.kernels import random, ranking
@@ -37,8 +37,8 @@ class Layer:
         """The first state, from one that has no search and no rows yet."""
         return self.inner.begin(state)
 
-    def ask(self, state: State) -> tuple[Array, Array]:
-        """The rows that await values, in search coordinates, and a key for each in case of noise."""
+    def ask(self, state: State) -> tuple[Array, Array | None]:
+        """The rows that await values, in search coordinates, and in an audited run a key for each."""
         return self.inner.ask(state)
 
     def tell(self, state: State, score: Score) -> State:
@@ -72,8 +72,8 @@ class Steps(Layer):
         search = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), search)  # no weak types
         return replace(state, run=run, search=search, x=x, live=live)
 
-    def ask(self, state: State) -> tuple[Array, Array]:
-        return state.x, noise_keys(state)
+    def ask(self, state: State) -> tuple[Array, Array | None]:
+        return state.x, None
 
     def tell(self, state: State, score: Score) -> State:
         return self.inner.advance(state, score)
