@@ -1,6 +1,7 @@
 """The library as a `method` of `scipy.optimize.minimize`."""
 
 import contextlib
+import functools
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
@@ -42,6 +43,7 @@ _UNTRIED = 1, "The search found nothing better than x0 before its end. Give a la
 _AT_A_MINIMUM = 0, "The search found nothing better than x0, and no short step along a variable is better."
 # As multiples of a variable's size: that step, and a distance beside which x0 is lost to rounding.
 _SHORT, _FAR = 1e-4, 1e15
+_BLOCK = 256  # neighbours of x0 in memory at once
 
 
 def scipy_method(
@@ -150,12 +152,11 @@ def scipy_method(
             if found.fun == -np.inf or (is_open & (abs(found.x) > _FAR * size)).any():
                 status, message = _RAN_AWAY
             elif np.array_equal(found.x, start):
-                steps = _SHORT * np.concatenate([np.diag(size), -np.diag(size)])
-                near = [x for x in np.clip(start + steps, lower, upper) if (x != start).any()]
+                steps = _short_steps(start, size, lower, upper)
                 status, message = _UNTRIED
-                if ending != Status.TIME and found.nfev + len(near) <= budget:
+                if ending != Status.TIME and found.nfev + len(steps) <= budget:
                     with carrying(lambda: result):
-                        status, message = _tried(found, near, function, limits, equality_tolerance)
+                        status, message = _tried(found, steps, function, limits, equality_tolerance)
     except ObjectiveError as error:
         raise as_its_cause(error) from error.__cause__
     with carrying(lambda: result):
@@ -163,21 +164,33 @@ def scipy_method(
     return found
 
 
+def _short_steps(x: np.ndarray, size: np.ndarray, lower: Any, upper: Any) -> list[tuple[int, float]]:
+    """The neighbours of x within the bounds, each as a variable and its new value."""
+    ends = np.clip([x + _SHORT * size, x - _SHORT * size], lower, upper)
+    return [(variable, ends[side, variable]) for side, variable in np.argwhere(ends != x)]
+
+
 def _tried(
-    found: OptimizeResult, points: list[Any], function: Any, limits: scipy_forms.Limits, tolerance: float
+    found: OptimizeResult, steps: list[Any], function: Any, limits: scipy_forms.Limits, tolerance: float
 ) -> tuple[int, str]:
     """Count these neighbours of x0 in, and tell from them whether it is a minimum."""
-    least = found.fun - 1e-12 * abs(found.fun)
+    start, least = found.x, found.fun - 1e-12 * abs(found.fun)
 
-    def store(index: int, answer: Any) -> None:
+    def point(index: int) -> np.ndarray:
+        variable, value = steps[index]
+        return np.where(np.arange(start.size) == variable, value, start)
+
+    def store(first: int, index: int, answer: Any) -> None:
         value, *parts = answer if isinstance(answer, tuple) else [answer]
         misses = [abs(parts.pop()) - tolerance, *parts] if limits.has_equalities else parts
         found.nfev += 1
         if value < min(least, found.fun) and all((each <= 0).all() for each in misses):
-            found.update(x=points[index], fun=float(value))
+            found.update(x=point(first + index), fun=float(value))
 
     with contextlib.closing(Caller(function)) as caller:
-        caller.call([((x,), {}) for x in points], store)
+        for first in range(0, len(steps), _BLOCK):
+            block = range(first, min(first + _BLOCK, len(steps)))
+            caller.call([((point(index),), {}) for index in block], functools.partial(store, first))
     return _STALLED if found.fun < least else _AT_A_MINIMUM
 
 

@@ -203,6 +203,18 @@ def test_a_search_that_stays_at_x0_succeeds_only_at_a_minimum(x0, maxfev, status
     assert found.fun == rosen(found.x) == min(values) and len(values) == found.nfev <= maxfev
 
 
+def test_the_last_of_many_neighbours_of_x0_is_tried():
+    """Only one short step is better than x0, so no search finds it."""
+    better = np.append(np.zeros(199), -1e-4)
+    found = ours(
+        lambda x: -1.0 if np.array_equal(x, better) else x @ x,
+        np.zeros(200),
+        bounds=[(-1, 1)],
+        options=DE | {"maxfev": 1_000},
+    )
+    assert (found.status, found.fun) == (5, -1) and np.array_equal(found.x, better)
+
+
 @pytest.mark.parametrize(
     ("fun", "options"), [(lambda x: x, {}), (lambda x: None, {}), (rosen, {"seed": "a"})]
 )
