@@ -19,8 +19,9 @@ _UNUSED = ("fun", "args", *KINDS, "tolerance", "runs", "keeps_calls", "workers")
 class Task:
     """What is searched, for what, and by which algorithm. The first fields are `minimize`'s arguments.
 
-    An evaluator fills in what only the functions can tell. Two tasks whose `search` has the same structure
-    and shapes share compiled programs.
+    An evaluator fills in what only the functions can tell. For the engine, it binds the optimizer, keeps only
+    the seeds of `known`, and joins the functions into one `fun`, or none if Python calls them. Two tasks
+    whose `search` has the same structure and shapes share compiled programs.
     """
 
     space: Space
