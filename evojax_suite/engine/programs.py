@@ -51,7 +51,8 @@ def passes_arguments(optimizer: Optimizer[Any]) -> bool:
     return type(optimizer).objective_args is not Optimizer.objective_args
 
 
-def _blank_answer(task: Task, state: State) -> Answer:
+def blank_answer(task: Task, state: State) -> Answer:
+    """One run's, in the form that "evaluate" gives and "tell" takes."""
     zeros = functools.partial(np.zeros, dtype=state.x.dtype)
     constraints = zeros((*state.live.shape, task.columns)) if task.columns else None
     return Answer(value=zeros(state.live.shape + state.sign.shape), constraints=constraints)
@@ -65,7 +66,7 @@ def _outputs(task: Task, index: Any) -> tuple[Any, Any, Any]:
 def _traced(search: Task) -> Any:
     def every_step(task: Task, index: Any) -> Any:
         state, *others = _outputs(task, index)
-        return state, *others, steps.tell(share_of(task, index), state, _blank_answer(task, state))
+        return state, *others, steps.tell(share_of(task, index), state, blank_answer(task, state))
 
     function, leaves = flattened(every_step, search, np.int32(0))
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*leaves)
@@ -110,7 +111,7 @@ def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) ->
 
     search, args = shared(task.search), shared(task.args)
     buffers = [buffer.update(sharding=split) for buffer in packing.buffers]
-    answer = jax.tree.map(each_run, (_blank_answer(task, state), state.live if task.recalls else None))
+    answer = jax.tree.map(each_run, (blank_answer(task, state), state.live if task.recalls else None))
     forms: dict[str, Any] = {
         "init": (init, search),
         "tell": (tell, search, buffers, *answer),

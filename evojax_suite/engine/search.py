@@ -23,7 +23,7 @@ from evojax_suite.engine import plan as plans
 from evojax_suite.engine.compiler import Program, compile_all, tracing_under
 from evojax_suite.engine.packing import Packing
 from evojax_suite.engine.plan import Plan
-from evojax_suite.engine.programs import program, shapes_of
+from evojax_suite.engine.programs import blank_answer, program, shapes_of
 
 _CHECKS = ("jax_transfer_guard", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 _STATUS = operator.attrgetter("status")
@@ -56,6 +56,7 @@ class Search:
         self._packing = Packing(self._shapes[1], plan.chunk, tight=not plan.fused)
         self._places, self._buffers = self._packing.places, len(self._packing.buffers)
         self.rows, self._batch = len(self._shapes[1].x), jax.tree.structure(self._shapes[2])
+        self._answer = jax.tree.structure(blank_answer(task, self._shapes[1]))
         # Unless the caller is checking or debugging, a generation can skip a few costly precautions.
         checks = [value for name, value in jax.config.values.items() if name.startswith(_CHECKS)]
         self._careful = any(check not in (None, False, "allow") for check in checks)
@@ -227,8 +228,7 @@ class Search:
         return own, self._call("ask", own, *outputs) if self._plan.fused else outputs[self._buffers :]
 
     def _evaluated(self, indices: Any, batch: list[Any]) -> Answer:
-        *constraints, value = self._call("evaluate", indices, *batch)
-        return Answer(value=value, constraints=constraints[0] if constraints else None)
+        return jax.tree.unflatten(self._answer, self._call("evaluate", indices, *batch))
 
     def _told(self, answer: Answer, free: np.ndarray | None, only: np.ndarray | None) -> Any:
         (chunk,), leaves = self._chunks, jax.tree.leaves((answer, free))
