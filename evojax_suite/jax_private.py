@@ -36,6 +36,10 @@ FEW_BUFFERS: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEM
 """Kernels that share buffers must wait for each other, so XLA hands fewer of them to other threads."""
 QUICK_CODE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 """JAX 0.10's older code generator compiles in half the time. Its kernels are slower only on large arrays."""
+NO_OPTIMISING: dict[str, Any] = {"xla_backend_optimization_level": 0}
+NO_LIBRARIES: dict[str, Any] = {"xla_disable_hlo_passes": "dot-library-rewriter"}
+"""For a program with `as_one_kernel`, within which XLA cannot call one."""
+_NOT_IN_A_KERNEL = {"sort", "top_k", "fft", "ffi_call", *LAPACK}
 
 
 # Tracing.
@@ -154,9 +158,36 @@ def outside_calls(lowered: Any) -> set[str]:
     return {name for name in targets if not re.match(r"[A-Z]|mhlo\.|xla\.sdy\.|annotate_|shape_assert", name)}
 
 
+def as_one_kernel(function: Callable[..., Any], most: int, spared: int, *args: Any) -> Any:
+    """`function(*args)`, marked so that a CPU runs it as one piece of code: if it can, and if no array has
+    over `most` numbers, unless its first axis has the length `spared`.
+
+    XLA otherwise calls a kernel for each array, which on a few numbers takes four times as long as the work.
+    Without the mark the results are the same, to rounding.
+    """
+
+    def fits(jaxpr: Any) -> bool:
+        return all(
+            equation.primitive.name not in _NOT_IN_A_KERNEL
+            and not equation.primitive.name.startswith("scatter")
+            and all(out.aval.size <= most or out.aval.shape[0] == spared for out in equation.outvars)
+            and all(map(fits, jax.extend.core.jaxprs_in_params(equation.params)))
+            for equation in jaxpr.eqns
+        )
+
+    called = jax.jit(function)
+    leaves, structure = jax.tree.flatten(called(*args))
+    with contextlib.suppress(*_GONE):
+        if fits(called.trace(*args).jaxpr.jaxpr):
+            mark = import_module("jax.experimental.xla_metadata").set_xla_metadata
+            leaves[0] = mark(leaves[0], xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(structure, leaves)
+
+
 def compiled(lowered: Any, options: dict[str, Any]) -> Any:
     """With these options of XLA's or, if it no longer knows one, with none."""
     try:
+        options = options and options | (NO_LIBRARIES if "xla_cpu_small_call" in lowered.as_text() else {})
         return lowered.compile(options or None)
     except jax.errors.JaxRuntimeError as error:
         if not any(name in str(error) for name in options):

@@ -7,8 +7,6 @@ from typing import Any
 import jax
 import psutil
 
-from evojax_suite.core.trees import size_in_bytes
-
 WORKING_COPIES = 3
 """A step holds the old state, the new one and temporaries of about the same size."""
 _ADVICE = "use a smaller population or record, or an objective that needs less"
@@ -45,12 +43,12 @@ def capacity(device: Any = None) -> int:
     return total
 
 
-def require_state(state: Any, task: Any, device: Any = None) -> None:
-    """Refuse a task whose steps cannot hold one run's state."""
+def require_state(size: int, task: Any, device: Any = None) -> None:
+    """Refuse a task whose steps cannot hold one run's state, of so many bytes."""
     smaller = "population or record" if task.record else "population"
     advice = f"use a smaller {smaller}, or an algorithm whose memory is linear: 'sep-cmaes' or 'openes'"
-    what = f"one run of {type(task.optimizer).__name__.strip('_')} on {task.space.dim:,} variables"
-    require(WORKING_COPIES * size_in_bytes(state), what, advice, device)
+    what = f"one run of {type(task.optimizer).__name__.removeprefix('_Bound').strip('_')} on {task.space.dim:,} variables"
+    require(WORKING_COPIES * size, what, advice, device)
 
 
 def require(needed: int, what: str = "one run", advice: str = _ADVICE, device: Any = None) -> None:

@@ -351,16 +351,19 @@ def checked_target(target: Any) -> Any:
     return target
 
 
-def task_of(optimizer: Optimizer[Any], state: State) -> Task:
-    """In a loop of the user's own, the bound task as far as a state shows it."""
-    task = Task(space=state.run.space, noisy=state.noise is not None, known=state.run.known)
+def task_of(optimizer: Optimizer[Any], state: State, answer: Answer | None = None) -> Task:
+    """In a loop of the user's own, the bound task as far as a state and its answer show it."""
+    constrained = state.run.constraints is not None or (answer is not None and answer.constraints is not None)
+    task = Task(
+        space=state.run.space, noisy=state.noise is not None, known=state.run.known, constraints=constrained
+    )
     return replace(task, optimizer=optimizer.bind(task))
 
 
 @jax.jit
 @isolated
 def _tell(optimizer: Optimizer[Any], state: State, answer: Answer) -> State:
-    return select(state.done, state, told(task_of(optimizer, state), state, answer))
+    return select(state.done, state, told(task_of(optimizer, state, answer), state, answer))
 
 
 @jax.jit

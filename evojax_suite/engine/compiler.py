@@ -5,10 +5,10 @@ import dataclasses
 import functools
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -22,6 +22,8 @@ COMPILE_EVENT = "/evojax_suite/compile"
 """What `jax.monitoring` calls the time that goes on compiling or loading programs."""
 
 _lapack_turn = threading.RLock()  # see lapack.py
+_BRIEF = jax_private.FEW_BUFFERS | jax_private.QUICK_CODE
+_EFFORTS: dict[str | None, dict[str, Any]] = {"brief": _BRIEF, "least": _BRIEF | jax_private.NO_OPTIMISING}
 
 
 @dataclasses.dataclass
@@ -45,42 +47,86 @@ def tracing_under(mesh: Any) -> Iterator[None]:
         yield
 
 
-def compile_all(
-    functions: dict[str, tuple[Callable[..., Any], tuple[Any, ...], Digest]], sharding: Any
-) -> dict[str, Program]:
-    """A program for each name.
+class Source(NamedTuple):
+    """What a program is made from."""
 
-    Args:
-        functions: for each name, a function of pytrees, their shapes with shardings, and a digest of
-            what it does. The slowest to compile should come first.
-        sharding: of every output.
-    """
-    keys = {name: _key(name, args, code, sharding) for name, (_, args, code) in functions.items()}
-    devices = list(sharding.mesh.devices.flat) if hasattr(sharding, "mesh") else list(sharding.device_set)
-    # A file serves any client, but a loaded program only its own.
-    loaded = {name: key._replace(text=f"{key.text} {id(devices[0].client)}") for name, key in keys.items()}
-    programs = {name: cache.recall(key) for name, key in loaded.items()}
-    paths = {name: cache.entry(keys[name]) for name in functions if programs[name] is None}
-    if not paths:
-        return programs
-    began = time.time()
-    # XLA works outside the interpreter's lock, so one function compiles or loads while the next is traced.
-    with ThreadPoolExecutor(2) as pool, jax_private.hits_in_jaxs_cache() as hits:
-        rebuild = functools.partial(_loaded, devices, jax.config.read("jax_enable_x64"))
-        load = functools.partial(cache.load, rebuild=rebuild)
-        loading = {name: pool.submit(load, path) for name, path in paths.items() if path and path.exists()}
-        compiling = {}
-        for name in sorted(paths, key=lambda name: name in loading):
-            programs[name] = loading[name].result() if name in loading else None
-            if programs[name] is None:
-                lowered = _lowered(*functions[name][:2], sharding, paths[name])
-                on_cpu, is_brief = devices[0].platform == "cpu", name == "tell"
-                compiling[name] = pool.submit(_compiled, lowered, on_cpu, is_brief, paths[name], hits)
-        programs |= {name: future.result() for name, future in compiling.items()}
-    for name in paths:
-        cache.remember(loaded[name], programs[name])
-    jax.monitoring.record_event_time_span(COMPILE_EVENT, began, time.time())
-    return programs
+    function: Callable[..., Any]
+    """Of pytrees."""
+    args: tuple[Any, ...]
+    """Their shapes, with shardings."""
+    code: Digest
+    """Of what the function does."""
+    effort: str = "full"
+    """On a CPU, "brief" is for a program whose calls take microseconds, and "least" for one that is seldom
+    called."""
+    donated: int = 0
+    """How many of the first arrays it overwrites with its first outputs."""
+
+
+class Order:
+    """A program that is being loaded or compiled in the background. XLA works outside the interpreter's lock,
+    so meanwhile the next can be traced. Make it, and wait for it, under the settings that it is traced with."""
+
+    def __init__(self, name: str, source: Source, sharding: Any, pool: ThreadPoolExecutor) -> None:
+        """`sharding` is that of every output."""
+        self._source, self._sharding, self._pool = source, sharding, pool
+        devices = list(sharding.mesh.devices.flat) if hasattr(sharding, "mesh") else list(sharding.device_set)
+        key = _key(name, source.args, source.code, sharding)
+        # A file serves any client, but a loaded program only its own.
+        self._key, self._on_cpu = key._replace(text=f"{key.text} {id(devices[0].client)}"), devices[0].platform == "cpu"
+        self._stored, self._future = key, cache.recall(self._key)
+        self.is_new = self._future is None
+        """Whether this process has not asked for it before."""
+        if self.is_new and (path := cache.entry(key)) and path.exists():
+            rebuild = functools.partial(_loaded, devices, jax.config.read("jax_enable_x64"))
+            self._begin(cache.load, path, rebuild)
+        elif self.is_new:
+            self._compile()
+
+    def result(self) -> Program:
+        """Once it is ready."""
+        if self._future.exception() or self._future.result() is None:  # a damaged file, or an earlier failure
+            self._compile()
+        return self._future.result()
+
+    def _compile(self) -> None:
+        path = cache.entry(self._stored)
+        lowered = _lowered(self._source, self._sharding, path)
+        self._begin(_compiled, lowered, self._source.effort if self._on_cpu else None, path)
+
+    def _begin(self, *work: Any) -> None:
+        self._future = self._pool.submit(*work)
+        cache.remember(self._key, self._future)
+
+
+class Workshop:
+    """The programs of one job, by name."""
+
+    def __init__(self, source: Callable[[str], Source], sharding: Any, settings: Callable[[], Any]) -> None:
+        """`settings()` is the context in which to trace."""
+        self._source, self._sharding, self._settings = source, sharding, settings
+        self._orders: dict[str, Order] = {}
+        self._pool, self._turn = ThreadPoolExecutor(2), threading.Lock()
+        self.ready: dict[str, Program] = {}
+        self.seconds = 0.0
+        """How long the job has waited."""
+
+    def __getitem__(self, name: str) -> Program:
+        if name not in self.ready:
+            self.order(name, wait_for=(name,))
+        return self.ready[name]
+
+    def order(self, *names: str, wait_for: Sequence[str] = ()) -> None:
+        """Begin on these, the slowest to compile first."""
+        with self._turn, self._settings():
+            began = time.time()
+            for name in names:
+                if name not in self._orders:
+                    self._orders[name] = Order(name, self._source(name), self._sharding, self._pool)
+            self.ready |= {name: self._orders[name].result() for name in wait_for}
+            self.seconds += time.time() - began
+        if any(self._orders[name].is_new for name in names):
+            jax.monitoring.record_event_time_span(COMPILE_EVENT, began, time.time())
 
 
 def _key(name: str, args: Any, code: Digest, sharding: Any) -> Digest:
@@ -91,19 +137,20 @@ def _key(name: str, args: Any, code: Digest, sharding: Any) -> Digest:
     return digest(name, code, hardware, places, sharding, repr(types))
 
 
-def _lowered(function: Callable[..., Any], args: Any, sharding: Any, path: Path | None) -> Any:
-    flat, leaves = flattened(lambda *args: jax.tree.leaves(function(*args)), *args)
+def _lowered(source: Source, sharding: Any, path: Path | None) -> Any:
+    flat, leaves = flattened(lambda *args: jax.tree.leaves(source.function(*args)), *source.args)
     # A name of its own keeps JAX's cache on disk from answering with a program that cannot be stored.
     flat.__name__ = f"evojax_suite_{path.stem if path else ''}"
-    return jax.jit(flat, out_shardings=sharding).lower(*leaves)
+    return jax.jit(flat, out_shardings=sharding, donate_argnums=range(source.donated)).lower(*leaves)
 
 
-def _compiled(lowered: Any, on_cpu: bool, is_brief: bool, path: Path | None, hits: list[str]) -> Program:
+def _compiled(lowered: Any, effort: str | None, path: Path | None) -> Program:
+    """`effort` is None on an accelerator."""
     outside = jax_private.outside_calls(lowered)
-    calls_lapack = on_cpu and any(name.startswith(("lapack_", "blas_", "?")) for name in outside)
-    options = jax_private.FEW_BUFFERS if is_brief or calls_lapack else {}
-    options = options | (jax_private.QUICK_CODE if is_brief else {})
-    compiled = jax_private.compiled(lowered, options if on_cpu else {})
+    calls_lapack = bool(effort) and any(name.startswith(("lapack_", "blas_", "?")) for name in outside)
+    options = _EFFORTS.get(effort, {}) | (jax_private.FEW_BUFFERS if calls_lapack else {})
+    with jax_private.hits_in_jaxs_cache() as hits:
+        compiled = jax_private.compiled(lowered, options)
     report = compiled.memory_analysis()
     working_bytes = report.temp_size_in_bytes + report.output_size_in_bytes if report else 0
     # LAPACK, cuSOLVER and callbacks are set up while a program is lowered, so one only loaded would crash.

@@ -12,6 +12,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, make_single_device_sharding
 
 from evojax_suite.core import memory, validation
+from evojax_suite.core.moves import InMoves
+from evojax_suite.core.options import holds_foreign_code
 from evojax_suite.core.task import Task
 from evojax_suite.jax_private import without_hand_over
 from evojax_suite.kernels.platforms import as_accelerator
@@ -19,6 +21,10 @@ from evojax_suite.kernels.platforms import as_accelerator
 _MEMORY_SHARE = 0.5
 # A CPU chunk whose state is about this large stays in a core's cache.
 _CACHE_BYTES = 2**20
+# In parts, a chunk touches little of its state. With fewer runs, threads would wait for the interpreter.
+_PARTED_CHUNK = 128
+# The array elements for a row of all runs from which a job in parts gains by threads.
+_WORTH_THREADS = 20_000
 # Within these, two calls a generation on one thread take about as long as compiling the fused loop, or less.
 _SMALL_BUDGET, _SMALL_EVALUATIONS, _SMALL_WORK = 50_000, 200_000, 2 * 10**8
 # Array elements that an algorithm touches for each variable of a row, and turns of a loop of unknown length.
@@ -38,6 +44,10 @@ class Plan:
     """The caller's, if the objective's data lies on it. Every device then holds every run."""
     fused: bool = False
     """Whether the objective and the search are one compiled loop, rather than two programs."""
+    parted: bool = False
+    """Whether, instead, each of the algorithm's moves is a program of its own."""
+    threaded: bool = False
+    """Whether chunks go through their generations on their own, and so may have a core each."""
     chunk: int = 1
     chunks: int = 1
     """Chunks in a wave."""
@@ -70,8 +80,9 @@ class Plan:
         wave = math.ceil(runs / math.ceil(runs / (max(1, most) * shares)))
         if shares > 1:
             return dataclasses.replace(self, chunk=math.ceil(wave / shares) * shares)
-        threads = min(cores(), wave) if self.fused and device.platform == "cpu" and not self.mesh else 1
-        chunks = threads * math.ceil(wave * kept / (_CACHE_BYTES * threads)) if threads > 1 else 1
+        threads = min(cores(), wave) if self.threaded and device.platform == "cpu" and not self.mesh else 1
+        fitting = _PARTED_CHUNK if self.parted else _CACHE_BYTES / kept
+        chunks = threads * math.ceil(wave / (fitting * threads)) if threads > 1 else 1
         chunk = math.ceil(wave / chunks)
         return dataclasses.replace(self, chunk=chunk, chunks=math.ceil(wave / chunk), threads=threads)
 
@@ -134,7 +145,7 @@ def for_python(task: Task, devices: Any) -> Plan:
     """On one CPU, unless the user names a device: an accelerator's memory is left to the function."""
     plan = _place(devices, task.count)
     device = memory.cpu_device() if devices is None else plan.devices[0]
-    return dataclasses.replace(plan, devices=(without_hand_over(device),))
+    return dataclasses.replace(plan, devices=(without_hand_over(device),), parted=_has_parts(task, device))
 
 
 def for_jax(task: Task, devices: Any, jaxpr: Any, mesh: Mesh | None, stepwise: bool) -> Plan:
@@ -143,11 +154,24 @@ def for_jax(task: Task, devices: Any, jaxpr: Any, mesh: Mesh | None, stepwise: b
     if mesh is not None:
         plan = Plan(devices=tuple(mesh.local_devices[:1]), mesh=mesh)
     first = plan.devices[0]
-    if _is_small(task, jaxpr) and (devices is None or len(plan.devices) == 1):
+    is_small, is_alone = _is_small(task, jaxpr), len(plan.devices) == 1
+    parted = mesh is None and _has_parts(task, first)
+    if (is_small and (devices is None or is_alone)) or (parted and is_alone):
         stays = mesh is not None or jaxpr.effects  # its data, or its tokens, are on JAX's own devices
-        return dataclasses.replace(plan, devices=(first if stays else without_hand_over(first),))
+        work = task.count * (elements(jaxpr) + _SEARCH_WORK * task.space.dim)
+        threaded = parted and not stepwise and not jaxpr.effects and work >= _WORTH_THREADS
+        devices = (first if stays else without_hand_over(first),)
+        return dataclasses.replace(plan, devices=devices, parted=parted, threaded=threaded)
     in_stretches = (first.platform != "cpu" or as_accelerator.value) and not stepwise
-    return dataclasses.replace(plan, fused=True, stretch=stretch(task, jaxpr) if in_stretches else 1)
+    return dataclasses.replace(
+        plan, fused=True, threaded=True, stretch=stretch(task, jaxpr) if in_stretches else 1
+    )
+
+
+def _has_parts(task: Task, device: Any) -> bool:
+    """An accelerator makes all moves at once sooner than it could ask which are due."""
+    is_cpu = device.platform == "cpu" and not as_accelerator.value
+    return is_cpu and isinstance(task.optimizer, InMoves) and not holds_foreign_code(task.optimizer)
 
 
 def stretch(task: Task, jaxpr: Any) -> int:

@@ -5,6 +5,7 @@ JAX function, "evaluate". Its search does not know that function, and so serves 
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -18,23 +19,29 @@ from evojax_suite.core.state import State
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import flattened
 from evojax_suite.engine import cache, steps
+from evojax_suite.engine.compiler import Source
 from evojax_suite.engine.digest import Digest, digest, settings, signature
 from evojax_suite.engine.packing import Packing
 from evojax_suite.engine.plan import Plan
 from evojax_suite.engine.steps import over_runs
 
+_EFFORTS = {"tell": "brief"}
 
-def shapes_of(task: Task) -> tuple[Digest, State, Any, Any]:
+
+def shapes_of(task: Task, outputs: Callable[[Task, Any], Any] | None = None) -> tuple[Any, ...]:
     """A digest of the search's code, and the shapes of one run's state, batch and result.
 
     The library's own algorithms are known by name, and traced once. A user's code is traced each time.
+    `outputs` may give those three, and more, for the task and a run's index.
     """
     search = jax.tree.map(plain_shape, task.search)
-    name = digest("shapes", settings(), jax.sharding.get_abstract_mesh(), signature(search))
+    outputs = outputs or _outputs
+    name = digest("shapes", outputs.__module__, settings(), jax.sharding.get_abstract_mesh(), signature(search))
     if holds_foreign_code(search.optimizer):
         return _traced(search)
     if (shapes := cache.recall(name) or cache.load(cache.entry(name))) is None:
-        shapes = _traced(search) if name.owners else (name, *jax.eval_shape(_outputs, search, np.int32(0)))
+        is_known = not name.owners or outputs is not _outputs
+        shapes = (name, *jax.eval_shape(outputs, search, np.int32(0))) if is_known else _traced(search)
         cache.store(cache.entry(name), lambda: shapes)
     cache.remember(name, shapes)
     return shapes
@@ -73,12 +80,12 @@ def _traced(search: Task) -> Any:
     return digest(settings(), jax.sharding.get_abstract_mesh(), jaxpr), *shapes[:3]
 
 
-def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) -> tuple[Any, Any, Digest]:
-    """A function, its arguments' shapes and its digest, for a task whose arrays are on their devices.
+def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) -> Source:
+    """For a task whose arrays are on their devices.
 
     The function takes what all runs share, the runs' indices, and then what else has an axis of runs.
     """
-    (code, state, batch, _), (everywhere, split) = shapes, plan.shardings(task.count)
+    (code, state, batch, *_), (everywhere, split) = shapes, plan.shardings(task.count)
 
     def shared(tree: Any) -> Any:
         return jax.tree.map(lambda array: plain_shape(array).update(sharding=array.sharding), tree)
@@ -125,4 +132,4 @@ def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) ->
         function = jax.shard_map(function, mesh=split.mesh, check_vma=False, **specs)
     objective = task.fun, task.tolerance, plan.row_mesh(task.count), plan.piece, *map(is_per_run, task.args)
     code = digest(code, plan.fused, plan.stretch, objective if name in ("loop", "evaluate") else None)
-    return function, (given, *own), code
+    return Source(function, (given, *own), code, _EFFORTS.get(name, "full"))

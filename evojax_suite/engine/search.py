@@ -2,11 +2,11 @@
 
 import contextlib
 import dataclasses
+import functools
 import operator
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -20,31 +20,40 @@ from evojax_suite.core.state import State
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import join, size_in_bytes, take
 from evojax_suite.engine import plan as plans
-from evojax_suite.engine.compiler import Program, compile_all, tracing_under
+from evojax_suite.engine.compiler import Source, Workshop, tracing_under
 from evojax_suite.engine.packing import Packing
 from evojax_suite.engine.plan import Plan
 from evojax_suite.engine.programs import blank_answer, program, shapes_of
+from evojax_suite.kernels.platforms import for_cpu
 
 _CHECKS = ("jax_transfer_guard", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 _STATUS = operator.attrgetter("status")
 
 
-class Search:
-    """A wave of runs. Its public methods return NumPy arrays with an axis of runs, unless they say otherwise.
+class Chunk(NamedTuple):
+    """Some runs on the device. Unless the plan is threaded, a wave has one chunk."""
 
-    A *chunk* is some runs' indices, their packed state and, outside the fused loop, their batch, all on the
-    device. Outside the fused loop there is one chunk.
-    """
+    indices: Any
+    buffers: list[Any]
+    """Their packed state."""
+    batch: list[Any]
+    """Empty in the fused loop."""
+    slabs: Any = None
+    """See parted.py."""
+
+
+class Search:
+    """A wave of runs. Its public methods return NumPy arrays with an axis of runs, unless they say otherwise."""
 
     def __init__(self, task: Task, plan: Plan, shapes: Any = None) -> None:
-        self.task, self._plan, self._shapes = task, plan, shapes or shapes_on(task, plan)
-        self.size, self.device, self.is_fused = plan.wave, plan.devices[0], plan.fused
+        self.task, self._plan, self._shapes = task, plan, shapes or self._shapes_on(task, plan)
+        self.size, self.device = plan.wave, plan.devices[0]
+        self.loops = plan.threaded
+        """Whether it takes generations by `loop`, and not by `tell`."""
         self.own_runs, self.is_a_share = plan.own_runs(task.count), plan.processes > 1
         """The indices of all this process's runs, and whether other processes have the rest."""
         self.is_in_step = plan.mesh is not None and plan.mesh.is_multi_process
         """Whether several hosts make each call together."""
-        self.compiling = 0.0
-        """The seconds that have gone on it."""
         self._x64 = _is_wide(task)
         self._shared, self._split = plan.shardings(task.count)
         if plan.devices[0] not in jax.local_devices(backend=plan.devices[0].platform):
@@ -61,34 +70,26 @@ class Search:
         checks = [value for name, value in jax.config.values.items() if name.startswith(_CHECKS)]
         self._careful = any(check not in (None, False, "allow") for check in checks)
         self._fetch: Callable[[Any], Any] = jax.device_get if self._careful else np.asarray
-        self._programs: dict[str, Program] = {}
+        self._programs = Workshop(self._source, self._split, functools.partial(_tracing, self.task, plan))
         self._pool: ThreadPoolExecutor | None = None
-        self._chunks: list[tuple[Any, list[Any], list[Any]]] = []
+        self._chunks: list[Chunk] = []
         """Only ever replaced whole, so that it survives an interrupt."""
 
     @classmethod
-    def for_jax(cls, task: Task, devices: Any, jaxpr: Any, mesh: Any, stepwise: bool) -> Self:
-        """For a function with this jaxpr, whose data may lie on a mesh."""
-        return cls._within_memory(task, plans.for_jax(task, devices, jaxpr, mesh, stepwise))
+    def within_memory(cls, task: Task, plan: Plan, is_final: bool = True) -> Self:
+        """The largest that fits. The state gives a first size, and XLA's report the last word.
 
-    @classmethod
-    def for_python(cls, task: Task, devices: Any, is_final: bool) -> Self:
-        """For answers from elsewhere. Unless the task `is_final`, only its first rows are compiled for."""
-        return cls._within_memory(task, plans.for_python(task, devices), is_final)
-
-    @classmethod
-    def _within_memory(cls, task: Task, plan: Plan, is_final: bool = True) -> Self:
-        """The largest that fits. The state gives a first size, and XLA's report the last word."""
-        runs, shapes, device = len(plan.own_runs(task.count)), shapes_on(task, plan), plan.devices[0]
-        memory.require_state(shapes[1], task, device)
-        kept = size_in_bytes(shapes[1])
+        Unless the task `is_final`, only its first rows are compiled for.
+        """
+        runs, shapes, device = len(plan.own_runs(task.count)), cls._shapes_on(task, plan), plan.devices[0]
+        memory.require_state(kept := cls._bytes_kept(shapes), task, device)
         plan = plan.divided(runs, kept, plan.room // (memory.WORKING_COPIES * kept))
         while True:
             search, shares = cls(task, plan, shapes), len(plan.devices)
             search._compile(*search._usual if is_final else ["init"])
-            needed = max(each.working_bytes for each in search._programs.values())
+            needed = max(each.working_bytes for each in search._programs.ready.values())
             needed = plan.wave * kept // shares + plan.threads * needed
-            if shares > 1 and any(each.calls_lapack for each in search._programs.values()):
+            if shares > 1 and any(each.calls_lapack for each in search._programs.ready.values()):
                 # CPU devices share XLA's threads, so their calls would deadlock.
                 plan = dataclasses.replace(plan, devices=plan.devices[:1]).divided(runs, kept, plan.wave)
             elif needed > plan.room and plan.wave > shares:
@@ -106,22 +107,22 @@ class Search:
     def begun_again(self, task: Task) -> Self:
         """These runs from their start, for a task with other numbers of values."""
         search = self.with_task(task)
-        search.compiling = self.compiling
+        search._programs.seconds = self.compiling
         search._compile(*search._usual)
         search.start(self.indices)
         return search
+
+    @property
+    def compiling(self) -> float:
+        """The seconds that have gone on it."""
+        return self._programs.seconds
 
     def start(self, indices: np.ndarray, saved: State | None = None) -> None:
         """Begin these runs, or go on from their exported states. Negative indices are padding."""
         chunks = []
         for part in self._parts:
             own = self._put(indices[part])
-            if saved is None:
-                outputs = self._call("init", own)
-            else:
-                outputs = self._put(self._packing.pack(take(saved, part), np))
-                outputs += [] if self._plan.fused else self._call("ask", own, *outputs)
-            chunks.append((own, outputs[: self._buffers], outputs[self._buffers :]))
+            chunks.append(self._begun(own) if saved is None else self._restored(own, take(saved, part)))
         self.indices, self._chunks = indices, chunks
 
     def close(self) -> None:
@@ -133,28 +134,26 @@ class Search:
 
     @property
     def stride(self) -> int:
-        """How many generations the fused loop last took at once, in this job or an earlier one."""
-        return self._programs["loop"].stride if self.is_fused else 1
+        """How many generations `loop` last took at once, in this job or an earlier one."""
+        return self._programs[self._looped].stride if self.loops else 1
 
     def loop(self, generations: int) -> None:
-        """At most so many, in the fused loop."""
-        self._programs["loop"].stride = generations
+        """At most so many."""
+        self._programs[self._looped].stride = generations
 
-        def looped(chunk: Any) -> Any:
+        def looped(chunk: Chunk) -> Chunk:
             with self._running():
-                shared = (*self._search, *self._args, jax.device_put(np.int32(generations), self._shared))
-                buffers = self._programs["loop"].call(*shared, chunk[0], *chunk[1])
-                return chunk[0], jax.block_until_ready(buffers), []
+                return self._looping(chunk, generations)
 
         # Even one chunk goes to a thread, which leaves this one free for Ctrl-C.
-        threads = 1 if self._programs["loop"].calls_out else self._plan.threads
+        threads = 1 if self._programs[self._looped].calls_out else self._plan.threads
         self._pool = self._pool or ThreadPoolExecutor(threads)
         self._chunks = list(self._pool.map(looped, self._chunks))
 
     @property
     def batch(self) -> list[Any]:
         """The leaves of `steps.Batch`, on the device. Each generation has a new list."""
-        return self._chunks[0][2]
+        return self._chunks[0].batch
 
     def ask(self) -> tuple[np.ndarray, Any, np.ndarray | None]:
         """That batch."""
@@ -162,7 +161,7 @@ class Search:
 
     def evaluate(self) -> Answer:
         """The JAX function's answers to it, on the device."""
-        return self._evaluated(self._chunks[0][0], self.batch)
+        return self._evaluated(self._chunks[0].indices, self.batch)
 
     def tell(self, answer: Answer, free: np.ndarray | None = None, only: np.ndarray | None = None) -> None:
         """Take the answers: to the whole batch, or as if it had had `only` some rows."""
@@ -184,8 +183,8 @@ class Search:
     def read(self, pick: Callable[[State], Any]) -> np.ndarray:
         """One array of the state."""
         if len(self._chunks) == 1:
-            return self._packing.read(self._chunks[0][1], pick(self._places), self._fetch)
-        return join([self._packing.read(chunk[1], pick(self._places), self._fetch) for chunk in self._chunks])
+            return self._packing.read(self._chunks[0].buffers, pick(self._places), self._fetch)
+        return join([self._packing.read(chunk.buffers, pick(self._places), self._fetch) for chunk in self._chunks])
 
     @property
     def is_running(self) -> bool:
@@ -202,7 +201,7 @@ class Search:
 
     def export(self) -> State:
         """All that `start` needs to go on."""
-        return join([self._unpacked(chunk) for chunk in self._chunks])
+        return join([*map(self._exported, self._chunks)])
 
     def first_rows(self) -> np.ndarray:
         """The points with which run 0 begins."""
@@ -223,36 +222,73 @@ class Search:
 
     # One chunk at a time.
 
+    def _begun(self, indices: Any) -> Chunk:
+        outputs = self._call("init", indices)
+        return Chunk(indices, outputs[: self._buffers], outputs[self._buffers :])
+
+    def _restored(self, indices: Any, state: State) -> Chunk:
+        buffers = self._put(self._packing.pack(state, np))
+        return Chunk(indices, buffers, [] if self._plan.fused else self._call("ask", indices, *buffers))
+
+    def _looping(self, chunk: Chunk, generations: int) -> Chunk:
+        shared = (*self._search, *self._args, jax.device_put(np.int32(generations), self._shared))
+        buffers = self._programs["loop"].call(*shared, chunk.indices, *chunk.buffers)
+        return chunk._replace(buffers=jax.block_until_ready(buffers))
+
     def _first_batch(self, runs: np.ndarray) -> tuple[Any, list[Any]]:
-        outputs = self._call("init", own := self._put(np.resize(runs, self._plan.chunk)))
-        return own, self._call("ask", own, *outputs) if self._plan.fused else outputs[self._buffers :]
+        own, buffers, batch, _ = self._begun(self._put(np.resize(runs, self._plan.chunk)))
+        return own, self._call("ask", own, *buffers) if self._plan.fused else batch
 
     def _evaluated(self, indices: Any, batch: list[Any]) -> Answer:
         return jax.tree.unflatten(self._answer, self._call("evaluate", indices, *batch))
 
-    def _told(self, answer: Answer, free: np.ndarray | None, only: np.ndarray | None) -> Any:
+    def _told(self, answer: Answer, free: np.ndarray | None, only: np.ndarray | None) -> Chunk:
         (chunk,), leaves = self._chunks, jax.tree.leaves((answer, free))
         if only is not None:
             chunk = self._edited(chunk, lambda state: dataclasses.replace(state, live=only))
-        outputs = self._call("tell", chunk[0], *chunk[1], *(self._put(leaves) if self._careful else leaves))
-        return chunk[0], outputs[: self._buffers], outputs[self._buffers :]
+        return self._after(chunk, self._put(leaves) if self._careful else leaves)
 
-    def _result(self, chunk: Any) -> Any:
-        leaves = self._call("result", chunk[0], *chunk[1])
+    def _after(self, chunk: Chunk, answer: list[Any]) -> Chunk:
+        outputs = self._call("tell", chunk.indices, *chunk.buffers, *answer)
+        return Chunk(chunk.indices, outputs[: self._buffers], outputs[self._buffers :])
+
+    def _result(self, chunk: Chunk) -> Any:
+        leaves = self._call("result", chunk.indices, *chunk.buffers)
         return jax.tree.unflatten(jax.tree.structure(self._shapes[3]), map(self._fetch, leaves))
 
-    def _unpacked(self, chunk: Any) -> State:
-        return self._packing.unpack([*map(self._fetch, chunk[1])])
+    def _unpacked(self, chunk: Chunk) -> State:
+        return self._packing.unpack([*map(self._fetch, chunk.buffers)])
 
-    def _edited(self, chunk: Any, change: Callable[..., State]) -> Any:
+    def _exported(self, chunk: Chunk) -> State:
+        return self._unpacked(chunk)
+
+    def _edited(self, chunk: Chunk, change: Callable[..., State]) -> Chunk:
         changed = self._put(self._packing.changed(state := self._unpacked(chunk), change(state)))
-        return chunk[0], [changed.get(number, buffer) for number, buffer in enumerate(chunk[1])], chunk[2]
+        return chunk._replace(buffers=[changed.get(number, each) for number, each in enumerate(chunk.buffers)])
 
     @property
     def _parts(self) -> list[slice]:
         return [slice(first, first + self._plan.chunk) for first in range(0, self.size, self._plan.chunk)]
 
     # Devices and programs.
+
+    @classmethod
+    def _shapes_on(cls, task: Task, plan: Plan) -> Any:
+        with _tracing(task, plan):
+            return cls._shapes_of(task)
+
+    @classmethod
+    def _shapes_of(cls, task: Task) -> Any:
+        return shapes_of(task)
+
+    @classmethod
+    def _bytes_kept(cls, shapes: Any) -> int:
+        return size_in_bytes(shapes[1])
+
+    @property
+    def _looped(self) -> str:
+        """The program that holds the objective."""
+        return "loop"
 
     @property
     def _usual(self) -> list[str]:
@@ -270,22 +306,20 @@ class Search:
             return jax.device_put(arrays, self._split)
 
     def _call(self, name: str, *own: Any) -> list[Any]:
-        if name not in self._programs:
-            self._compile(name)
         call, shared = self._programs[name].call, self._args if name == "evaluate" else self._search
         if not self._careful and jax.enable_x64.value == self._x64:
             return call(*shared, *own)
-        with self._running() if self._careful else jax.enable_x64(self._x64):
+        with self._running_if_needed():
             return call(*shared, *own)
 
     def _compile(self, *names: str) -> None:
-        began = time.monotonic()
-        with _tracing(self.task, self._plan):
-            functions = {
-                name: program(name, self._task, self._plan, self._shapes, self._packing) for name in names
-            }
-            self._programs |= compile_all(functions, self._split)
-        self.compiling += time.monotonic() - began
+        self._programs.order(*names, wait_for=names)
+
+    def _source(self, name: str) -> Source:
+        return program(name, self._task, self._plan, self._shapes, self._packing)
+
+    def _running_if_needed(self) -> Any:
+        return self._running() if self._careful else jax.enable_x64(self._x64)
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
@@ -294,16 +328,17 @@ class Search:
             yield
 
 
-def shapes_on(task: Task, plan: Plan | None = None) -> Any:
-    """`shapes_of`, under the settings that its programs will have; by default, for Python's answers."""
-    with _tracing(task, plan or plans.for_python(task, None)):
-        return shapes_of(task)
+def shapes_on(task: Task) -> Any:
+    """`shapes_of`, under the settings that its programs will have if Python gives the answers."""
+    return Search._shapes_on(task, plans.for_python(task, None))
 
 
 @contextlib.contextmanager
 def _tracing(task: Task, plan: Plan) -> Iterator[None]:
-    with tracing_under(plan.mesh), jax.enable_x64(_is_wide(task)), memory.beside(plan.devices[0]):
-        yield
+    device = plan.devices[0]
+    with tracing_under(plan.mesh), jax.enable_x64(_is_wide(task)), memory.beside(device):
+        with for_cpu(device.platform == "cpu"):
+            yield
 
 
 def _is_wide(task: Task) -> bool:

@@ -22,6 +22,7 @@ from evojax_suite.core.status import Status
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import take
 from evojax_suite.core.trials import DONE, FREE, HAS_CONSTRAINTS, HAS_EQUALITIES, Trials
+from evojax_suite.engine import searches
 from evojax_suite.engine.programs import passes_arguments
 from evojax_suite.engine.search import Search, shapes_on
 from evojax_suite.evaluate.caller import Caller
@@ -77,7 +78,7 @@ class Python(Evaluator):
             self._counts_limits = (columns := setup.get("constraints")) is None
             task = replace(task, columns=1 if columns is None else columns, pairs=setup.get("equalities", 0))
         self.task = task
-        search = Search.for_python(task, devices, self.is_counted)
+        search = searches.for_python(task, devices, self.is_counted)
         if task.keeps_calls and search.is_a_share:
             raise ValueError('record="calls" is for one process; give devices=jax.local_devices()')
         return search

@@ -17,7 +17,7 @@ from evojax_suite.core.per_run import is_per_run
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import flattened, is_numeric, is_traced
 from evojax_suite.core.trials import Trials
-from evojax_suite.engine import lapack
+from evojax_suite.engine import lapack, searches
 from evojax_suite.engine.compiler import tracing_under
 from evojax_suite.engine.digest import constants, digest
 from evojax_suite.engine.programs import passes_arguments, plain_shape, shapes_of
@@ -57,7 +57,7 @@ class Traced(Evaluator):
             raise ValueError("seconds is not for a mesh over several hosts, whose clocks would disagree")
         fun = lapack.guarded(task.fun, jaxpr, alone=True)
         self.task = dataclasses.replace(task, fun=fun, watched=task.watched and not is_spread)
-        return Search.for_jax(self.task, devices, jaxpr, mesh, stepwise)
+        return searches.for_jax(self.task, devices, jaxpr, mesh, stepwise)
 
     def answer(self, search: Search, deadline: float, pause: Pause) -> tuple[Any, ...]:
         return (search.evaluate(),)

@@ -13,15 +13,23 @@ from evojax_suite.kernels.platforms import on_cpu
 T = TypeVar("T")
 
 
-@custom_vmap
+unbatched = jax.make_user_context(False)
+"""Within `with unbatched(True)`, what is traced is one run on a CPU, under no `vmap`."""
+
+
 def batch_max(value: Array) -> Array:
     """`value` itself; under `vmap`, its maximum over the batch, as one number that the batch shares."""
+    return value if unbatched.value else _shared(value)
+
+
+@custom_vmap
+def _shared(value: Array) -> Array:
     return value
 
 
-@batch_max.def_vmap
-def _batch_max_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return batch_max(value.max(0) if batched[0] else value), False
+@_shared.def_vmap
+def _shared_rule(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return _shared(value.max(0) if batched[0] else value), False
 
 
 def cond_any(needed: Array, work: Callable[[], T], otherwise: T, costly: bool = False) -> T:
@@ -31,6 +39,11 @@ def cond_any(needed: Array, work: Callable[[], T], otherwise: T, costly: bool = 
     """
     anyone = batch_max(needed) if costly else on_cpu(batch_max(needed), True)
     return lax.cond(anyone, lambda: _where(needed, work(), otherwise), lambda: otherwise)
+
+
+def either(choice: Array, first: Callable[[], T], second: Callable[[], T]) -> T:
+    """`first()` if `choice` is true, else `second()`. A batch works out both, and a lone run only its own."""
+    return lax.cond(choice, first, second) if unbatched.value else _where(choice, first(), second())
 
 
 def update_if(needed: Array, update: Callable[[T], T], state: T) -> T:
@@ -55,4 +68,6 @@ def repeat(turns: Array, most: int, body: Callable[[Array, T], T], state: T) -> 
 
 
 def _where(needed: Array, new: T, old: T) -> T:
+    if unbatched.value:  # the work is done only if this run needs it
+        return new
     return jax.tree.map(lambda a, b: b if a is b else jnp.where(needed, a, b), new, old)

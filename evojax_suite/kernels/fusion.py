@@ -5,7 +5,7 @@ from typing import TypeVar
 import numpy as np
 from jax import lax
 
-from evojax_suite.kernels.platforms import by_platform
+from evojax_suite.kernels.platforms import by_platform, for_cpu
 
 T = TypeVar("T")
 
@@ -25,6 +25,8 @@ def rounded_once(arrays: T) -> T:
 
     Worked out anew inside each reader, a value could round differently, and a row could precede itself.
     """
+    if for_cpu.value:
+        return _behind_a_branch(arrays)
     return lax.platform_dependent(arrays, cpu=_behind_a_branch, default=lax.optimization_barrier)
 
 

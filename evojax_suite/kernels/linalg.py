@@ -6,6 +6,7 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array, lax
 
+from evojax_suite.kernels.batching import unbatched
 from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.platforms import by_platform
 
@@ -20,6 +21,9 @@ _HALVED_FROM = 80
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b`."""
+    if unbatched.value and 1 in (a.ndim, b.ndim) and max(a.size, b.size) <= _SMALL_PRODUCT * 2:
+        # A sum merges with what makes its terms, and keeps a move fit for `jax_private.as_one_kernel`.
+        return jnp.sum(a * b, -1) if b.ndim == 1 else jnp.sum(a[:, None] * b, 0)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

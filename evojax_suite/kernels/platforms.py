@@ -17,12 +17,16 @@ T = TypeVar("T")
 
 as_accelerator = jax.make_user_context(os.environ.get("EVOJAX_SUITE_AS_ACCELERATOR", "0") not in ("", "0"))
 """Within `with as_accelerator(True)`, a CPU takes the accelerators' paths."""
+for_cpu = jax.make_user_context(False)
+"""Within `with for_cpu(True)`, what is traced will run on a CPU, so no other platform's code is."""
 
 
 def by_platform(
     *args: Any, cpu: Callable[..., T], default: Callable[..., T], **others: Callable[..., T]
 ) -> T:
     """`lax.platform_dependent`, which traces every branch. Under `as_accelerator` a CPU takes the default."""
+    if for_cpu.value:
+        return (default if as_accelerator.value else cpu)(*args)
     if not as_accelerator.value:
         others = {"cpu": cpu} | others
     return lax.platform_dependent(*args, default=default, **others) if others else default(*args)

@@ -11,6 +11,8 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
+from evojax_suite.kernels.platforms import for_cpu
+
 
 def largest(dtype: DTypeLike, power: float = 1) -> Any:
     """The largest finite number, to this power."""
@@ -29,7 +31,9 @@ def finite(x: jax.Array) -> jax.Array:
 
 def by_range(dtype: DTypeLike, narrow: float, wide: float) -> Any:
     """`wide` where the type has float64's range."""
-    return _by_platform(narrow, wide) if jax.dtypes.canonicalize_dtype(dtype) == np.float64 else narrow
+    if jax.dtypes.canonicalize_dtype(dtype) != np.float64:
+        return narrow
+    return wide if for_cpu.value else _by_platform(narrow, wide)
 
 
 @jax.jit(static_argnums=(0, 1))  # so that each is traced once

@@ -83,7 +83,7 @@ class Driver:
 
     def _generations(self, count: int, deadline: float = math.inf) -> None:
         """So many, or fewer if the runs end. No call of a host function begins after the deadline."""
-        if self.search.is_fused:
+        if self.search.loops:
             return self.search.loop(count)
         while count and self.search.is_running:
             if (answer := self.evaluator.answer(self.search, deadline, self._attend)) is not None:

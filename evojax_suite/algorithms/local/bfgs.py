@@ -1,5 +1,8 @@
 """BFGS with finite differences, begun again from uniform points. quasi_newton.py has the method."""
 
+from functools import partial
+from typing import Any, ClassVar
+
 from jax import Array
 
 from evojax_suite.algorithms.local import quasi_newton
@@ -7,11 +10,20 @@ from evojax_suite.algorithms.local.quasi_newton import Descent
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import static
 from evojax_suite.core.score import Population
+from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
+from evojax_suite.core.task import Task
+from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels.batching import cond_any
 
 
-class BFGS(Optimizer[Descent]):
+@pytree
+class BFGSState(Descent):
+    rows: Array
+    wanted: Array
+
+
+class BFGS(Optimizer[BFGSState]):
     """The quickest way to a smooth function's nearest minimum, within bounds. Not for noise or plateaus.
 
     A batch holds a gradient, in D + 1 rows, or else one trial of a line search. Integers keep the values that
@@ -37,26 +49,50 @@ class BFGS(Optimizer[Descent]):
 
     restarts: bool = static(True)
 
-    def start(self, key: Array, run: Run) -> tuple[Descent, Array]:
-        descent = quasi_newton.begin(run.space.first_point(key), run.space.dim + 1, run)
-        return descent, descent.rows
+    _constrained: ClassVar[bool] = True
 
-    def propose(self, key: Array, state: Descent, run: Run) -> tuple[Descent, Array]:
-        if self.restarts:
-            anew = state.finished | quasi_newton.is_outclassed(state, run)
-            state = cond_any(
-                anew, lambda: quasi_newton.begin(run.space.sample(key, 1)[0], len(state.rows), run), state
-            )
+    def start(self, key: Array, run: Run) -> tuple[BFGSState, Array]:
+        state = _asking(quasi_newton.begin(run.space.first_point(key), run), run.space)
         return state, state.rows
 
-    def wanted(self, state: Descent, run: Run) -> Array:
+    def propose(self, key: Array, state: BFGSState, run: Run) -> tuple[BFGSState, Array]:
+        def anew() -> BFGSState:
+            return _asking(quasi_newton.begin(run.space.sample(key, 1)[0], run), run.space)
+
+        if self.restarts:
+            state = cond_any(state.finished | quasi_newton.is_outclassed(state, run), anew, state)
+        return state, state.rows
+
+    def wanted(self, state: BFGSState, run: Run) -> Array:
         return state.wanted
 
-    def update(self, key: Array, state: Descent, told: Population, run: Run) -> Descent:
-        return quasi_newton.advance(state, told, 1, run)
+    def update(self, key: Array, state: BFGSState, told: Population, run: Run) -> BFGSState:
+        space, constrained = run.space, self._constrained
+        now, turns = select(
+            state.searching,
+            quasi_newton.searched(state, told, 1, run, constrained),
+            quasi_newton.measured(state, told, run, constrained),
+        )
+        turned = partial(quasi_newton.turned, now, ~state.searching, space, constrained, turns)
+        return _asking(cond_any(turns, turned, now), space)
 
-    def converged(self, state: Descent, run: Run) -> Array | bool:
+    def converged(self, state: BFGSState, run: Run) -> Array | bool:
         return False if self.restarts else state.finished
 
-    def traces(self, state: Descent, run: Run) -> dict[str, Array]:
+    def traces(self, state: BFGSState, run: Run) -> dict[str, Array]:
         return {"iterations": state.iterations}
+
+    def bind(self, task: Task) -> Optimizer[Any]:
+        is_ours = type(self).__module__.startswith(__package__)
+        return _BoundBFGS(**vars(self)) if is_ours and not task.limits else super().bind(task)
+
+
+class _BoundBFGS(BFGS):
+    """The same state and steps, without the code for constraints."""
+
+    _constrained: ClassVar[bool] = False
+
+
+def _asking(descent: Descent, space: Space) -> BFGSState:
+    rows, wanted = quasi_newton.asked(descent, space.dim + 1, 1, space)
+    return BFGSState(**vars(descent) | {"rows": rows, "wanted": wanted})

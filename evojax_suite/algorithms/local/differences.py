@@ -87,14 +87,12 @@ def asked(stencil: Stencil, x: Array, factor: Array, rows: int, space: Space) ->
 
 def told(stencil: Stencil, answers: Array, space: Space) -> tuple[Stencil, Array]:
     """With the rows' values and constraint values entered, and whether that was the last of them."""
-    slots, wanted = _slots(stencil, len(answers), space)
-    nowhere = len(stencil.table) + jnp.arange(len(answers))
-    table = stencil.table.at[jnp.where(wanted & (slots >= 0), slots, nowhere)]
-    after = replace(
-        stencil,
-        cursor=stencil.cursor + len(answers),
-        table=table.set(answers, mode="drop", unique_indices=True),
-    )
+    rank, is_free = jnp.cumsum(free(space), dtype=np.int32), jnp.tile(free(space), 2)
+    places = (rank + np.array([[0], [1]], np.int32) * rank[-1]).ravel()
+    rows = places - stencil.cursor
+    answered = is_free & (rows >= 0) & (rows < len(answers)) & (places <= _count(stencil, space))
+    table = select(answered, answers.at[rows].get(mode="clip", wrap_negative_indices=False), stencil.table)
+    after = replace(stencil, cursor=stencil.cursor + len(answers), table=table)
     return after, after.cursor > _count(stencil, space)
 
 

@@ -2,7 +2,6 @@
 
 Equation numbers are those of Nocedal and Wright (2006), "Numerical optimization". The inverse Hessian is
 carried as a factor R, with H = R Rᵀ, so it stays positive definite, and float32 reaches conditions of 1e12.
-A step is R z, and in z the quadratic program is a projection.
 
 A descent alternates between a stencil of finite differences and a line search, a point at a time.
 """
@@ -14,17 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_suite.algorithms.local import differences
+from evojax_suite.algorithms.local import differences, subproblem
 from evojax_suite.algorithms.local import line_search as lines
 from evojax_suite.algorithms.local.differences import Stencil
 from evojax_suite.algorithms.local.line_search import Line, Point
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run, bounded_constraints
-from evojax_suite.core.trees import pytree, select
-from evojax_suite.kernels.batching import cond_any
+from evojax_suite.core.trees import pytree, select, take
 from evojax_suite.kernels.linalg import matmul
-from evojax_suite.kernels.projection import nearest
 
 # Each failed line search makes the gradient more careful: forward differences, central ones, then wider ones.
 _FROM_A_MODEL, _FORWARD, _CENTRAL, _WIDE = -1, 0, 1, 2
@@ -55,23 +52,19 @@ class Descent:
     pace: Array
     """The largest recent gain of an iteration."""
     finished: Array
-    rows: Array
-    wanted: Array
 
 
-def begin(x: Array, rows: int, run: Run) -> Descent:
-    """A descent from `x`, which is evaluated first. Its batches have so many rows."""
+def begin(x: Array, run: Run) -> Descent:
+    """A descent from `x`, which is evaluated first."""
     space, count = run.space, 1 if run.constraints is None else run.constraints.shape[1]
     x, zero, no = space.rounded(space.clip(x)), jnp.int32(0), jnp.bool_(False)
     nothing, free = jnp.zeros(count, space.dtype), differences.free(space)
     point = Point(x=x, score=Score.unknown((), space.dtype), limits=nothing)
     stencil = replace(differences.along_axes(differences.empty(space, count), x, 0.0, no, space), cursor=zero)
-    factor = jnp.diag(jnp.where(free, space.width, 0))
-    asked, wanted = differences.asked(stencil, x, factor, rows, space)
     return Descent(
         point=point,
         slopes=jnp.zeros((1 + count, space.dim), space.dtype),
-        factor=factor,
+        factor=jnp.diag(jnp.where(free, space.width, 0)),
         inverse=jnp.diag(jnp.where(free, 1 / space.width, 0)),
         multipliers=nothing,
         step=jnp.zeros_like(x),
@@ -83,52 +76,69 @@ def begin(x: Array, rows: int, run: Run) -> Descent:
         iterations=zero,
         pace=jnp.zeros((), space.dtype),
         finished=no,
-        rows=asked,
-        wanted=wanted,
     )
 
 
-def from_known(old: Descent, score: Score, limits: Array | None, space: Space) -> Descent:
+def from_known(old: Descent, score: Score, limits: Array | None) -> Descent:
     """A descent that has just begun, and need not evaluate its first point."""
     point = replace(old.point, score=score, limits=_limits(score, limits))
-    return _with_rows(replace(old, point=point, stencil=replace(old.stencil, cursor=jnp.int32(1))), 1, space)
+    return replace(old, point=point, stencil=replace(old.stencil, cursor=jnp.int32(1)))
 
 
-def from_model(
-    old: Descent, gradient: Array, factor: Array, inverse: Array, trials: int, space: Space
-) -> Descent:
-    """The same, with a model's gradient and Hessian for its first step."""
-    care, one = jnp.int32(_FROM_A_MODEL), jnp.int32(1)
-    informed = replace(
-        old, slopes=old.slopes.at[0].set(gradient), factor=factor, inverse=inverse, care=care, iterations=one
-    )
-    return _with_rows(_aimed(informed, space), trials, space)
+def from_model(old: Descent, gradient: Array, factor: Array, inverse: Array) -> Descent:
+    """The same, with a model's gradient and Hessian for its first step. It is still to be `turned`."""
+    slopes, care = jnp.vstack([gradient, old.slopes[1:]]), jnp.int32(_FROM_A_MODEL)
+    return replace(old, slopes=slopes, factor=factor, inverse=inverse, care=care, iterations=jnp.int32(1))
 
 
-def advance(old: Descent, told: Population, trials: int, run: Run, active: Array | bool = True) -> Descent:
-    """Take the rows' values and make the next rows. A line search tries so many lengths at once.
+def measured(whole: Descent, batch: Population, run: Run, constrained: bool) -> tuple[Descent, Array]:
+    """After a batch of the stencil, and whether that has completed a gradient."""
+    old = _needed(whole, constrained)
+    rows = _points(old, batch, run)
+    answers = jnp.hstack([rows.score.value[:, None], rows.limits])
+    stencil, complete = differences.told(old.stencil, answers, run.space)
+    point = select(old.stencil.cursor == 0, replace(take(rows, 0), x=old.point.x), old.point)
+    new = replace(old, stencil=stencil, point=point, finished=~point.score.usable)
+    return _restored(new, old, whole), complete & ~new.finished
 
-    Under `vmap`, a run that is not `active` makes no work for the others, and its result means nothing.
+
+def searched(whole: Descent, batch: Population, trials: int, run: Run, constrained: bool) -> tuple[Descent, Array]:
+    """After so many lengths of the line search, and whether the next step can use the same gradients."""
+    old = _needed(whole, constrained)
+    new, same_slopes = _searched(old, _points(old, batch, run), trials, run)
+    return _restored(new, old, whole), same_slopes & ~new.finished
+
+
+def turned(whole: Descent, is_new: Array, space: Space, constrained: bool, needed: Array | bool) -> Descent:
+    """With a line search along the solution of the quadratic program. `is_new` says that the gradient is.
+
+    Under `vmap`, a run that has not `needed` it makes no work for the others, and its result means nothing.
     """
-    space = run.space
-    rows = Point(x=space.rounded(told.x), score=told.score, limits=_limits(told.score, run.constraints))
-    stencil, complete = differences.told(
-        old.stencil, jnp.hstack([told.score.value[:, None], rows.limits]), space
+    old = _needed(whole, constrained)
+    now = select(is_new, _learnt(old, space), old)
+    if constrained:
+        step = subproblem.within_constraints(
+            now.point, now.slopes, now.factor, now.line.weights, now.restorations, space, needed
+        )
+    else:
+        step = subproblem.within_bounds(now.point.x, now.slopes[0], now.factor, space, needed)
+    direction, exact = matmul(now.factor, step.z), ~_is_constrained(now)
+    line = lines.opened(now.line, now.point, step.z, direction, step.weights, step.slope, exact, space)
+    new = replace(now, multipliers=step.multipliers, line=line, searching=jnp.bool_(True))
+    # Whatever is not finite in the gradient, R or z is not in the slope or the direction either.
+    sums = now.inverse.sum() + (direction + now.slopes.sum(0)).sum() + step.weights.sum() + step.multipliers.sum()
+    sound = jnp.isfinite(sums + step.slope + line.merit)
+    return _restored(select(sound, new, replace(old, finished=jnp.bool_(True))), old, whole)
+
+
+def asked(now: Descent, count: int, trials: int, space: Space) -> tuple[Array, Array]:
+    """A batch of so many rows, and which of them count."""
+    rows, wanted = select(
+        now.searching,
+        (lines.asked(now.line, now.point.x, count), jnp.arange(count) < trials),
+        differences.asked(now.stencil, now.point.x, now.factor, count, space),
     )
-    first = replace(jax.tree.map(lambda leaf: leaf[0], rows), x=old.point.x)
-    measured = replace(old, stencil=stencil, point=select(old.stencil.cursor == 0, first, old.point))
-    measured = replace(measured, finished=~measured.point.score.usable)
-    searched, same_slopes = _searched(old, rows, trials, run)
-    now, complete = select(old.searching, searched, measured), complete & ~old.searching
-
-    turns = active & (complete | (old.searching & same_slopes)) & ~now.finished
-
-    def turned() -> Descent:
-        new = _aimed(select(complete, _learnt(now, space), now), space, turns)
-        return select(_is_finite(new), new, replace(now, finished=jnp.bool_(True)))
-
-    now = cond_any(turns, turned, now)
-    return _with_rows(now, trials, space)
+    return space.clip(rows), wanted
 
 
 def is_outclassed(now: Descent, run: Run) -> Array:
@@ -151,14 +161,37 @@ def _limits(score: Score, constraints: Array | None) -> Array:
     return constraints
 
 
-def _with_rows(now: Descent, trials: int, space: Space) -> Descent:
-    count = len(now.rows)
-    rows, wanted = select(
-        now.searching,
-        (lines.asked(now.line, now.point.x, count), jnp.arange(count) < trials),
-        differences.asked(now.stencil, now.point.x, now.factor, count, space),
+def _points(now: Descent, batch: Population, run: Run) -> Point:
+    limits = _limits(batch.score, run.constraints)[:, : len(now.multipliers)]
+    return Point(x=run.space.rounded(batch.x), score=batch.score, limits=limits)
+
+
+def _needed(now: Descent, constrained: bool) -> Descent:
+    """Unless `constrained`, with no room for constraints, so that nothing is compiled for them."""
+    if constrained:
+        return now
+    line, best = now.line, replace(now.line.best, limits=now.line.best.limits[:0])
+    return replace(
+        now,
+        point=replace(now.point, limits=now.point.limits[:0]),
+        slopes=now.slopes[:1],
+        multipliers=now.multipliers[:0],
+        stencil=replace(now.stencil, table=now.stencil.table[:, :1]),
+        line=replace(line, weights=line.weights[:1], best=best),
+        restorations=jnp.int32(0),
     )
-    return replace(now, rows=space.clip(rows), wanted=wanted)
+
+
+def _restored(new: Descent, old: Descent, whole: Descent) -> Descent:
+    """With that room again. `old` is what was `_needed` of `whole`."""
+
+    def padded(new: Array, old: Array, whole: Array) -> Array:
+        if new is old or not new.size:
+            return whole
+        missing = [(0, full - own) for full, own in zip(whole.shape, new.shape, strict=True)]
+        return new if new.shape == whole.shape else jnp.pad(new, missing)
+
+    return jax.tree.map(padded, new, old, whole)
 
 
 def _learnt(old: Descent, space: Space) -> Descent:
@@ -193,46 +226,7 @@ def _learnt(old: Descent, space: Space) -> Descent:
     )
 
 
-def _aimed(old: Descent, space: Space, needed: Array | bool = True) -> Descent:
-    """With a line search along the solution of the quadratic program (eq. 18.11)."""
-    x, restoring, factor = old.point.x, old.restorations > 0, old.factor
-    whitened = matmul(old.slopes, factor)
-    gradient, jacobian = jnp.where(restoring, 0, whitened[0]), whitened[1:]
-    # Iterates converge on a boundary from outside, so the last ones aim a little inside it.
-    rounding = space.eps * matmul(abs(old.slopes[1:]), abs(x)) * 2.0 ** old.restorations.astype(x.dtype)
-    limits = old.point.limits + restoring * (rounding / 2 + 0.01 * jnp.maximum(old.point.limits, 0))
-    violated, size = jnp.maximum(limits, 0), jnp.sqrt(jnp.sum(jacobian**2, 1))
-
-    # One more variable relaxes the violated constraints, at a high price, so a solution exists (Kraft 1988).
-    distance = jnp.where(size > 0, violated / size, 0)
-    price = 1e3 * jnp.maximum(jnp.sqrt(jnp.sum(gradient**2)), distance.max())
-    relaxing = jnp.where((size > 0) & (price > 0), -violated / price, 0)
-    normals = jnp.vstack(
-        [jnp.hstack([jacobian, relaxing[:, None]]), jnp.pad(jnp.vstack([factor, -factor]), ((0, 0), (0, 1)))]
-    )
-    room = jnp.concatenate([-limits, space.high - x, x - space.low])
-    z, multipliers = nearest(jnp.append(-gradient, 0), normals, room, needed)
-    z, relaxed, multipliers = z[:-1], jnp.where(price > 0, z[-1] / price, 0), multipliers[: len(limits)]
-
-    # The l1 merit function (eq. 18.27), with Powell's weights. Conflicting constraints have it alone.
-    for_feasibility = restoring | (relaxed > 1e-3)
-    multipliers = jnp.where(for_feasibility, 0, multipliers)
-    kept = jnp.where(old.line.weights[0] > 0, old.line.weights[1:], 0)
-    weights = jnp.where(
-        for_feasibility,
-        jnp.append(0, jnp.where(size > 0, 1 / size, 0)),
-        jnp.append(1, jnp.maximum(1.2 * multipliers, (kept + multipliers) / 2)),
-    )
-    excess = jnp.maximum(old.point.limits, 0) * (size > 0)
-    slope = weights[0] * jnp.sum(gradient * z) - (1 - relaxed) * jnp.sum(weights[1:] * excess)  # eq. 18.29
-    line = lines.opened(
-        old.line, old.point, z, matmul(factor, z), weights, slope, ~_is_constrained(old), space
-    )
-    return replace(old, multipliers=multipliers, line=line, searching=jnp.bool_(True))
-
-
 def _searched(old: Descent, rows: Point, trials: int, run: Run) -> tuple[Descent, Array]:
-    """After a batch of the line search. Also says whether the next step can use the same gradients."""
     space, noise = run.space, _noise(old, run.space)
     line, over = lines.told(old.line, rows, trials, noise * old.line.weights[0])
     moved = over & (line.best_length > 0)
@@ -243,7 +237,7 @@ def _searched(old: Descent, rows: Point, trials: int, run: Run) -> tuple[Descent
 
     care = jnp.where(failed, old.care + 1, jnp.where(over, jnp.maximum(old.care, _FORWARD), old.care))
     ending = (care > _WIDE) | (over & (run.left <= space.dim + _MOST_RESTORATIONS)) | (old.restorations > 0)
-    restorations = old.restorations + (over & ending & ~point.score.feasible)
+    restorations = old.restorations + (over & ending & ~point.score.feasible & bool(point.limits.size))
     restoring = over & (restorations > old.restorations)
     finished = over & jnp.where(
         restoring, restorations > _MOST_RESTORATIONS, (care > _WIDE) | (old.restorations > 0)
@@ -272,12 +266,6 @@ def _searched(old: Descent, rows: Point, trials: int, run: Run) -> tuple[Descent
         finished=finished,
     )
     return new, restoring & (restorations % 4 != 0)
-
-
-def _is_finite(now: Descent) -> Array:
-    line = now.line
-    parts = now.slopes, now.factor, now.inverse, now.multipliers, line.z, line.direction, line.weights
-    return jnp.isfinite(sum(part.sum() for part in parts) + line.slope + line.merit)
 
 
 def _is_constrained(now: Descent) -> Array:

@@ -13,8 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.core.score import Population
+from evojax_suite.algorithms.portfolio.part import MATRIX_LIMIT, Part, Turn
+from evojax_suite.algorithms.portfolio.schedule import Stage, Verdict
+from evojax_suite.core.score import Score
 from evojax_suite.core.space import Space
+from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import ranges
 
@@ -35,96 +38,92 @@ class Lines:
     rises: Array
     """How much worse than the base each is."""
     counts: Array
-    batches: Array
-    """The first holds random changes, and the second all of those together."""
     idle: Array
     """Batches since the last gain that was more than a refinement."""
-    finished: Array
     variables: Array
-    """The one that each row but the first changes."""
-    rows: Array
-    wanted: Array
+    trials: Array
+    useful: Array
+    """For each row but the first: the variable that it changes, to what, and whether that is new."""
+    measures: Array
+    """Whether the first row, which is the base, is to be evaluated."""
 
 
-def begin(key: Array, rows: int, space: Space) -> Lines:
-    """The one search that a run makes, from a uniform point."""
-    table, zero, no = jnp.zeros((space.dim, _POINTS), space.dtype), jnp.int32(0), jnp.bool_(False)
-    base, other = space.settled(space.sample(key, 2))
-    variables = jnp.arange(min(rows - 1, space.dim), dtype=np.int32)
-    lines = Lines(
-        base=base,
-        value=table[0, 0],
-        slack=table[0, 0],
-        places=table + base[:, None],
-        rises=table,
-        counts=jnp.ones(space.dim, np.int32),
-        batches=zero,
-        idle=zero,
-        finished=no,
-        variables=variables,
-        rows=jnp.zeros((rows, space.dim), space.dtype),
-        wanted=jnp.zeros(rows, bool),
-    )
-    return _with_rows(lines, other[variables], (other != base)[variables], ~no)
+class LineSearches(Part[Lines]):
+    name, stages = "lines", (Stage.LINES,)
+
+    def suits(self, run: Run) -> bool:
+        space = run.space
+        return space.dim <= MATRIX_LIMIT and space.is_box and space.choice is None and run.constraints is None
+
+    def blank(self, turn: Turn) -> Lines:
+        """From the best point, whose value is known."""
+        space, base = turn.space, turn.space.settled(turn.schedule.origin)
+        table = jnp.zeros((space.dim, _POINTS), space.dtype)
+        variables = jnp.arange(min(turn.rows - 1, space.dim), dtype=np.int32)
+        trials = space.settled(space.sample(turn.key, 1)[0])[: len(variables)]
+        return Lines(
+            base=base,
+            value=turn.run.best.score.value,
+            slack=table[0, 0],
+            places=table + base[:, None],
+            rises=table,
+            counts=jnp.ones(space.dim, np.int32),
+            idle=jnp.int32(0),
+            variables=variables,
+            trials=trials,
+            useful=trials != base[: len(variables)],
+            measures=~is_summable(turn.run.best.score, space),
+        )
+
+    def propose(self, state: Lines, turn: Turn) -> tuple[Lines, Array, Array]:
+        measures = state.measures | ~state.useful.any()
+        return state, *batch(state.base, state.variables, state.trials, state.useful, measures, turn.rows)
+
+    def learn(self, state: Lines, turn: Turn) -> tuple[Lines, Verdict]:
+        old, space, score, variables = state, turn.space, turn.told.score, state.variables
+        measured, rounding = score.evaluated[0], 100 * space.eps * abs(old.value)
+        adds_up = ~measured | (abs(score.value[0] - old.value) <= old.slack + rounding)
+        sound = adds_up & jnp.all(is_summable(score, space) | ~score.evaluated)
+        value = jnp.where(measured & sound, score.value[0], old.value)
+
+        own = slice(1, len(variables) + 1)
+        made = score.evaluated[own] & sound
+        rise = jnp.where(made, score.value[own] - value, 0)
+        tables = old.places[variables], old.rises[variables]
+        places, rises = select(made, jax.vmap(_entered)(*tables, old.counts[variables], old.trials, rise), tables)
+        gain = jnp.minimum(rise, 0)
+        new = replace(
+            old,
+            base=old.base.at[variables].set(jnp.where(gain < 0, old.trials, old.base[variables])),
+            value=value + gain.sum(),
+            slack=-0.01 * gain.sum(),
+            places=old.places.at[variables].set(places),
+            rises=old.rises.at[variables].set(rises - gain[:, None]),
+            counts=old.counts.at[variables].add(made),
+            variables=(variables + len(variables)) % space.dim,
+            measures=(gain < 0).sum() > 1,
+        )
+
+        trials, useful, striking = _trials(turn.key, new, space)
+        idle = jnp.where(jnp.any(-gain > striking), 0, old.idle + 1)
+        sweeps = idle * len(variables) / space.dim
+        over = ~sound | (sweeps > _PATIENCE) | (~useful.any() & (sweeps >= 1))
+        return replace(new, trials=trials, useful=useful, idle=idle), Verdict(over=over)
 
 
-def advance(key: Array, old: Lines, told: Population, space: Space) -> Lines:
-    """Take the rows' values and make the next rows."""
-    score, variables, probing = told.score, old.variables, old.batches == 1
-    measured = old.wanted[0] & ~probing
-    rounding = 100 * space.eps * abs(old.value)
-    adds_up = ~old.wanted[0] | (old.batches == 0) | (abs(score.value[0] - old.value) <= old.slack + rounding)
-    summable = abs(score.value) < ranges.largest(space.dtype) / (8 * space.dim)
-    sound = adds_up & jnp.all((score.feasible & summable) | ~old.wanted)
-    value = jnp.where(measured & sound, score.value[0], old.value)
-
-    own = slice(1, len(variables) + 1)
-    tried, made = old.rows[own][jnp.arange(len(variables)), variables], old.wanted[own] & sound
-    rise = jnp.where(made, score.value[own] - value, 0)
-    entered = jax.vmap(_entered)(
-        old.places[variables], old.rises[variables], old.counts[variables], tried, rise
-    )
-    own_places, own_rises = select(made, entered, (old.places[variables], old.rises[variables]))
-    gain = jnp.minimum(rise, 0)
-    new = replace(
-        old,
-        base=old.base.at[variables].set(jnp.where(gain < 0, tried, old.base[variables])),
-        places=old.places.at[variables].set(own_places),
-        rises=old.rises.at[variables].set(own_rises - gain[:, None]),
-        counts=old.counts.at[variables].add(made),
-        batches=old.batches + 1,
-    )
-    value += gain.sum()
-
-    # The probe says nothing about the base's value, which the next batch measures.
-    slack = jnp.where(probing, ranges.largest(space.dtype) / 2, -0.01 * gain.sum())
-    following = (variables + jnp.where(old.batches == 0, 0, len(variables))) % space.dim
-    trials, useful, striking = _trials(key, new, following, value, space)
-    idle = jnp.where(jnp.any(-gain > striking), 0, old.idle + 1)
-    sweeps = idle * len(variables) / space.dim
-    exhausted = (old.batches > 0) & ~useful.any() & (idle * len(variables) >= space.dim)
-    over = ~sound | (sweeps > _PATIENCE) | exhausted
-    new = replace(new, value=value, slack=slack, variables=following, idle=idle, finished=over)
-    usual = _with_rows(new, trials, useful, probing | ((gain < 0).sum() > 1) | ~useful.any())
-
-    together = old.base.at[variables].set(jnp.where(made, tried, old.base[variables]))
-    probe = replace(
-        usual,
-        value=value - gain.sum() + rise.sum(),
-        slack=1e-3 * abs(rise).sum(),
-        rows=jnp.broadcast_to(together, old.rows.shape),
-        wanted=jnp.arange(len(old.rows)) == 0,
-    )
-    return select(old.batches == 0, probe, usual)
+def batch(
+    base: Array, variables: Array | np.ndarray, trials: Array, useful: Array, measures: Array, rows: int
+) -> tuple[Array, Array]:
+    """The base, then a row for each changed variable, and then padding; and which of them count."""
+    spare = rows - 1 - len(trials)
+    changed = jnp.where(variables[:, None] == np.arange(len(base)), trials[:, None], base)
+    x = jnp.vstack([base, changed, jnp.broadcast_to(base, (spare, len(base)))])
+    return x, jnp.pad(jnp.append(measures, useful), (0, spare))
 
 
-def _with_rows(lines: Lines, trials: Array, useful: Array, measure: Array) -> Lines:
-    spare = len(lines.rows) - 1 - len(trials)
-    changed = jnp.where(
-        lines.variables[:, None] == jnp.arange(len(lines.base))[None], trials[:, None], lines.base
-    )
-    rows = jnp.vstack([lines.base, changed, jnp.broadcast_to(lines.base, (spare, len(lines.base)))])
-    return replace(lines, rows=rows, wanted=jnp.pad(jnp.append(measure, useful), (0, spare)))
+def is_summable(score: Score, space: Space) -> Array:
+    """Whether a value's differences from others like it can be added up."""
+    return score.feasible & (abs(score.value) < ranges.largest(space.dtype) / (8 * space.dim))
 
 
 def _entered(places: Array, rises: Array, count: Array, place: Array, rise: Array) -> tuple[Array, Array]:
@@ -136,10 +135,9 @@ def _entered(places: Array, rises: Array, count: Array, place: Array, rise: Arra
     )
 
 
-def _trials(
-    key: Array, lines: Lines, variables: Array, value: Array, space: Space
-) -> tuple[Array, Array, Array]:
-    """For each of the variables: its next value, whether it has one, and the least gain that is news."""
+def _trials(key: Array, lines: Lines, space: Space) -> tuple[Array, Array, Array]:
+    """For each of its variables: the next value, whether there is one, and the least gain that is news."""
+    variables, value = lines.variables, lines.value
     t, v, count = lines.places[variables], jnp.maximum(lines.rises[variables], 0), lines.counts[variables]
     rows, slots = jnp.arange(len(t)), jnp.arange(_POINTS)[None]
     used, gaps = slots < count[:, None], t[:, 1:] - t[:, :-1]

@@ -12,12 +12,20 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_suite.algorithms.local import differences
+from evojax_suite.algorithms.portfolio.part import Adviser, Turn
+from evojax_suite.algorithms.portfolio.schedule import Stage
 from evojax_suite.algorithms.strategies.cmaes import Distribution
+from evojax_suite.core.moves import Entries
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space
+from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
+from evojax_suite.kernels.batching import cond_any
 from evojax_suite.kernels.linalg import cholesky_or_identity, invert_lower, matmul, solve
 from evojax_suite.operators import gaussian, repair
+
+LIMIT = 20
+"""The most variables."""
 
 
 @pytree
@@ -32,20 +40,37 @@ class Model:
     """From the mean to the minimum, in deviations for each variable; 0 if there is none to offer."""
 
 
+class QuadraticModel(Adviser):
+    name, stages, after, uses = "model", (Stage.FIRST,), "learn", ("sampling", "model")
+
+    def suits(self, run: Run) -> bool:
+        return run.space.dim <= LIMIT
+
+    def blank(self, turn: Turn) -> Model:
+        """With room for half as many points again as a quadratic has coefficients."""
+        space, width = turn.space, turn.rows - 1
+        rows = width * (3 * _coefficients(space.dim) // 2 // width + 1)
+        x, score = jnp.zeros((rows, space.dim), space.dtype), Score.unknown((rows,), space.dtype)
+        return Model(x=x, score=score, filled=jnp.int32(0), minimum=x[0], distance=x[0, 0])
+
+    def advise(self, states: Entries, turn: Turn) -> Entries:
+        """Follow the last minimum if it led its batch, and fit again."""
+        samples, old, space, score = states["sampling"], states["model"], turn.space, turn.told.score
+        now, width = samples.restart.distribution, samples.restart.width
+        now = select((old.distance > 0) & (score.best() == width), _followed(old, now, space), now)
+        added = _added(old, samples.unfolded, score[:-1])
+        due = turn.active & _is_due(added, turn.run.generation, width)
+        model, now = cond_any(due, lambda: _consulted(added, now, space), (added, now), costly=True)
+        restart = replace(samples.restart, distribution=now)
+        samples = replace(samples, restart=restart, offer=model.minimum, offered=model.distance > 0)
+        return {"sampling": samples, "model": model}
+
+
 def _coefficients(dim: int) -> int:
     return (dim + 1) * (dim + 2) // 2
 
 
-def empty(space: Space, width: int) -> Model:
-    """With room for half as many points again as a quadratic has coefficients."""
-    rows = width * (3 * _coefficients(space.dim) // 2 // width + 1)
-    x = jnp.zeros((rows, space.dim), space.dtype)
-    return Model(
-        x=x, score=Score.unknown((rows,), space.dtype), filled=jnp.int32(0), minimum=x[0], distance=x[0, 0]
-    )
-
-
-def added(model: Model, x: Array, score: Score) -> Model:
+def _added(model: Model, x: Array, score: Score) -> Model:
     """With new rows in place of the oldest."""
     slot, filled = model.filled % len(model.x), model.filled + len(x)
     x, score = jax.tree.map(
@@ -56,13 +81,13 @@ def added(model: Model, x: Array, score: Score) -> Model:
     return replace(model, x=x, score=score, filled=filled, distance=jnp.zeros_like(model.distance))
 
 
-def due(model: Model, generation: Array, width: int) -> Array:
+def _is_due(model: Model, generation: Array, width: int) -> Array:
     """Whether to fit now: larger models less often, and all runs of a batch at once."""
     period = max(1, _coefficients(model.x.shape[1]) // (3 * width))
     return (model.filled >= len(model.x)) & (generation % period == 0) & model.score.feasible.all()
 
 
-def consult(model: Model, old: Distribution, space: Space) -> tuple[Model, Distribution]:
+def _consulted(model: Model, old: Distribution, space: Space) -> tuple[Model, Distribution]:
     """Fit, reshape the distribution as far as the fit can be trusted, and find the minimum."""
     assert old.factor is not None
     dim, identity = space.dim, jnp.eye(space.dim, dtype=space.dtype)
@@ -124,7 +149,7 @@ def of_known(known: Population, space: Space) -> tuple[Array, Array, Array, Arra
     return sound, spread * gradient / unit, factor, inverse
 
 
-def follow(model: Model, old: Distribution, space: Space) -> Distribution:
+def _followed(model: Model, old: Distribution, space: Space) -> Distribution:
     """Move to a minimum that proved to be the best point yet; narrow the search if it was near."""
     mean = model.minimum if space.bounded else space.clip(model.minimum)
     deviation = old.deviation * jnp.clip(0.8 * model.distance, 0.7, 1)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_suite.core.space import Space
+from evojax_suite.core.state import Run
 from evojax_suite.kernels import random
 from evojax_suite.operators import repair
 
@@ -20,6 +21,12 @@ def changed(key: Array, x: Array, variables: Array, space: Space) -> Array:
     options = jnp.maximum(space.width, 1)
     other = (jnp.floor(x + 0.5) + 1 + jnp.floor(side * (options - 1))) % options
     return jnp.where(space.choice & chosen, other, moved)
+
+
+def of_best(key: Array, otherwise: Array, rows: int, clock: Array, run: Run) -> Array:
+    """So many rows round the best point, if there is one. They go through the variables by the clock."""
+    variables = (clock % run.space.dim + jnp.arange(rows)) % run.space.dim
+    return changed(key, jnp.where(run.best.score.evaluated, run.best.x, otherwise), variables, run.space)
 
 
 def kicked(key: Array, x: Array, space: Space) -> Array:

@@ -4,20 +4,18 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from evojax_suite.algorithms.portfolio import model as models
 from evojax_suite.algorithms.portfolio import schedule as schedules
-from evojax_suite.algorithms.portfolio.model import Model
-from evojax_suite.algorithms.portfolio.schedule import FIRST, RESUME, Schedule
+from evojax_suite.algorithms.portfolio.part import MATRIX_LIMIT, Adviser, Part, Turn
+from evojax_suite.algorithms.portfolio.schedule import FIRST, LARGE, POLISH, RESUME, SAMPLING, SMALL, Stage, Verdict
 from evojax_suite.algorithms.restarts import restart as restarts
 from evojax_suite.algorithms.restarts.restart import RestartState
 from evojax_suite.algorithms.strategies.cmaes import Distribution
+from evojax_suite.core.moves import Entries
 from evojax_suite.core.score import Score
-from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
-from evojax_suite.kernels.batching import cond_any
+from evojax_suite.kernels import random
 from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.operators import repair
 
@@ -25,82 +23,111 @@ _DOUBLINGS = 5
 
 
 @pytree
-class Sampling:
+class Samples:
     restart: RestartState
     unfolded: Array
     """The samples, before they are folded into the box."""
+    offer: Array
+    offered: Array
+    """A model's minimum, and whether there is one."""
+    pauses: Array
+    """Whether this run has paused, and the next one is to shelve it."""
     shelved: Distribution
-    """Of a paused run."""
-    model: Model | None
     options: Array | None
     """A Gaussian would give a choice's options an order, so a run keeps those of its first point."""
 
 
-def first(key: Array, sigma: ArrayLike, rows: int, model: bool, diagonal: bool, run: Run) -> Sampling:
-    """Round the user's first point, or a uniform one."""
-    space = run.space
-    restart = restarts.first(key, sigma, space, rows - 1, _DOUBLINGS, diagonal)
-    return Sampling(
-        restart=restart,
-        unfolded=restarts.unfolded(restart, run),
-        shelved=restart.distribution,
-        model=models.empty(space, rows - 1) if model else None,
-        options=None if space.choice is None else repair.fold(restart.distribution.mean, space),
-    )
+class Sampling(Part[Samples]):
+    name, stages = "sampling", SAMPLING
+
+    def blank(self, turn: Turn) -> Samples:
+        space, width, no = turn.space, turn.rows - 1, jnp.bool_(False)
+        restart = restarts.first(turn.key, turn.sigma, space, width, _DOUBLINGS, space.dim > MATRIX_LIMIT)
+        return Samples(
+            restart=restart,
+            unfolded=turn.told.x[:width],
+            offer=space.centre,
+            offered=no,
+            pauses=no,
+            shelved=restart.distribution,
+            options=None if space.choice is None else space.centre,
+        )
+
+    def open(self, last: Samples, turn: Turn) -> Samples:
+        space, stage, x = turn.space, turn.schedule.stage, turn.schedule.origin
+        sigma_key, sample_key = random.split(turn.key)
+        small = 0.1 * 10 ** -random.uniform(sigma_key, (), space.dtype)
+        sigma = jnp.where(stage == POLISH, 1e-2, jnp.where(stage == SMALL, small, 0.2))
+        sigma = jnp.where(stage == FIRST, turn.sigma, sigma)
+        level = jnp.where(stage == LARGE, schedules.affordable_level(last.restart.width, turn.run), 0)
+        restart = restarts.restarted(last.restart, x, sigma, level, space)
+        shelved = select(last.pauses, last.restart.distribution, last.shelved)
+        distribution, summary = select(stage == RESUME, shelved, restart.distribution), Score.unknown((2,), x.dtype)
+        return replace(
+            last,
+            restart=replace(restart, distribution=distribution, key=sample_key, summary=summary),
+            shelved=shelved,
+            pauses=jnp.bool_(False),
+            options=None if last.options is None else jnp.where(stage == RESUME, turn.run.best.x, x),
+        )
+
+    def propose(self, state: Samples, turn: Turn) -> tuple[Samples, Array, Array]:
+        restart, space = state.restart, turn.space
+        # As the budget runs out a large population halves, to converge while it still can.
+        late = (restart.block == 0) & (turn.run.left < 30 * restart.population)
+        restart = replace(restart, level=jnp.maximum(restart.level - late, 0))
+        unfolded = restarts.unfolded(restart, turn.run)
+        rows = repair.fold(fusion_barrier(jnp.concatenate([unfolded, state.offer[None]])), space)
+        if space.choice is not None and state.options is not None:
+            rows = jnp.where(space.choice, state.options, rows)
+        wanted = (jnp.arange(turn.rows) < restart.width) | state.offered
+        return replace(state, restart=restart, unfolded=unfolded), rows, wanted
+
+    def learn(self, state: Samples, turn: Turn) -> tuple[Samples, Verdict]:
+        restart = restarts.update(turn.key, state.restart, turn.told.score[:-1], turn.run, turn.active)
+        verdict = _verdict(restart, turn)
+        return replace(state, restart=restart, offered=jnp.bool_(False), pauses=verdict.shelve), verdict
 
 
-def opened(
-    key: Array, old: Sampling, stage: Array, x: Array, shelve: Array, sigma: ArrayLike, run: Run
-) -> Sampling:
-    """For a stage that begins at `x`. With `shelve`, the run so far is kept to be resumed."""
-    shelved = select(shelve, old.restart.distribution, old.shelved)
-    restart = schedules.restarted(key, stage, x, sigma, old.restart, run)
-    restart = replace(restart, distribution=select(stage == RESUME, shelved, restart.distribution))
-    options = None if old.options is None else jnp.where(stage == RESUME, run.best.x, x)
-    model = old.model and replace(old.model, filled=jnp.int32(0), distance=jnp.zeros_like(old.model.distance))
-    return replace(old, restart=restart, shelved=shelved, model=model, options=options)
+def _verdict(restart: RestartState, turn: Turn) -> Verdict:
+    """A run ends only between two generations."""
+    space, run, schedule, now = turn.space, turn.run, turn.schedule, restart.distribution
+    stage, improved = schedule.stage, schedule.is_beaten_by(run.best.score)
+    ordered = True if space.choice is None else ~space.choice
+    narrow = jnp.all(now.deviation <= 1e-3 * space.width, where=ordered)
+    at_best = jnp.all(abs(repair.fold(now.mean, space) - run.best.x) <= 3 * now.deviation, where=ordered)
+    explores = (stage == LARGE) | (stage == SMALL) | ((stage == FIRST) & (not schedules.is_coarse(space)))
+    revisits = explores & narrow & at_best & ~schedule.paused & ~run.best.score.beats(schedule.record)
+    finished = restarts.finished(restart, space) | revisits
+
+    # The last digits of what may be a local optimum can wait until a large population has had its turn.
+    can_wait = (restart.level == 0) & (stage != RESUME) & (restart.spent > 0.12 * run.planned)
+    has_rival = schedules.affordable_level(restart.width, run) >= 2
+    shelve = turn.may_pause & improved & narrow & can_wait & has_rival & ~finished
+    overdue = schedule.paused & (stage == LARGE) & (run.progress > 0.75)
+    # A polish that holds the record runs on, since another would have to learn its shape again.
+    late = (stage == POLISH) & (schedule.spent >= jnp.maximum(run.planned // 4, 100 * space.dim))
+    over = (restart.block == 0) & (finished | shelve | overdue | (late & ~(improved & at_best)))
+    spread = restart.summary[0].gain_over(restart.summary[1])
+    return Verdict(over=over, shelve=shelve & (restart.block == 0), spread=spread)
 
 
-def shaped(now: Sampling, factor: Array) -> Sampling:
-    """A fresh run, with the shape of a descent's inverse Hessian R Rᵀ and a tenth of its steps."""
-    old, reach = now.restart.distribution, jnp.sqrt(jnp.sum(factor**2, 1))
-    free = reach > 0
-    widest = jnp.where(free, reach / old.deviation, 0).max()
-    new = replace(
-        old,
-        factor=jnp.where(free, factor.T / reach, jnp.eye(len(factor), dtype=factor.dtype)),
-        deviation=jnp.where(free, 0.1 * reach / widest, old.deviation),
-    )
-    return replace(now, restart=replace(now.restart, distribution=new))
+class HessianShape(Adviser):
+    """In float32, gives a polish the shape of the last descent's inverse Hessian, and a tenth of its steps."""
 
+    name, stages, after, uses = "shape", (Stage.POLISH,), "open", ("sampling", "descent")
 
-def drawn(now: Sampling, run: Run) -> Sampling:
-    """With the next block of samples."""
-    return replace(now, unfolded=restarts.unfolded(now.restart, run))
+    def suits(self, run: Run) -> bool:
+        return schedules.is_coarse(run.space)
 
-
-def rows(now: Sampling, space: Space) -> Array:
-    """The batch."""
-    last = now.unfolded[0] if now.model is None else now.model.minimum
-    x = repair.fold(fusion_barrier(jnp.concatenate([now.unfolded, last[None]])), space)
-    return x if space.choice is None or now.options is None else jnp.where(space.choice, now.options, x)
-
-
-def wanted(now: Sampling) -> Array:
-    """The last row counts only if the model has a minimum to offer."""
-    offered = False if now.model is None else now.model.distance > 0
-    return (jnp.arange(now.restart.width + 1) < now.restart.width) | offered
-
-
-def update(key: Array, old: Sampling, score: Score, schedule: Schedule, run: Run) -> Sampling:
-    """Adapt; follow the model's last minimum if it led its batch; and consult the model again."""
-    restart, model = restarts.update(key, old.restart, score[:-1], run, active=schedule.samples), old.model
-    if model is None:
-        return replace(old, restart=restart)
-    active, width = schedule.stage == FIRST, len(old.unfolded)
-    led = active & (model.distance > 0) & (score.best() == width)
-    now = select(led, models.follow(model, restart.distribution, run.space), restart.distribution)
-    added = models.added(model, old.unfolded, score[:-1])
-    due = active & models.due(added, run.generation, width)
-    model, now = cond_any(due, lambda: models.consult(added, now, run.space), (added, now), costly=True)
-    return replace(old, restart=replace(restart, distribution=now), model=model)
+    def advise(self, states: Entries, turn: Turn) -> Entries:
+        state, factor = states["sampling"], states["descent"].descent.factor
+        old, reach = state.restart.distribution, jnp.sqrt(jnp.sum(factor**2, 1))
+        free = (reach > 0) & turn.schedule.has_hessian
+        widest = jnp.where(free, reach / old.deviation, 0).max()
+        new = replace(
+            old,
+            factor=jnp.where(free, factor.T / reach, old.factor),
+            deviation=jnp.where(free, 0.1 * reach / widest, old.deviation),
+        )
+        return {"sampling": replace(state, restart=replace(state.restart, distribution=new))}

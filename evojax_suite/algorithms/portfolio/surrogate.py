@@ -12,56 +12,75 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
 
+from evojax_suite.algorithms.local import differences
 from evojax_suite.algorithms.portfolio import neighbours
+from evojax_suite.algorithms.portfolio.part import Adviser, Part, Turn
+from evojax_suite.algorithms.portfolio.schedule import Stage, Verdict
+from evojax_suite.core.moves import Entries
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random
-from evojax_suite.kernels.batching import batch_max
+from evojax_suite.kernels.batching import batch_max, either
 from evojax_suite.kernels.linalg import cholesky_or_identity, invert_lower, matmul
 
-POINTS = 128
+# The most variables, and the most points.
+_LIMIT, POINTS = 50, 128
 _CANDIDATES, _PARENTS, _FIRST_DESIGN = 256, 8, 8
 # One batch in so many goes to an option other than the best point's.
 _CHALLENGE_EVERY = 3
 
 
 @pytree
-class Surrogate:
+class Seen:
     x: Array
     score: Score
     """The points so far, with their scores. Once it is full, new ones take the places of the worst."""
     relevance: Array
     """For each variable, the log of its inverse squared length scale; and last the log of the noise."""
     batches: Array
-    rows: Array
-    wanted: Array
 
 
-def begin(key: Array, rows: int, trials: int, run: Run) -> Surrogate:
-    """From uniform points, or from the known ones."""
-    space = run.space
-    first = Surrogate(
-        x=jnp.zeros((POINTS, space.dim), space.dtype),
-        score=Score.unknown((POINTS,), space.dtype),
-        relevance=_prior(space),
-        batches=jnp.int32(0),
-        rows=space.settled(space.sample(key, rows)),
-        wanted=jnp.arange(rows) < _FIRST_DESIGN,
-    )
-    if run.known is None:
-        return first
-    # The best, and some from all over the ranking, which show where not to look.
-    count, places = run.known.seeds, jnp.arange(min(POINTS, len(run.known.rows)))
-    spread = POINTS // 2 + (places - POINTS // 2) * (count - POINTS // 2) // (POINTS // 2)
-    kept = jnp.where((places < POINTS // 2) | (count <= POINTS), places, spread)
-    return advance(key, first, run.known.rows[kept], trials, space)
+class Surrogate(Part[Seen]):
+    name, stages, is_costly = "surrogate", (Stage.SURROGATE,), True
+
+    def suits(self, run: Run) -> bool:
+        return run.space.integer is not None and run.space.dim <= _LIMIT
+
+    def blank(self, turn: Turn) -> Seen:
+        space = turn.space
+        x, score = jnp.zeros((POINTS, space.dim), space.dtype), Score.unknown((POINTS,), space.dtype)
+        return Seen(x=x, score=score, relevance=_prior(space), batches=jnp.int32(0))
+
+    def propose(self, state: Seen, turn: Turn) -> tuple[Seen, Array, Array]:
+        def uniform() -> tuple[Seen, Array, Array]:
+            rows = turn.space.settled(turn.space.sample(turn.key, turn.rows))
+            return state, rows, jnp.arange(turn.rows) < _FIRST_DESIGN
+
+        return either(state.score.evaluated.any(), lambda: _promising(state, turn), uniform)
+
+    def learn(self, state: Seen, turn: Turn) -> tuple[Seen, Verdict]:
+        # Some of a small budget is left for a descent, which finds the digits that ranks do not show.
+        budget, has_reals = turn.run.budget, differences.free(turn.space).any()
+        allowance = jnp.minimum(POINTS, jnp.where(has_reals, budget - budget // 4, budget))
+        return _including(state, turn.told, turn.space), Verdict(over=turn.schedule.spent >= allowance)
 
 
-def advance(key: Array, old: Surrogate, told: Population, trials: int, space: Space) -> Surrogate:
-    """Take the rows' values, and choose at least so many more."""
-    candidate_key, fill_key, option_key = random.split(key, 3)
+class KnownPoints(Adviser):
+    """Gives it the best known points, and some from all over their ranking, which show where not to look."""
+
+    name, stages, after, uses = "points", (Stage.SURROGATE,), "recall", ("surrogate",)
+
+    def advise(self, states: Entries, turn: Turn) -> Entries:
+        known = states["known"]
+        count, places = known.seeds, jnp.arange(min(POINTS, len(known.rows)))
+        spread = POINTS // 2 + (places - POINTS // 2) * (count - POINTS // 2) // (POINTS // 2)
+        kept = jnp.where((places < POINTS // 2) | (count <= POINTS), places, spread)
+        return {"surrogate": _including(states["surrogate"], known.rows[kept], turn.space)}
+
+
+def _including(old: Seen, told: Population, space: Space) -> Seen:
     told = told[told.score.order()[:POINTS]]
     slots = old.score.order()[::-1][: len(told)]
     new = select(
@@ -74,6 +93,13 @@ def advance(key: Array, old: Surrogate, told: Population, trials: int, space: Sp
         value=old.score.value.at[slots].set(new.score.value),
         penalty=old.score.penalty.at[slots].set(new.score.penalty),
     )
+    return replace(old, x=x, score=score)
+
+
+def _promising(old: Seen, turn: Turn) -> tuple[Seen, Array, Array]:
+    """Fit, and choose at least as many rows as are evaluated at once."""
+    candidate_key, fill_key, option_key = random.split(turn.key, 3)
+    x, score, space = old.x, old.score, turn.space
     used, y = score.evaluated, _normal_scores(score)
 
     weights, noise, apart = jnp.exp(old.relevance[:-1]), jnp.exp(old.relevance[-1]), _apart(x, x, space)
@@ -98,13 +124,13 @@ def advance(key: Array, old: Surrogate, told: Population, trials: int, space: Sp
     distances = matmul(_apart(candidates, x, space), weights)
     cross = jnp.where(used[None], _matern(distances)[0], 0)
     is_new = jnp.where(used[None], distances, 1).min(1) > 0
-    count = jnp.clip(1 + used.sum(dtype=np.int32) // 50, trials, len(old.rows))
+    count = jnp.clip(1 + used.sum(dtype=np.int32) // 50, turn.at_once, turn.rows)
     mean = matmul(cross, alpha) - jnp.where(rivals, y - noise * alpha, jnp.inf).min()
     explained = matmul(cross, root.T)
-    rows = _chosen(candidates, mean, explained, is_new, weights, noise, count, len(old.rows), space)
+    rows = _chosen(candidates, mean, explained, is_new, weights, noise, count, turn.rows, space)
     wanted = jnp.arange(len(rows)) < count
     rows = select(wanted, rows, space.settled(space.sample(fill_key, len(rows))))
-    return Surrogate(x=x, score=score, relevance=relevance, batches=old.batches + 1, rows=rows, wanted=wanted)
+    return replace(old, relevance=relevance, batches=old.batches + 1), rows, wanted
 
 
 def _prior(space: Space) -> Array:

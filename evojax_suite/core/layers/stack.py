@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.core import memory
+from evojax_suite.core import memory, moves
 from evojax_suite.core.answer import Answer
 from evojax_suite.core.guest import isolated
 from evojax_suite.core.layers.digits import Watching
@@ -22,7 +22,7 @@ from evojax_suite.core.space import within_range
 from evojax_suite.core.state import Run, State, bounded_constraints
 from evojax_suite.core.status import Status
 from evojax_suite.core.task import Task
-from evojax_suite.core.trees import flattened, is_traced
+from evojax_suite.core.trees import flattened, is_traced, size_in_bytes
 from evojax_suite.kernels import random
 
 
@@ -42,12 +42,14 @@ def stacked(task: Task) -> Layer:
 
 def first_state(task: Task) -> State:
     """Of one run of a bound task. It is a program of its own, which JAX traces once."""
+    if moves.is_taken_over():
+        return _first_state(task)
     begin: Any = _begin
     arguments: Any = (task,)
     if is_traced(task.key) and holds_foreign_code(task.optimizer):  # JAX would miss a change to it
         begin, arguments = flattened(_first_state, task)
         begin = jax.jit(begin)
-    memory.require_state(jax.eval_shape(begin, *arguments), task)
+    memory.require_state(size_in_bytes(jax.eval_shape(begin, *arguments)), task)
     return begin(*arguments)
 
 

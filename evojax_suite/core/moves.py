@@ -1,0 +1,103 @@
+"""Algorithms whose generation is a few of many possible moves, so that each can be compiled apart.
+
+A state is a dict, and a move touches only the entries that it names. `joined` makes one program of all the
+moves. The engine can instead compile each when it is first due, and make it only for the runs that it is due
+in. For that it takes the place of `play`, and holds every entry but "common" itself: they begin as zeros, and
+only moves may read them.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from evojax_suite.kernels.batching import cond_any
+
+Entries = dict[str, Any]
+COMMON, GIVEN = "common", "given"
+"""The state's entry that every move uses, and the name under which they all get what they only read."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Move:
+    name: str
+    program: str
+    """Moves with the same one are compiled together."""
+    uses: tuple[str, ...]
+    """The entries that it needs, besides the common and the given one."""
+    make: Callable[[Entries, Array, Array | bool], tuple[Entries, Array]]
+    """From those entries, what else is due, and whether this is: the entries that change, and what is due."""
+    when: Callable[[Entries], Array] | None = None
+    """Unless this holds, a move that is due is passed over."""
+    is_rare: bool = False
+    """Whether an accelerator should ask the host if any run needs it."""
+
+
+class Agenda(NamedTuple):
+    """What a run has to do before its next batch is ready."""
+
+    moves: list[Move]
+    state: Entries
+    inputs: Entries
+    """The given entry, and any more that moves only read."""
+    due: Array
+    """Bit k stands for move k. Moves are made in their order, and one can make later ones due."""
+    possible: int
+    """The bits that may ever be set."""
+
+
+class InMoves:
+    """An `Optimizer` that calls `play` once in `start` and once in `update`, so that the engine can take over."""
+
+    def moves(self, run: Any) -> tuple[list[Move], list[str]]:
+        """For a run's shapes: all the moves, and the programs that it will need, the slowest to compile first."""
+        raise NotImplementedError
+
+
+def joined(agenda: Agenda) -> Entries:
+    """The state after all the moves that are due."""
+    state, due = agenda.state, agenda.due
+    for place, move in enumerate(agenda.moves):
+        if agenda.possible >> place & 1:
+            own = {name: state[name] for name in (COMMON, *move.uses) if name in state}
+            own, due = _if_due(move, 1 << place, own, agenda.inputs, due)
+            state = state | own
+    return state
+
+
+def _if_due(move: Move, bit: int, own: Entries, inputs: Entries, due: Array) -> tuple[Entries, Array]:
+    is_due, due = due & bit != 0, due & ~bit
+    if move.when is not None:
+        is_due &= move.when(own | inputs)
+
+    def made() -> tuple[Entries, Array]:
+        changed, rest = move.make(own | inputs, due, is_due)
+        return own | changed, rest
+
+    return cond_any(is_due, made, (own, due), costly=move.is_rare)
+
+
+_player: contextvars.ContextVar[Callable[[Agenda], Entries]] = contextvars.ContextVar("player", default=joined)
+
+
+def play(agenda: Agenda) -> Entries:
+    """`joined`, unless the engine has taken over."""
+    return _player.get()(agenda)
+
+
+@contextlib.contextmanager
+def played_by(player: Callable[[Agenda], Entries]) -> Iterator[None]:
+    """Within this, nothing that calls `play` may go through a `jit`, whose cache would not know."""
+    token = _player.set(player)
+    try:
+        yield
+    finally:
+        _player.reset(token)
+
+
+def is_taken_over() -> bool:
+    """Whether this is within `played_by`."""
+    return _player.get() is not joined

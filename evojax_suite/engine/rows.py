@@ -1,0 +1,92 @@
+"""One run's small arrays as a single row of words, in the form that is quickest to compile.
+
+XLA's time follows the number of arrays that a program writes. So a change to a row writes each array that has
+changed in its place, all the scalars at once, and nothing else.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# An array with more numbers has a buffer of its own, which only what changes it has to copy.
+_MOST_PACKED = 512
+
+
+class Rows:
+    """The layout of a pytree in buffers: first the row, and then any large arrays."""
+
+    def __init__(self, one_run: Any, word: Any) -> None:
+        """`word` is an integer type, as wide as the widest leaf."""
+        self._structure: Any
+        self._leaves, self._structure = jax.tree.flatten(one_run)
+        self._word, sizes = np.dtype(word), [math.prod(leaf.shape) for leaf in self._leaves]
+        self._large = [place for place, size in enumerate(sizes) if size > _MOST_PACKED]
+        small = sorted({*range(len(sizes))} - {*self._large}, key=lambda place: (sizes[place] != 1, place))
+        ends = np.cumsum([sizes[place] for place in small]).tolist()
+        self._spans = {place: slice(end - sizes[place], end) for place, end in zip(small, ends, strict=True)}
+        self._shapes = [jax.ShapeDtypeStruct((ends[-1],), word), *(self._leaves[place] for place in self._large)]
+        self.count = len(self._shapes)
+        """Of buffers."""
+
+    def shapes(self, runs: int, sharding: Any = None) -> list[jax.ShapeDtypeStruct]:
+        """Of the buffers for so many runs."""
+        return [jax.ShapeDtypeStruct((runs, *each.shape), each.dtype, sharding=sharding) for each in self._shapes]
+
+    def zeros(self, runs: int) -> list[np.ndarray]:
+        """Those buffers, holding zeros."""
+        return [np.zeros(each.shape, each.dtype) for each in self.shapes(runs)]
+
+    # One run, under a trace.
+
+    def read(self, buffers: list[Array]) -> Any:
+        """The pytree."""
+        leaves = dict(zip(self._large, buffers[1:], strict=True))
+        for place, span in self._spans.items():
+            like, words = self._leaves[place], lax.slice(buffers[0], (span.start,), (span.stop,))
+            words = lax.reshape(words, like.shape)
+            is_float = jnp.issubdtype(like.dtype, jnp.floating)
+            leaves[place] = (lax.bitcast_convert_type if is_float else lax.convert_element_type)(words, like.dtype)
+        return self._structure.unflatten(leaves[place] for place in sorted(leaves))
+
+    def written(self, new: Any, buffers: list[Array] | None = None, old: Any = None) -> list[Array]:
+        """The buffers for `new`: fresh ones, or else those from which `old` was read."""
+        new, old = jax.tree.leaves(new), jax.tree.leaves(old) or [None] * len(self._leaves)
+        row = jnp.zeros(self._shapes[0].shape, self._word) if buffers is None else buffers[0]
+        changed = {span.start: self._words(new[at]) for at, span in self._spans.items() if new[at] is not old[at]}
+        if scalars := [start for start, words in changed.items() if words.size == 1]:
+            first, count = scalars[0], scalars[-1] + 1 - scalars[0]
+            together, places = lax.slice(row, (first,), (first + count,)), lax.iota(np.int32, count)
+            for start in scalars:
+                word = lax.broadcast_in_dim(changed.pop(start), (count,), (0,))
+                together = lax.select(places == start - first, word, together)
+            changed[first] = together
+        for start, words in changed.items():
+            row = lax.dynamic_update_slice(row, words, (np.int32(start),), allow_negative_indices=False)
+        return [row, *(new[place] for place in self._large)]
+
+    def _words(self, leaf: Array) -> Array:
+        is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+        words = (lax.bitcast_convert_type if is_float else lax.convert_element_type)(leaf, self._word)
+        return lax.reshape(words, (words.size,))
+
+    # Many runs, in NumPy.
+
+    def packed(self, tree: Any) -> list[np.ndarray]:
+        """The buffers."""
+        leaves = [np.ascontiguousarray(leaf) for leaf in jax.tree.leaves(tree)]
+        flat = (leaves[place].reshape(len(leaves[place]), -1) for place in self._spans)
+        words = [each.view(self._word) if each.dtype.kind == "f" else each.astype(self._word) for each in flat]
+        return [np.concatenate(words, 1), *(leaves[place] for place in self._large)]
+
+    def unpacked(self, buffers: list[np.ndarray]) -> Any:
+        """The pytree."""
+        leaves = dict(zip(self._large, buffers[1:], strict=True))
+        for place, span in self._spans.items():
+            like, words = self._leaves[place], buffers[0][:, span].copy()
+            words = words.view(like.dtype) if like.dtype.kind == "f" else words.astype(like.dtype)
+            leaves[place] = words.reshape(len(words), *like.shape)
+        return self._structure.unflatten(leaves[place] for place in sorted(leaves))

@@ -1,0 +1,128 @@
+"""An algorithm's moves as programs of their own, which go through the runs that they are due in one by one.
+
+A *slab* holds a fixed number of runs, however many a job has, so one program serves all jobs. A run is a row
+of its buffers, and programs change rows in place.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from evojax_suite import jax_private
+from evojax_suite.core.guest import isolated
+from evojax_suite.core.moves import COMMON, GIVEN, Entries, Move
+from evojax_suite.core.trees import size_in_bytes
+from evojax_suite.engine.compiler import Source, Workshop
+from evojax_suite.engine.digest import digest, settings, signature
+from evojax_suite.engine.rows import Rows
+from evojax_suite.kernels.batching import unbatched
+
+MOST_RUNS = 128
+_MOST_BYTES = 2**23
+# In one kernel, products are plain loops. With more numbers in an array, XLA's own kernels are faster.
+_MOST_IN_ONE_KERNEL = 2048
+
+Slab = dict[str, list[Any]]
+"""Each entry's buffers. One that no move has used yet is left out."""
+
+
+class Moves:
+    """How the entries of one kind of job are packed, and the programs that change them."""
+
+    def __init__(self, moves: list[Move], state: Entries, inputs: Entries, word: Any, sharding: Any) -> None:
+        """`state` and `inputs` have the shapes of an `Agenda`'s. `word` is as for `Rows`."""
+        self._moves, self._sharding, self._shapes = moves, sharding, state | inputs
+        self.rows = {name: Rows(entry, word) for name, entry in self._shapes.items()}
+        fitting = _MOST_BYTES // size_in_bytes((state, inputs[GIVEN]))
+        self.capacity = min(MOST_RUNS, 1 << max(fitting.bit_length() - 1, 0))
+        self._uses: dict[str, tuple[list[str], list[str]]] = {}
+        """For each program, the entries that it may change, and those that it only reads."""
+        for move in moves:
+            for name in (COMMON, GIVEN, *move.uses):
+                names = self._uses.setdefault(move.program, ([], []))[name not in state]
+                names += [name] * (name not in names)
+
+    def __contains__(self, program: str) -> bool:
+        return program in self._uses
+
+    def play(self, slab: Slab, due: Array, programs: Workshop, before: Callable[[str], Any] | None) -> None:
+        """Make all the moves that are `due`. That uses up buffers, so each entry is shown to `before` first."""
+        while bits := int(np.bitwise_or.reduce(np.asarray(due))):
+            name = self._moves[(bits & -bits).bit_length() - 1].program
+            call, (changed, read), buffers = programs[name].call, self._uses[name], []
+            for entry in changed:
+                if entry not in slab:
+                    slab[entry] = jax.device_put(self.rows[entry].zeros(self.capacity), self._sharding)
+                if before is not None:
+                    before(entry)
+                buffers += slab[entry]
+            for entry in read:
+                buffers += slab[entry]
+            due, *buffers = call(due, *buffers)
+            for entry in changed:
+                count = len(slab[entry])
+                slab[entry], buffers = buffers[:count], buffers[count:]
+
+    def source(self, program: str) -> Source:
+        """It takes what is due and the entries that it uses, and returns all but those that it only reads."""
+        due = jax.ShapeDtypeStruct((self.capacity,), np.int32, sharding=self._sharding)
+        uses, names = self._uses[program], tuple(move.name for move in self._moves)
+        changed, read = ([self.rows[name].shapes(self.capacity, self._sharding) for name in each] for each in uses)
+        code = digest(settings(), names, signature([[self._shapes[name] for name in each] for each in uses]))
+        donated = 1 + sum(map(len, changed))
+        return Source(functools.partial(self._whole, program), (due, changed, read), code, "brief", donated)
+
+    def _whole(self, program: str, *buffers: Any) -> Any:
+        own = {1 << place: move for place, move in enumerate(self._moves) if move.program == program}
+        runs = np.arange(self.capacity, dtype=np.int32)
+
+        def next_run(due: Array) -> Array:
+            return jnp.where(due & -due & sum(own) != 0, runs, self.capacity).min()
+
+        def all_runs(due: Array, changed: Any, read: Any) -> Any:
+            def one_run(loop: Any) -> Any:
+                run, whole = loop
+                (due, rows), inputs = jax.tree.map(lambda buffer: _row(buffer, run), (whole, read))
+                for bit, move in own.items():
+                    due, rows = self._if_next(move, bit, due, rows, inputs)
+                whole = jax.tree.map(lambda buffer, row: _with_row(buffer, row, run), whole, (due, rows))
+                return next_run(whole[0]), whole
+
+            # This is never less than the capacity. It reads every buffer, as `as_one_kernel` demands.
+            beyond = self.capacity + sum((buffer[(0,) * buffer.ndim] > 0) for buffer in jax.tree.leaves((changed, read)))
+            first = jnp.minimum(next_run(due), beyond).astype(np.int32)
+            return lax.while_loop(lambda loop: loop[0] < self.capacity, one_run, (first, (due, changed)))[1]
+
+        with unbatched(True):
+            marked = functools.partial(jax_private.as_one_kernel, all_runs, _MOST_IN_ONE_KERNEL, self.capacity)
+            return isolated(marked)(*buffers)
+
+    def _if_next(self, move: Move, bit: int, due: Array, rows: Any, inputs: Any) -> Any:
+        """Only whole rows go into a branch. XLA would write out every array that did."""
+        changed, read = self._uses[move.program]
+
+        def entries() -> Entries:
+            return {name: self.rows[name].read(each) for name, each in zip(changed + read, rows + inputs, strict=True)}
+
+        def made() -> Any:
+            old = entries()
+            new, rest = move.make(old, due - bit, True)
+            pairs = zip(changed, rows, strict=True)
+            return rest, [self.rows[name].written(new.get(name, old[name]), each, old[name]) for name, each in pairs]
+
+        is_next = due & -due == bit
+        applies = is_next if move.when is None else is_next & move.when(entries())
+        return lax.cond(applies, made, lambda: (due if move.when is None else due - is_next * bit, rows))
+
+
+def _row(buffer: Array, run: Array) -> Array:
+    return lax.dynamic_index_in_dim(buffer, run, keepdims=False, allow_negative_indices=False)
+
+
+def _with_row(buffer: Array, row: Array, run: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(buffer, row[None], run, 0, allow_negative_indices=False)
