@@ -37,8 +37,11 @@ FEW_BUFFERS: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEM
 QUICK_CODE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 """JAX 0.10's older code generator compiles in half the time. Its kernels are slower only on large arrays."""
 NO_OPTIMISING: dict[str, Any] = {"xla_backend_optimization_level": 0}
-NO_LIBRARIES: dict[str, Any] = {"xla_disable_hlo_passes": "dot-library-rewriter"}
-"""For a program with `as_one_kernel`, within which XLA cannot call one."""
+ONE_THREAD: dict[str, Any] = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,dot-library-rewriter",
+}
+"""For small arrays, on which other threads spin for longer than they work. `as_one_kernel` needs this."""
 _NOT_IN_A_KERNEL = {"sort", "top_k", "fft", "ffi_call", *LAPACK}
 
 
@@ -187,7 +190,6 @@ def as_one_kernel(function: Callable[..., Any], most: int, spared: int, *args: A
 def compiled(lowered: Any, options: dict[str, Any]) -> Any:
     """With these options of XLA's or, if it no longer knows one, with none."""
     try:
-        options = options and options | (NO_LIBRARIES if "xla_cpu_small_call" in lowered.as_text() else {})
         return lowered.compile(options or None)
     except jax.errors.JaxRuntimeError as error:
         if not any(name in str(error) for name in options):

@@ -9,6 +9,7 @@ only moves may read them.
 import contextlib
 import contextvars
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -21,6 +22,13 @@ COMMON, GIVEN = "common", "given"
 """The state's entry that every move uses, and the name under which they all get what they only read."""
 
 
+class Step(NamedTuple):
+    make: Callable[[Entries, Array, Array | bool], tuple[Entries, Array]]
+    """From the entries, what is due, and whether this is: the entries that change, and what is due then."""
+    when: Callable[[Entries], Array] | None = None
+    """Unless this holds, the step is passed over."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Move:
     name: str
@@ -28,10 +36,7 @@ class Move:
     """Moves with the same one are compiled together."""
     uses: tuple[str, ...]
     """The entries that it needs, besides the common and the given one."""
-    make: Callable[[Entries, Array, Array | bool], tuple[Entries, Array]]
-    """From those entries, what else is due, and whether this is: the entries that change, and what is due."""
-    when: Callable[[Entries], Array] | None = None
-    """Unless this holds, a move that is due is passed over."""
+    steps: tuple[Step, ...]
     is_rare: bool = False
     """Whether an accelerator should ask the host if any run needs it."""
 
@@ -44,7 +49,7 @@ class Agenda(NamedTuple):
     inputs: Entries
     """The given entry, and any more that moves only read."""
     due: Array
-    """Bit k stands for move k. Moves are made in their order, and one can make later ones due."""
+    """Bit k of an int32 stands for move k. Moves are made in their order, and one can make later ones due."""
     possible: int
     """The bits that may ever be set."""
 
@@ -63,24 +68,23 @@ def joined(agenda: Agenda) -> Entries:
     for place, move in enumerate(agenda.moves):
         if agenda.possible >> place & 1:
             own = {name: state[name] for name in (COMMON, *move.uses) if name in state}
-            own, due = _if_due(move, 1 << place, own, agenda.inputs, due)
+            is_due, due = due & 1 << place != 0, due & ~(1 << place)
+            for step in move.steps:
+                applies = is_due if step.when is None else is_due & step.when(own | agenda.inputs)
+                made = functools.partial(_made, step, own, agenda.inputs, due, applies)
+                own, due = cond_any(applies, made, (own, due), costly=move.is_rare)
             state = state | own
     return state
 
 
-def _if_due(move: Move, bit: int, own: Entries, inputs: Entries, due: Array) -> tuple[Entries, Array]:
-    is_due, due = due & bit != 0, due & ~bit
-    if move.when is not None:
-        is_due &= move.when(own | inputs)
-
-    def made() -> tuple[Entries, Array]:
-        changed, rest = move.make(own | inputs, due, is_due)
-        return own | changed, rest
-
-    return cond_any(is_due, made, (own, due), costly=move.is_rare)
+def _made(step: Step, own: Entries, inputs: Entries, due: Array, active: Array) -> tuple[Entries, Array]:
+    changed, due = step.make(own | inputs, due, active)
+    return own | changed, due
 
 
-_player: contextvars.ContextVar[Callable[[Agenda], Entries]] = contextvars.ContextVar("player", default=joined)
+_player: contextvars.ContextVar[Callable[[Agenda], Entries]] = contextvars.ContextVar(
+    "player", default=joined
+)
 
 
 def play(agenda: Agenda) -> Entries:

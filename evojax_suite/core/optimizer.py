@@ -4,6 +4,8 @@ An algorithm supplies `start`, `propose` and `update`, in search coordinates, an
 bounds, ordering and the best point so far are seen to by the layers round it.
 """
 
+import functools
+import importlib
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -21,7 +23,7 @@ from evojax_suite.core.answer import EQUALITY_TOLERANCE, Answer
 from evojax_suite.core.bounds import require_width
 from evojax_suite.core.guest import isolated, nans_allowed, standard_promotion
 from evojax_suite.core.layers.layer import advance
-from evojax_suite.core.layers.stack import first_state, stacked, told
+from evojax_suite.core.layers.stack import first_state, plain_first_state, stacked, told
 from evojax_suite.core.objective import Constrained, Function, answers_at
 from evojax_suite.core.options import Options
 from evojax_suite.core.populations import stored_rows, stores_points
@@ -233,7 +235,8 @@ class Optimizer(Options, Generic[S]):
                 "counts twice); give (points, values, constraints)"
             )
         bound = self.bind(Task(space=space, noisy=task.is_audited))  # by no more than `task_of` will know
-        return first_state(replace(task, optimizer=bound, space=within_range(space)))
+        task = replace(task, optimizer=bound, space=within_range(space))
+        return _eager().first_state(plain_first_state, task) or first_state(task)
 
     def ask(self, state: State) -> tuple[Batch, State]:
         """The rows to evaluate next. Asking again before `tell` gives the same rows.
@@ -259,7 +262,8 @@ class Optimizer(Options, Generic[S]):
         Returns:
             The next state. Once a run is done, its state no longer changes.
         """
-        return _tell(self, state, checked_answer(state, values, violation))
+        answer = checked_answer(state, values, violation)
+        return _eager().told(_told, self, state, answer) or _tell(self, state, answer)
 
     def step(
         self,
@@ -360,10 +364,18 @@ def task_of(optimizer: Optimizer[Any], state: State, answer: Answer | None = Non
     return replace(task, optimizer=optimizer.bind(task))
 
 
-@jax.jit
+@functools.cache
+def _eager() -> Any:
+    """The one place where the core leans on the engine, and only for speed."""
+    return importlib.import_module("evojax_suite.engine.eager")
+
+
 @isolated
-def _tell(optimizer: Optimizer[Any], state: State, answer: Answer) -> State:
+def _told(optimizer: Optimizer[Any], state: State, answer: Answer) -> State:
     return select(state.done, state, told(task_of(optimizer, state, answer), state, answer))
+
+
+_tell = jax.jit(_told)
 
 
 @jax.jit

@@ -54,6 +54,15 @@ def remember(key: Digest, value: Any) -> None:
         _memory.popitem(last=False)
 
 
+def kept(key: Digest, make: Callable[[], Any]) -> Any:
+    """`make()`, from memory or from disk if it is there."""
+    if (value := recall(key) or load(entry(key))) is None:
+        value = make()
+        store(entry(key), lambda: value)
+    remember(key, value)
+    return value
+
+
 def entry(key: Digest) -> Path | None:
     """The file for this key. None if the key holds only in this process, or if there is no cache on disk."""
     if key.owners or (folder := _folder()) is None or (environment := _environment()) is None:

@@ -23,7 +23,11 @@ COMPILE_EVENT = "/evojax_suite/compile"
 
 _lapack_turn = threading.RLock()  # see lapack.py
 _BRIEF = jax_private.FEW_BUFFERS | jax_private.QUICK_CODE
-_EFFORTS: dict[str | None, dict[str, Any]] = {"brief": _BRIEF, "least": _BRIEF | jax_private.NO_OPTIMISING}
+_EFFORTS: dict[str | None, dict[str, Any]] = {
+    "brief": _BRIEF,
+    "small": _BRIEF | jax_private.ONE_THREAD,
+    "least": _BRIEF | jax_private.ONE_THREAD | jax_private.NO_OPTIMISING,
+}
 
 
 @dataclasses.dataclass
@@ -57,10 +61,12 @@ class Source(NamedTuple):
     code: Digest
     """Of what the function does."""
     effort: str = "full"
-    """On a CPU, "brief" is for a program whose calls take microseconds, and "least" for one that is seldom
-    called."""
+    """On a CPU, "brief" is for a program whose calls take microseconds, "small" for such a one that keeps
+    to its thread, and "least" for one that is seldom called."""
     donated: int = 0
     """How many of the first arrays it overwrites with its first outputs."""
+    commits: bool = True
+    """Whether its outputs are bound to their device."""
 
 
 class Order:
@@ -73,7 +79,10 @@ class Order:
         devices = list(sharding.mesh.devices.flat) if hasattr(sharding, "mesh") else list(sharding.device_set)
         key = _key(name, source.args, source.code, sharding)
         # A file serves any client, but a loaded program only its own.
-        self._key, self._on_cpu = key._replace(text=f"{key.text} {id(devices[0].client)}"), devices[0].platform == "cpu"
+        self._key, self._on_cpu = (
+            key._replace(text=f"{key.text} {id(devices[0].client)}"),
+            devices[0].platform == "cpu",
+        )
         self._stored, self._future = key, cache.recall(self._key)
         self.is_new = self._future is None
         """Whether this process has not asked for it before."""
@@ -141,7 +150,8 @@ def _lowered(source: Source, sharding: Any, path: Path | None) -> Any:
     flat, leaves = flattened(lambda *args: jax.tree.leaves(source.function(*args)), *source.args)
     # A name of its own keeps JAX's cache on disk from answering with a program that cannot be stored.
     flat.__name__ = f"evojax_suite_{path.stem if path else ''}"
-    return jax.jit(flat, out_shardings=sharding, donate_argnums=range(source.donated)).lower(*leaves)
+    placing = {"out_shardings": sharding} if source.commits else {}
+    return jax.jit(flat, **placing, donate_argnums=range(source.donated)).lower(*leaves)
 
 
 def _compiled(lowered: Any, effort: str | None, path: Path | None) -> Program:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evojax_suite.core.answer import Answer
-from evojax_suite.core.moves import COMMON, GIVEN, Agenda, Entries, played_by
+from evojax_suite.core.moves import COMMON, GIVEN, Agenda, Entries, InMoves, played_by
 from evojax_suite.core.per_run import share_of
 from evojax_suite.core.state import State
 from evojax_suite.core.task import Task
@@ -40,6 +40,11 @@ class Parted(Search):
         self._moves = Moves(moves, state, inputs, f"i{task.space.dtype.itemsize}", self._split)
         self._entries, self._inputs = [*state], {"init": [*inputs], "tell": [GIVEN]}
         self._counts = [len(range(plan.chunk)[part]) for part in self._spans]
+
+    def with_task(self, task: Task) -> Any:
+        if isinstance(task.optimizer, InMoves):
+            return super().with_task(task)
+        return Search(task, replace(self._plan, parted=False))
 
     @classmethod
     def _shapes_of(cls, task: Task) -> Any:
@@ -125,7 +130,9 @@ class Parted(Search):
 
     def _restored(self, indices: Any, state: State) -> Chunk:
         def slab(search: Entries) -> Slab:
-            return self._put(self._padded({name: self._moves.rows[name].packed(search[name]) for name in search}, np))
+            return self._put(
+                self._padded({name: self._moves.rows[name].packed(search[name]) for name in search}, np)
+            )
 
         chunk = super()._restored(indices, replace(state, search=None))
         return chunk._replace(slabs=[slab(take(state.search, span)) for span in self._spans])
@@ -174,9 +181,9 @@ class Parted(Search):
         def handed(task: Task, common: Any, first: Any, *answer: Any) -> Any:
             old = rows[COMMON].read(common) if common else None
             agenda, _ = _agenda(run, task, replace(first, search={COMMON: old}) if common else first, *answer)
-            inputs = [rows[name].written(agenda.inputs[name]) for name in self._inputs[step]]
+            inputs = [rows[name].copied(agenda.inputs[name]) for name in self._inputs[step]]
             due = jnp.where(first.done, 0, agenda.due) if common else agenda.due
-            return due, rows[COMMON].written(agenda.state[COMMON], common or None, old), inputs
+            return due, rows[COMMON].copied(agenda.state[COMMON], common, old), inputs
 
         def gone_on(task: Task, common: Any, first: Any, *answer: Any) -> State:
             search = {COMMON: rows[COMMON].read(common)}
@@ -185,15 +192,19 @@ class Parted(Search):
             return replace(state, search=None)
 
         def before(task: Task, indices: Any, *own: Any) -> Any:
-            made = steps.over_runs(handed, task, indices)(of_all_slabs(own[-1], indices), *told(indices, *own[:-1]))
+            made = steps.over_runs(handed, task, indices)(
+                of_all_slabs(own[-1], indices), *told(indices, *own[:-1])
+            )
             return [self._padded(take(made, span), jnp) for span in self._spans]
 
         def after(task: Task, indices: Any, *own: Any) -> Any:
-            state = steps.over_runs(gone_on, task, indices)(of_all_slabs(own[-1], indices), *told(indices, *own[:-1]))
+            state = steps.over_runs(gone_on, task, indices)(
+                of_all_slabs(own[-1], indices), *told(indices, *own[:-1])
+            )
             return self._packing.pack(state), steps.over_runs(steps.ask, task, indices)(state)
 
         common = [] if name == "before init" else [rows[COMMON].shapes(self._moves.capacity, self._split)]
-        args, effort = (*whole.args, common * len(self._spans)), "least" if step == "init" else "brief"
+        args, effort = (*whole.args, common * len(self._spans)), "least" if step == "init" else "small"
         return Source(after if name == step else before, args, whole.code, effort)
 
 

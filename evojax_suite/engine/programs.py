@@ -20,7 +20,7 @@ from evojax_suite.core.task import Task
 from evojax_suite.core.trees import flattened
 from evojax_suite.engine import cache, steps
 from evojax_suite.engine.compiler import Source
-from evojax_suite.engine.digest import Digest, digest, settings, signature
+from evojax_suite.engine.digest import digest, settings, signature
 from evojax_suite.engine.packing import Packing
 from evojax_suite.engine.plan import Plan
 from evojax_suite.engine.steps import over_runs
@@ -36,15 +36,14 @@ def shapes_of(task: Task, outputs: Callable[[Task, Any], Any] | None = None) -> 
     """
     search = jax.tree.map(plain_shape, task.search)
     outputs = outputs or _outputs
-    name = digest("shapes", outputs.__module__, settings(), jax.sharding.get_abstract_mesh(), signature(search))
+    name = digest(
+        "shapes", outputs.__module__, settings(), jax.sharding.get_abstract_mesh(), signature(search)
+    )
     if holds_foreign_code(search.optimizer):
         return _traced(search)
-    if (shapes := cache.recall(name) or cache.load(cache.entry(name))) is None:
-        is_known = not name.owners or outputs is not _outputs
-        shapes = (name, *jax.eval_shape(outputs, search, np.int32(0))) if is_known else _traced(search)
-        cache.store(cache.entry(name), lambda: shapes)
-    cache.remember(name, shapes)
-    return shapes
+    if name.owners and outputs is _outputs:
+        return cache.kept(name, lambda: _traced(search))
+    return cache.kept(name, lambda: (name, *jax.eval_shape(outputs, search, np.int32(0))))
 
 
 def plain_shape(array: Any) -> jax.ShapeDtypeStruct:

@@ -28,13 +28,20 @@ class Rows:
         small = sorted({*range(len(sizes))} - {*self._large}, key=lambda place: (sizes[place] != 1, place))
         ends = np.cumsum([sizes[place] for place in small]).tolist()
         self._spans = {place: slice(end - sizes[place], end) for place, end in zip(small, ends, strict=True)}
-        self._shapes = [jax.ShapeDtypeStruct((ends[-1],), word), *(self._leaves[place] for place in self._large)]
+        self._shapes = [
+            jax.ShapeDtypeStruct((ends[-1],), word),
+            *(self._leaves[place] for place in self._large),
+        ]
         self.count = len(self._shapes)
         """Of buffers."""
+        self.read = jax.jit(self._read, inline=True)
+        """The pytree in one run's buffers. It is traced once, however many moves there are."""
 
     def shapes(self, runs: int, sharding: Any = None) -> list[jax.ShapeDtypeStruct]:
         """Of the buffers for so many runs."""
-        return [jax.ShapeDtypeStruct((runs, *each.shape), each.dtype, sharding=sharding) for each in self._shapes]
+        return [
+            jax.ShapeDtypeStruct((runs, *each.shape), each.dtype, sharding=sharding) for each in self._shapes
+        ]
 
     def zeros(self, runs: int) -> list[np.ndarray]:
         """Those buffers, holding zeros."""
@@ -42,31 +49,49 @@ class Rows:
 
     # One run, under a trace.
 
-    def read(self, buffers: list[Array]) -> Any:
-        """The pytree."""
+    def _read(self, buffers: list[Array]) -> Any:
         leaves = dict(zip(self._large, buffers[1:], strict=True))
         for place, span in self._spans.items():
             like, words = self._leaves[place], lax.slice(buffers[0], (span.start,), (span.stop,))
             words = lax.reshape(words, like.shape)
             is_float = jnp.issubdtype(like.dtype, jnp.floating)
-            leaves[place] = (lax.bitcast_convert_type if is_float else lax.convert_element_type)(words, like.dtype)
+            leaves[place] = (lax.bitcast_convert_type if is_float else lax.convert_element_type)(
+                words, like.dtype
+            )
         return self._structure.unflatten(leaves[place] for place in sorted(leaves))
 
-    def written(self, new: Any, buffers: list[Array] | None = None, old: Any = None) -> list[Array]:
-        """The buffers for `new`: fresh ones, or else those from which `old` was read."""
+    def written(self, new: Any, buffers: list[Array], old: Any) -> list[Array]:
+        """The buffers from which `old` was read, with `new` in its place."""
+        row = buffers[0]
+        for start, words in self._changes(new, row, old).items():
+            row = lax.dynamic_update_slice(row, words, (np.int32(start),), allow_negative_indices=False)
+        return [row, *self._large_of(new)]
+
+    def copied(self, new: Any, buffers: list[Array] | None = None, old: Any = None) -> list[Array]:
+        """The same in fresh buffers, or without `old` from nothing. This suits `vmap` too."""
+        row, pieces, end = buffers[0] if buffers else jnp.zeros(self._shapes[0].shape, self._word), [], 0
+        for start, words in sorted(self._changes(new, row, old).items()):
+            pieces, end = [*pieces, row[end:start], words], start + words.size
+        return [jnp.concatenate([*pieces, row[end:]]), *self._large_of(new)]
+
+    def _changes(self, new: Any, row: Array, old: Any) -> dict[int, Array]:
+        """By where they start in the row."""
         new, old = jax.tree.leaves(new), jax.tree.leaves(old) or [None] * len(self._leaves)
-        row = jnp.zeros(self._shapes[0].shape, self._word) if buffers is None else buffers[0]
-        changed = {span.start: self._words(new[at]) for at, span in self._spans.items() if new[at] is not old[at]}
+        changed = {
+            span.start: self._words(new[at]) for at, span in self._spans.items() if new[at] is not old[at]
+        }
         if scalars := [start for start, words in changed.items() if words.size == 1]:
             first, count = scalars[0], scalars[-1] + 1 - scalars[0]
             together, places = lax.slice(row, (first,), (first + count,)), lax.iota(np.int32, count)
             for start in scalars:
                 word = lax.broadcast_in_dim(changed.pop(start), (count,), (0,))
-                together = lax.select(places == start - first, word, together)
+                together = lax.select(lax.eq(places, np.int32(start - first)), word, together)
             changed[first] = together
-        for start, words in changed.items():
-            row = lax.dynamic_update_slice(row, words, (np.int32(start),), allow_negative_indices=False)
-        return [row, *(new[place] for place in self._large)]
+        return changed
+
+    def _large_of(self, tree: Any) -> list[Any]:
+        leaves = jax.tree.leaves(tree)
+        return [leaves[place] for place in self._large]
 
     def _words(self, leaf: Array) -> Array:
         is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
@@ -79,7 +104,9 @@ class Rows:
         """The buffers."""
         leaves = [np.ascontiguousarray(leaf) for leaf in jax.tree.leaves(tree)]
         flat = (leaves[place].reshape(len(leaves[place]), -1) for place in self._spans)
-        words = [each.view(self._word) if each.dtype.kind == "f" else each.astype(self._word) for each in flat]
+        words = [
+            each.view(self._word) if each.dtype.kind == "f" else each.astype(self._word) for each in flat
+        ]
         return [np.concatenate(words, 1), *(leaves[place] for place in self._large)]
 
     def unpacked(self, buffers: list[np.ndarray]) -> Any:

@@ -184,7 +184,9 @@ class Search:
         """One array of the state."""
         if len(self._chunks) == 1:
             return self._packing.read(self._chunks[0].buffers, pick(self._places), self._fetch)
-        return join([self._packing.read(chunk.buffers, pick(self._places), self._fetch) for chunk in self._chunks])
+        return join(
+            [self._packing.read(chunk.buffers, pick(self._places), self._fetch) for chunk in self._chunks]
+        )
 
     @property
     def is_running(self) -> bool:
@@ -264,7 +266,9 @@ class Search:
 
     def _edited(self, chunk: Chunk, change: Callable[..., State]) -> Chunk:
         changed = self._put(self._packing.changed(state := self._unpacked(chunk), change(state)))
-        return chunk._replace(buffers=[changed.get(number, each) for number, each in enumerate(chunk.buffers)])
+        return chunk._replace(
+            buffers=[changed.get(number, each) for number, each in enumerate(chunk.buffers)]
+        )
 
     @property
     def _parts(self) -> list[slice]:

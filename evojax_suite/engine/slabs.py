@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from evojax_suite import jax_private
 from evojax_suite.core.guest import isolated
-from evojax_suite.core.moves import COMMON, GIVEN, Entries, Move
+from evojax_suite.core.moves import COMMON, GIVEN, Entries, Move, Step
 from evojax_suite.core.trees import size_in_bytes
 from evojax_suite.engine.compiler import Source, Workshop
 from evojax_suite.engine.digest import digest, settings, signature
@@ -23,7 +23,7 @@ from evojax_suite.engine.rows import Rows
 from evojax_suite.kernels.batching import unbatched
 
 MOST_RUNS = 128
-_MOST_BYTES = 2**23
+_MOST_BYTES = 2**24
 # In one kernel, products are plain loops. With more numbers in an array, XLA's own kernels are faster.
 _MOST_IN_ONE_KERNEL = 2048
 
@@ -72,10 +72,12 @@ class Moves:
         """It takes what is due and the entries that it uses, and returns all but those that it only reads."""
         due = jax.ShapeDtypeStruct((self.capacity,), np.int32, sharding=self._sharding)
         uses, names = self._uses[program], tuple(move.name for move in self._moves)
-        changed, read = ([self.rows[name].shapes(self.capacity, self._sharding) for name in each] for each in uses)
+        changed, read = (
+            [self.rows[name].shapes(self.capacity, self._sharding) for name in each] for each in uses
+        )
         code = digest(settings(), names, signature([[self._shapes[name] for name in each] for each in uses]))
         donated = 1 + sum(map(len, changed))
-        return Source(functools.partial(self._whole, program), (due, changed, read), code, "brief", donated)
+        return Source(functools.partial(self._whole, program), (due, changed, read), code, "small", donated)
 
     def _whole(self, program: str, *buffers: Any) -> Any:
         own = {1 << place: move for place, move in enumerate(self._moves) if move.program == program}
@@ -89,35 +91,46 @@ class Moves:
                 run, whole = loop
                 (due, rows), inputs = jax.tree.map(lambda buffer: _row(buffer, run), (whole, read))
                 for bit, move in own.items():
-                    due, rows = self._if_next(move, bit, due, rows, inputs)
+                    is_next = due & -due == bit
+                    due = jnp.where(is_next, due - bit, due)
+                    for step in move.steps:
+                        due, rows = self._made_if(is_next, step, program, due, rows, inputs)
                 whole = jax.tree.map(lambda buffer, row: _with_row(buffer, row, run), whole, (due, rows))
                 return next_run(whole[0]), whole
 
             # This is never less than the capacity. It reads every buffer, as `as_one_kernel` demands.
-            beyond = self.capacity + sum((buffer[(0,) * buffer.ndim] > 0) for buffer in jax.tree.leaves((changed, read)))
+            beyond = self.capacity + sum(
+                (buffer[(0,) * buffer.ndim] > 0) for buffer in jax.tree.leaves((changed, read))
+            )
             first = jnp.minimum(next_run(due), beyond).astype(np.int32)
             return lax.while_loop(lambda loop: loop[0] < self.capacity, one_run, (first, (due, changed)))[1]
 
         with unbatched(True):
-            marked = functools.partial(jax_private.as_one_kernel, all_runs, _MOST_IN_ONE_KERNEL, self.capacity)
+            marked = functools.partial(
+                jax_private.as_one_kernel, all_runs, _MOST_IN_ONE_KERNEL, self.capacity
+            )
             return isolated(marked)(*buffers)
 
-    def _if_next(self, move: Move, bit: int, due: Array, rows: Any, inputs: Any) -> Any:
+    def _made_if(self, is_next: Array, step: Step, program: str, due: Array, rows: Any, inputs: Any) -> Any:
         """Only whole rows go into a branch. XLA would write out every array that did."""
-        changed, read = self._uses[move.program]
+        changed, read = self._uses[program]
 
         def entries() -> Entries:
-            return {name: self.rows[name].read(each) for name, each in zip(changed + read, rows + inputs, strict=True)}
+            return {
+                name: self.rows[name].read(each)
+                for name, each in zip(changed + read, rows + inputs, strict=True)
+            }
 
         def made() -> Any:
             old = entries()
-            new, rest = move.make(old, due - bit, True)
+            new, rest = step.make(old, due, True)
             pairs = zip(changed, rows, strict=True)
-            return rest, [self.rows[name].written(new.get(name, old[name]), each, old[name]) for name, each in pairs]
+            return rest, [
+                self.rows[name].written(new.get(name, old[name]), each, old[name]) for name, each in pairs
+            ]
 
-        is_next = due & -due == bit
-        applies = is_next if move.when is None else is_next & move.when(entries())
-        return lax.cond(applies, made, lambda: (due if move.when is None else due - is_next * bit, rows))
+        applies = is_next if step.when is None else is_next & step.when(entries())
+        return lax.cond(applies, made, lambda: (due, rows))
 
 
 def _row(buffer: Array, run: Array) -> Array:

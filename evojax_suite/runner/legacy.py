@@ -5,21 +5,14 @@ import re
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from evojax_suite import algorithms
 from evojax_suite.core.answer import KINDS, Answer
-from evojax_suite.core.optimizer import Optimizer
-from evojax_suite.core.options import Tunable, static, tunable
-from evojax_suite.core.score import Population, best_first
-from evojax_suite.core.state import Run
+from evojax_suite.core.score import best_first
 from evojax_suite.core.task import Task
 from evojax_suite.core.trials import DONE, HAS_EQUALITIES, Trials
 from evojax_suite.engine.search import Search
-from evojax_suite.kernels import random
-from evojax_suite.operators import gaussian
 from evojax_suite.storage.checkpoints import Checkpoint, named
 
 Arrays = dict[str, np.ndarray]
@@ -98,14 +91,15 @@ _SEARCH = r"states\.(search\.(?!clock)|x$|live$|noise\.wanted|run\.constraints|r
 
 
 def _is_redesigned(file: Checkpoint, stored: Arrays, fresh: Arrays) -> bool:
-    """The first `auto`; and now `changes` hands constraints on, and noisy batches fit the workers."""
+    """`auto`, alone or within another; and now `changes` hands constraints on."""
 
     def shapes(arrays: Arrays) -> Any:
         return {name: array.shape[1:] for name, array in arrays.items() if re.match(_SEARCH, name)}
 
-    name = file.job["algorithm"][0]
-    may_be = name == "Tracking" or (name == "Auto" and (file.version == 1 or file.job["noisy"]))
-    return bool(may_be) and shapes(stored) != shapes(fresh)
+    may_be = file.job["algorithm"][0] in ("Tracking", "Auto") or any(
+        ".schedule.stage" in name for name in fresh
+    )
+    return may_be and shapes(stored) != shapes(fresh)
 
 
 def _with_new_search(stored: Arrays, fresh: Arrays) -> Arrays:
@@ -178,41 +172,22 @@ def _with_rows(calls: Trials, untold: Trials) -> Trials:
     return Trials.joined([calls, untold[untold.state != DONE]])
 
 
-# A checkpoint knew its objective by the values of the first rows, and the first `auto` had others.
-
-
-class _FirstBatch(Optimizer[Array]):
-    sigma: Tunable = tunable(0.3)
-    model: bool = static(True)
-
-    def start(self, key: Array, run: Run) -> tuple[Array, Array]:
-        from evojax_suite.algorithms.portfolio import sampling
-
-        dim, (cma_key, _) = run.space.dim, random.split(key)
-        rows, has_model = gaussian.default_population(dim) + 1, self.model and dim <= 20
-        x = sampling.rows(sampling.first(cma_key, self.sigma, rows, has_model, dim > 200, run), run.space)
-        return x, x
-
-    def propose(self, key: Array, state: Array, run: Run) -> tuple[Array, Array]:
-        return state, state
-
-    def wanted(self, state: Array, run: Run) -> Array:
-        return jnp.arange(len(state)) < len(state) - 1
-
-    def update(self, key: Array, state: Array, told: Population, run: Run) -> Array:
-        return state
+# A checkpoint knew its objective by the values of the first rows, and `auto` had others.
 
 
 def first_rows(file: Checkpoint, task: Task, search: Search) -> np.ndarray:
     """The points whose values are in the file."""
+    from evojax_suite.runner import legacy_auto
 
     def is_auto(part: Any) -> bool:
         return isinstance(part, algorithms.Auto)
 
     def earlier(part: Any) -> Any:
-        return _FirstBatch(sigma=part.sigma, model=part.model) if is_auto(part) else part
+        return legacy_auto.of_version(file.version, part) if is_auto(part) else part
 
-    if file.version == 1 and any(map(is_auto, jax.tree.leaves(task.optimizer, is_auto))):
-        optimizer = jax.tree.map(earlier, task.optimizer, is_leaf=is_auto)
+    # The first release had no other default for noise, and the second had today's.
+    optimizer = (task if file.version == 1 else search.task).optimizer
+    if any(map(is_auto, jax.tree.leaves(optimizer, is_auto))):
+        optimizer = jax.tree.map(earlier, optimizer, is_leaf=is_auto)
         search = search.with_task(dataclasses.replace(search.task, optimizer=optimizer, record=None))
     return search.first_rows()

@@ -14,6 +14,7 @@ from evojax_suite.core.score import Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import pytree, select, take
 from evojax_suite.kernels import ranges
+from evojax_suite.kernels.fusion import fusion_barrier
 
 _MOST_TRIES = 10
 
@@ -103,11 +104,13 @@ def asked(line: Line, x: Array, rows: int) -> Array:
 
 def told(old: Line, rows: Point, trials: int, noise: Array) -> tuple[Line, Array]:
     """After so many rows' values, and whether the search is over."""
-    rows, lengths = take(rows, slice(trials)), _lengths(old, len(rows.x))[:trials]
+    rows, lengths = take(rows, slice(trials)), _lengths(old, trials)
     merits = _merit(rows, old.weights)
     gains = merits < jnp.minimum(old.best_merit, old.merit + 1e-4 * lengths * old.slope)  # eq. 3.4
-    chosen = jnp.argmin(jnp.where(gains.any(), jnp.where(gains, merits, jnp.inf), lengths))
-    length, merit, gained = lengths[chosen], merits[chosen], gains.any()
+    chosen = (
+        0 if trials == 1 else jnp.argmin(jnp.where(gains.any(), jnp.where(gains, merits, jnp.inf), lengths))
+    )
+    length, merit, gained = fusion_barrier((lengths[chosen], merits[chosen], gains.any()))
     new = select(gained, replace(old, best=take(rows, chosen), best_length=length, best_merit=merit), old)
 
     bend = merit - old.merit - old.slope * length

@@ -21,6 +21,7 @@ from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run, bounded_constraints
 from evojax_suite.core.trees import pytree, select, take
+from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.linalg import matmul
 
 # Each failed line search makes the gradient more careful: forward differences, central ones, then wider ones.
@@ -102,7 +103,9 @@ def measured(whole: Descent, batch: Population, run: Run, constrained: bool) -> 
     return _restored(new, old, whole), complete & ~new.finished
 
 
-def searched(whole: Descent, batch: Population, trials: int, run: Run, constrained: bool) -> tuple[Descent, Array]:
+def searched(
+    whole: Descent, batch: Population, trials: int, run: Run, constrained: bool
+) -> tuple[Descent, Array]:
     """After so many lengths of the line search, and whether the next step can use the same gradients."""
     old = _needed(whole, constrained)
     new, same_slopes = _searched(old, _points(old, batch, run), trials, run)
@@ -126,7 +129,12 @@ def turned(whole: Descent, is_new: Array, space: Space, constrained: bool, neede
     line = lines.opened(now.line, now.point, step.z, direction, step.weights, step.slope, exact, space)
     new = replace(now, multipliers=step.multipliers, line=line, searching=jnp.bool_(True))
     # Whatever is not finite in the gradient, R or z is not in the slope or the direction either.
-    sums = now.inverse.sum() + (direction + now.slopes.sum(0)).sum() + step.weights.sum() + step.multipliers.sum()
+    sums = (
+        now.inverse.sum()
+        + (direction + now.slopes.sum(0)).sum()
+        + step.weights.sum()
+        + step.multipliers.sum()
+    )
     sound = jnp.isfinite(sums + step.slope + line.merit)
     return _restored(select(sound, new, replace(old, finished=jnp.bool_(True))), old, whole)
 
@@ -233,7 +241,8 @@ def _searched(old: Descent, rows: Point, trials: int, run: Run) -> tuple[Descent
     point, gain = select(moved, line.best, old.point), line.merit - line.best_merit
     resolution = space.eps * jnp.maximum(abs(point.x), 1e-3 * space.width)
     felt = (gain > noise * line.weights[0]) & jnp.any(abs(point.x - old.point.x) > resolution)
-    failed = over & ~(moved & felt)
+    # Each array that is written would compile all of the above again.
+    over, moved, gain, failed = fusion_barrier((over, moved, gain, over & ~(moved & felt)))
 
     care = jnp.where(failed, old.care + 1, jnp.where(over, jnp.maximum(old.care, _FORWARD), old.care))
     ending = (care > _WIDE) | (over & (run.left <= space.dim + _MOST_RESTORATIONS)) | (old.restorations > 0)
@@ -249,9 +258,8 @@ def _searched(old: Descent, rows: Point, trials: int, run: Run) -> tuple[Descent
     whiten = learnt & ~_is_constrained(old) & point.score.feasible
     noise = jnp.where(whiten, noise, overshoot * _value_noise(point.score.value, space))
     noise *= jnp.where(care >= _WIDE, 1e4, jnp.where(care == _CENTRAL, 10, 1))
-    stencil = differences.planned(
-        old.stencil, point.x, old.factor, old.inverse, noise, care > _FORWARD, whiten, space
-    )
+    x, noise, central, whiten = fusion_barrier((point.x, noise, care > _FORWARD, whiten))
+    stencil = differences.planned(old.stencil, x, old.factor, old.inverse, noise, central, whiten, space)
     learns = moved & ~failed & (line.weights[0] > 0)
     new = replace(
         old,

@@ -93,19 +93,22 @@ class Auto(Optimizer[Entries]):
     def start(self, key: Array, run: Run) -> tuple[Entries, Array]:
         space, team, at_once = run.space, self._team(run), self.population or 1
         rows = -(-(gaussian.default_population(space.dim) + 1) // at_once) * at_once
-        origin = space.first_point(random.split(key, 1)[0])
+        origin_key, nearby_key = random.split(key)
+        origin = space.first_point(origin_key)
         origin = jnp.where(run.evaluations > 0, run.best.x, origin)  # after a change of the objective
         nothing = Population.unscored(jnp.zeros((rows, space.dim), space.dtype))
         turn = self._turn(key, nothing, replace(run, generation=run.generation - 1))
         first = schedules.possible_firsts(space, self._reachable(team))
         state = play(team.begun(schedules.first(origin, team.stages, run), turn, run.known, first))
-        return self.propose(random.split(key, 6)[5], state, run)
+        return self.propose(nearby_key, state, run)
 
     def propose(self, key: Array, state: Entries, run: Run) -> tuple[Entries, Array]:
         common = state[COMMON]
         if self.population is None:
             return state, common.rows
-        nearby = neighbours.of_best(key, common.rows, len(common.rows), common.schedule.clock, run)  # for idle workers
+        nearby = neighbours.of_best(
+            key, common.rows, len(common.rows), common.schedule.clock, run
+        )  # for idle workers
         return state, select(common.wanted, common.rows, nearby)
 
     def wanted(self, state: Entries, run: Run) -> Array:
@@ -151,7 +154,9 @@ class Auto(Optimizer[Entries]):
 
     def _team(self, run: Run) -> Team:
         def chosen(members: Any) -> Any:
-            return [each for each, switch in members if each.suits(run) and (not switch or getattr(self, switch))]
+            return [
+                each for each, switch in members if each.suits(run) and (not switch or getattr(self, switch))
+            ]
 
         parts = chosen(PARTS)
         names = {part.name for part in parts}
@@ -188,5 +193,13 @@ class _BoundAuto(Auto, InMoves):
 
     def moves(self, run: Run) -> tuple[list[Move], list[str]]:
         team = self._team(run)
-        usual = ["surrogate"] * self._models + ["descent", "sampling", "model", "schedule", "probe", "scan", "shape"]
+        usual = ["surrogate"] * self._models + [
+            "descent",
+            "sampling",
+            "model",
+            "schedule",
+            "probe",
+            "scan",
+            "shape",
+        ]
         return team.moves, [name for name in usual if any(move.program == name for move in team.moves)]

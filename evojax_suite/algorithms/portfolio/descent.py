@@ -41,7 +41,9 @@ def _searched(state: Descending, turn: Turn) -> Descending:
 
 
 def _turned(state: Descending, turn: Turn) -> Descending:
-    return _waiting(quasi_newton.turned(state.descent, state.is_new, turn.space, turn.constrained, turn.active))
+    return _waiting(
+        quasi_newton.turned(state.descent, state.is_new, turn.space, turn.constrained, turn.active)
+    )
 
 
 def _waiting(descent: Descent) -> Descending:
@@ -51,9 +53,9 @@ def _waiting(descent: Descent) -> Descending:
 class Descents(Part[Descending]):
     name, stages = "descent", DESCENDING
     chores = (
-        Chore("learn", lambda state: ~state.descent.searching & ~state.descent.finished, _measured),
-        Chore("learn", lambda state: state.descent.searching & ~state.descent.finished, _searched),
-        Chore("propose", lambda state: state.turns, _turned),
+        Chore("learn", lambda state, _: ~state.descent.searching & ~state.descent.finished, _measured),
+        Chore("learn", lambda state, _: state.descent.searching & ~state.descent.finished, _searched),
+        Chore("propose", lambda state, _: state.turns, _turned),
     )
 
     def suits(self, run: Run) -> bool:
@@ -97,7 +99,9 @@ class KnownSlopes(Adviser):
         state, known = states["descent"], states["known"]
         if turn.run.constraints is not None and known.constraints is not None:
             informed = quasi_newton.from_known(state.descent, known.rows.score[0], known.constraints[0])
-            return {"descent": replace(state, descent=select(known.rows.score.usable[0], informed, state.descent))}
+            return {
+                "descent": replace(state, descent=select(known.rows.score.usable[0], informed, state.descent))
+            }
         if turn.run.constraints is not None or not turn.may_fit or turn.space.dim > model.LIMIT:
             return {}
         sound, *fitted = model.of_known(known.rows, turn.space)

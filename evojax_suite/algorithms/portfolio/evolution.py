@@ -27,12 +27,17 @@ class Evolution(Part[DEState]):
 
     def blank(self, turn: Turn) -> DEState:
         """A uniform population of the largest size."""
-        size, memory = max(min(18 * turn.space.dim, 300), turn.rows), Memory.filled(6, 0.5, 0.5, turn.space.dtype)
+        size, memory = (
+            max(min(18 * turn.space.dim, 300), turn.rows),
+            Memory.filled(6, 0.5, 0.5, turn.space.dtype),
+        )
         return differential.start(turn.key, turn.space, turn.rows, size, _ARCHIVE_RATE, memory)[0]
 
     def open(self, last: DEState, turn: Turn) -> DEState:
         """With as many members as can converge within the allowance."""
-        size = jnp.clip(turn.schedule.allowance // 450, 2 * turn.space.dim + 8, len(last.members)).astype(np.int32)
+        size = jnp.clip(turn.schedule.allowance // 450, 2 * turn.space.dim + 8, len(last.members)).astype(
+            np.int32
+        )
         return replace(self.blank(turn), size=size, first_size=size)
 
     def propose(self, state: DEState, turn: Turn) -> tuple[DEState, Array, Array]:
@@ -45,7 +50,9 @@ class Evolution(Part[DEState]):
         spent, allowance = turn.schedule.spent, turn.schedule.allowance
         progress = spent.astype(turn.space.dtype) / jnp.maximum(allowance, 1)
         size, learn = state.shrunk_size(differential.FEWEST, progress), state.memory.after
-        state = differential.update(turn.key, state, turn.told, learn, size, _ARCHIVE_RATE, active=turn.active)
+        state = differential.update(
+            turn.key, state, turn.told, learn, size, _ARCHIVE_RATE, active=turn.active
+        )
         return state, Verdict(over=spent >= allowance)
 
 

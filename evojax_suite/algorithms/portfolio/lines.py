@@ -90,7 +90,9 @@ class LineSearches(Part[Lines]):
         made = score.evaluated[own] & sound
         rise = jnp.where(made, score.value[own] - value, 0)
         tables = old.places[variables], old.rises[variables]
-        places, rises = select(made, jax.vmap(_entered)(*tables, old.counts[variables], old.trials, rise), tables)
+        places, rises = select(
+            made, jax.vmap(_entered)(*tables, old.counts[variables], old.trials, rise), tables
+        )
         gain = jnp.minimum(rise, 0)
         new = replace(
             old,

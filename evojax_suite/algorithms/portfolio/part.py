@@ -55,9 +55,9 @@ class Chore(NamedTuple):
 
     before: str
     """"learn" or "propose"."""
-    when: Callable[[Any], Array]
+    when: Callable[[Any, Turn], Array] | None
     do: Callable[[Any, Turn], Any]
-    """Both take its state."""
+    """Both take its state. Without `when` it is always done, and only compiled as a step of its own."""
 
 
 class Part(Generic[S]):

@@ -48,7 +48,9 @@ class Probe(Part[Probed]):
     def learn(self, state: Probed, turn: Turn) -> tuple[Probed, Verdict]:
         score, own = turn.told.score, slice(1, len(state.other) + 1)
         sound = jnp.all(lines.is_summable(score, turn.space) | ~score.evaluated)
-        adds_up = abs(score.value[0] - state.expected) <= state.slack + 100 * turn.space.eps * abs(state.expected)
+        adds_up = abs(score.value[0] - state.expected) <= state.slack + 100 * turn.space.eps * abs(
+            state.expected
+        )
         rises = jnp.where(score.evaluated[own] & sound, score.value[own] - score.value[0], 0)
         expected, slack = score.value[0] + rises.sum(), 1e-3 * abs(rises).sum()
         verdict = Verdict(over=state.together | ~sound, separable=state.together & sound & adds_up)

@@ -6,8 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_suite.algorithms.portfolio import schedule as schedules
-from evojax_suite.algorithms.portfolio.part import MATRIX_LIMIT, Adviser, Part, Turn
-from evojax_suite.algorithms.portfolio.schedule import FIRST, LARGE, POLISH, RESUME, SAMPLING, SMALL, Stage, Verdict
+from evojax_suite.algorithms.portfolio.part import MATRIX_LIMIT, Adviser, Chore, Part, Turn
+from evojax_suite.algorithms.portfolio.schedule import (
+    FIRST,
+    LARGE,
+    POLISH,
+    RESUME,
+    SAMPLING,
+    SMALL,
+    Stage,
+    Verdict,
+)
 from evojax_suite.algorithms.restarts import restart as restarts
 from evojax_suite.algorithms.restarts.restart import RestartState
 from evojax_suite.algorithms.strategies.cmaes import Distribution
@@ -37,8 +46,21 @@ class Samples:
     """A Gaussian would give a choice's options an order, so a run keeps those of its first point."""
 
 
+def _with_block(state: Samples, turn: Turn) -> Samples:
+    restart = restarts.with_block(state.restart, turn.told.score[:-1])
+    return replace(state, restart=restart, offered=jnp.bool_(False))
+
+
+def _adapted(state: Samples, turn: Turn) -> Samples:
+    return replace(state, restart=restarts.adapted(turn.key, state.restart, turn.run, turn.active))
+
+
 class Sampling(Part[Samples]):
     name, stages = "sampling", SAMPLING
+    chores = (
+        Chore("learn", None, _with_block),
+        Chore("learn", lambda state, turn: restarts.is_complete(state.restart, turn.run), _adapted),
+    )
 
     def blank(self, turn: Turn) -> Samples:
         space, width, no = turn.space, turn.rows - 1, jnp.bool_(False)
@@ -62,7 +84,10 @@ class Sampling(Part[Samples]):
         level = jnp.where(stage == LARGE, schedules.affordable_level(last.restart.width, turn.run), 0)
         restart = restarts.restarted(last.restart, x, sigma, level, space)
         shelved = select(last.pauses, last.restart.distribution, last.shelved)
-        distribution, summary = select(stage == RESUME, shelved, restart.distribution), Score.unknown((2,), x.dtype)
+        distribution, summary = (
+            select(stage == RESUME, shelved, restart.distribution),
+            Score.unknown((2,), x.dtype),
+        )
         return replace(
             last,
             restart=replace(restart, distribution=distribution, key=sample_key, summary=summary),
@@ -84,9 +109,8 @@ class Sampling(Part[Samples]):
         return replace(state, restart=restart, unfolded=unfolded), rows, wanted
 
     def learn(self, state: Samples, turn: Turn) -> tuple[Samples, Verdict]:
-        restart = restarts.update(turn.key, state.restart, turn.told.score[:-1], turn.run, turn.active)
-        verdict = _verdict(restart, turn)
-        return replace(state, restart=restart, offered=jnp.bool_(False), pauses=verdict.shelve), verdict
+        verdict = _verdict(state.restart, turn)
+        return replace(state, pauses=verdict.shelve), verdict
 
 
 def _verdict(restart: RestartState, turn: Turn) -> Verdict:
@@ -109,7 +133,7 @@ def _verdict(restart: RestartState, turn: Turn) -> Verdict:
     late = (stage == POLISH) & (schedule.spent >= jnp.maximum(run.planned // 4, 100 * space.dim))
     over = (restart.block == 0) & (finished | shelve | overdue | (late & ~(improved & at_best)))
     spread = restart.summary[0].gain_over(restart.summary[1])
-    return Verdict(over=over, shelve=shelve & (restart.block == 0), spread=spread)
+    return Verdict(over=over, shelve=fusion_barrier(shelve & (restart.block == 0)), spread=spread)
 
 
 class HessianShape(Adviser):

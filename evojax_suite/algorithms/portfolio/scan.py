@@ -20,7 +20,9 @@ class Scan(Part[Array]):
         return jnp.int32(_TRIAL * turn.space.dim)
 
     def propose(self, state: Array, turn: Turn) -> tuple[Array, Array, Array]:
-        rows = neighbours.of_best(turn.key, turn.schedule.origin[None], turn.rows, turn.schedule.clock, turn.run)
+        rows = neighbours.of_best(
+            turn.key, turn.schedule.origin[None], turn.rows, turn.schedule.clock, turn.run
+        )
         return state, rows, jnp.ones(turn.rows, bool)
 
     def learn(self, state: Array, turn: Turn) -> tuple[Array, Verdict]:

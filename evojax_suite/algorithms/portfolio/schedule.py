@@ -180,7 +180,11 @@ def first(origin: Array, stages: set[Stage], run: Run) -> Schedule:
 def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, run: Run) -> Schedule:
     """The schedule for the next stage, but for its origin. CMA-ES's least population is `width`."""
     space, was = run.space, old.stage
-    improved, sampled, descended = old.is_beaten_by(run.best.score), old.is_at(*SAMPLING), old.is_at(*DESCENDING)
+    improved, sampled, descended = (
+        old.is_beaten_by(run.best.score),
+        old.is_at(*SAMPLING),
+        old.is_at(*DESCENDING),
+    )
     now = _settled(old, verdict, improved, run)
     has_reals = Stage.DESCEND in stages and differences.free(space).any()
     large_fits, allowance = affordable_level(width, run) >= 1, _evolution(now, run)

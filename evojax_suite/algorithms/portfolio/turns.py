@@ -2,21 +2,22 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from evojax_suite.algorithms.portfolio import schedule as schedules
 from evojax_suite.algorithms.portfolio.part import Adviser, Chore, Part, Turn
 from evojax_suite.algorithms.portfolio.schedule import Schedule, Stage, Verdict
-from evojax_suite.core.moves import COMMON, GIVEN, Agenda, Entries, Move
+from evojax_suite.core.moves import COMMON, GIVEN, Agenda, Entries, Move, Step
 from evojax_suite.core.trees import pytree
 from evojax_suite.kernels import random
+from evojax_suite.kernels.fusion import fusion_barrier
 
 
 @pytree
@@ -26,6 +27,13 @@ class Common:
     """The latest."""
     rows: Array
     wanted: Array
+
+
+class _Planned(NamedTuple):
+    move: Move
+    events: set[str]
+    """It is due after any of these: "learn", "end", "open" and "recall"."""
+    stages: tuple[Stage, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,22 +51,22 @@ class Team:
     @property
     def moves(self) -> list[Move]:
         """In their order."""
-        return [move for move, _, _ in self._plan]
+        return [planned.move for planned in self._plan]
 
-    def begun(self, schedule: Schedule, turn: Turn, known: Any, first: set[Stage]) -> Agenda:
-        """What leads to the first batch, in one of the `first` stages."""
-        verdict = _typed(Verdict(over=False), turn)
-        common = Common(schedule=schedule, verdict=verdict, rows=turn.told.x, wanted=jnp.ones(turn.rows, bool))
-        events = {"open"} if known is None else {"open", "recall"}
-        inputs = {GIVEN: turn} | ({} if known is None else {"known": known})
-        state = {COMMON: common} | _blanks(self, replace(turn, schedule=schedule))
-        return Agenda(self.moves, state, inputs, self._due(events, schedule), self._possible(events, first))
+    def begun(self, schedule: Schedule, turn: Turn, known: Any, stages: set[Stage]) -> Agenda:
+        """What leads to the first batch, in one of these stages."""
+        verdict, wanted = _typed(Verdict(over=False), turn), jnp.ones(turn.rows, bool)
+        state = {COMMON: Common(schedule=schedule, verdict=verdict, rows=turn.told.x, wanted=wanted)}
+        state |= _blanks(self, replace(turn, schedule=schedule))
+        events, inputs = ({"open"}, {}) if known is None else ({"open", "recall"}, {"known": known})
+        due = self._due(events, schedule)
+        return Agenda(self.moves, state, {GIVEN: turn} | inputs, due, self._bits(events, stages))
 
     def told(self, state: Entries, turn: Turn, stages: set[Stage]) -> Agenda:
         """What leads from `turn.told` to the next batch, in a run that never leaves these stages."""
         schedule = state[COMMON].schedule.after(turn.told.score, turn.run.best.score)
         state = state | {COMMON: replace(state[COMMON], schedule=schedule)}
-        possible = self._possible({"learn", "end", "open"}, stages)
+        possible = self._bits({"learn", "end", "open"}, stages)
         return Agenda(self.moves, state, {GIVEN: turn}, self._due({"learn"}, schedule), possible)
 
     def key(self, key: Array, move: str) -> Array:
@@ -66,54 +74,66 @@ class Team:
         return random.fold_in(key, [each.name for each in self.moves].index(move))
 
     @functools.cached_property
-    def _plan(self) -> list[tuple[Move, set[str], tuple[Stage, ...]]]:
-        """Each move, the events after which it is due, and in which stages."""
-        learning, opening, proposing = [], [], []
-        for part in self.parts:
-            chores = [(chore.before, self._chore(part, chore)) for chore in part.chores]
-            learns = [*(move for before, move in chores if before == "learn"), self._move(_learn, part)]
-            proposes = [*(move for before, move in chores if before == "propose"), self._move(_propose, part)]
-            proposes[-1] = replace(proposes[-1], is_rare=part.is_costly)
-            learning += [(move, {"learn"}, part.stages) for move in learns]
-            opening += [(self._move(_open, part), {"open"}, part.stages)]
-            proposing += [(move, {"learn", "open"}, part.stages) for move in proposes]
-        advising = [
-            (replace(self._move(_advise, each), uses=each.uses + ("known",) * (each.after == "recall")), {each.after}, each.stages)
-            for each in self.advisers
+    def _plan(self) -> list[_Planned]:
+        def of_parts(hook: str, step: Callable[..., Any], *events: str) -> Iterator[_Planned]:
+            for part in self.parts:
+                chores = [
+                    (functools.partial(_chore, chore), chore.when)
+                    for chore in part.chores
+                    if chore.before == hook
+                ]
+                move = self._move(part, hook, (part.name,), *chores, (step, None))
+                yield _Planned(
+                    replace(move, is_rare=part.is_costly and hook == "propose"), {*events}, part.stages
+                )
+
+        def of_adviser(adviser: Adviser) -> _Planned:
+            uses = (*adviser.uses, "known") if adviser.after == "recall" else adviser.uses
+            move = self._move(adviser, "advise", uses, (type(adviser).advise, None))
+            return _Planned(move, {adviser.after}, adviser.stages)
+
+        return [
+            *of_parts("learn", _learn, "learn"),
+            _Planned(self._move(self, "follow", (), (_follow, None)), {"end"}, tuple(Stage)),
+            *of_parts("open", _open, "open"),
+            *map(of_adviser, self.advisers),
+            *of_parts("propose", _propose, "learn", "open"),
         ]
-        follow = Move("schedule", "schedule", (), functools.partial(self._made, "schedule", _follow, self))
-        return [*learning, (follow, {"end"}, tuple(Stage)), *opening, *advising, *proposing]
 
-    def _move(self, step: Callable[..., Any], member: Any) -> Move:
-        name = member.name + step.__name__
-        return Move(name, member.name, (member.name,), functools.partial(self._made, name, step, member))
+    def _move(self, member: Any, hook: str, uses: tuple[str, ...], *steps: tuple[Any, Any]) -> Move:
+        program = "schedule" if member is self else member.name
 
-    def _chore(self, part: Part[Any], chore: Chore) -> Move:
-        @functools.wraps(chore.do)
-        def step(part: Part[Any], states: Entries, turn: Turn) -> Entries:
-            return {part.name: chore.do(states[part.name], turn)}
+        def made(step: Any, states: Entries, due: Array, active: Array | bool) -> tuple[Entries, Array]:
+            key, schedule = self.key(states[GIVEN].key, f"{program}.{hook}"), states[COMMON].schedule
+            changed = step(member, states, replace(states[GIVEN], key=key, schedule=schedule, active=active))
+            if step is _learn:
+                due = jnp.where(changed[COMMON].verdict.over, self._bits({"end"}, {*Stage}), due)
+            return changed, self._due({"open"}, changed[COMMON].schedule) if step is _follow else due
 
-        return replace(self._move(step, part), when=lambda states: chore.when(states[part.name]))
+        def of(step: Any, when: Any) -> Step:
+            return Step(
+                functools.partial(made, step), when and (lambda states: when(states[program], states[GIVEN]))
+            )
 
-    def _made(
-        self, name: str, step: Callable[..., Any], member: Any, states: Entries, due: Array, active: Array | bool
-    ) -> tuple[Entries, Array]:
-        key, schedule = self.key(states[GIVEN].key, name), states[COMMON].schedule
-        changed = step(member, states, replace(states[GIVEN], key=key, schedule=schedule, active=active))
-        if step is _learn:
-            return changed, jnp.where(changed[COMMON].verdict.over, self._possible({"end"}, {*Stage}), due)
-        return changed, self._due({"open"}, changed[COMMON].schedule) if step is _follow else due
+        return Move(f"{program}.{hook}", program, uses, tuple(of(*each) for each in steps))
 
     def _due(self, events: set[str], schedule: Schedule) -> Array:
-        table = np.array([self._possible(events, {stage}) for stage in Stage], np.int32)
-        return jax.lax.dynamic_index_in_dim(table, schedule.stage, keepdims=False, allow_negative_indices=False)
+        table = np.array([self._bits(events, {stage}) for stage in Stage], np.int32)
+        return lax.dynamic_index_in_dim(table, schedule.stage, keepdims=False, allow_negative_indices=False)
 
-    def _possible(self, events: set[str], stages: set[Stage]) -> int:
-        return sum(1 << k for k, (_, after, own) in enumerate(self._plan) if after & events and stages & {*own})
+    def _bits(self, events: set[str], stages: set[Stage]) -> int:
+        return sum(
+            1 << k for k, each in enumerate(self._plan) if each.events & events and stages & {*each.stages}
+        )
+
+
+def _chore(chore: Chore, part: Part[Any], states: Entries, turn: Turn) -> Entries:
+    return {part.name: chore.do(states[part.name], turn)}
 
 
 def _learn(part: Part[Any], states: Entries, turn: Turn) -> Entries:
     state, verdict = part.learn(states[part.name], turn)
+    verdict = replace(verdict, over=fusion_barrier(verdict.over))  # or its rules would be compiled twice
     return {part.name: state, COMMON: replace(states[COMMON], verdict=_typed(verdict, turn))}
 
 
@@ -127,10 +147,6 @@ def _follow(team: Team, states: Entries, turn: Turn) -> Entries:
 
 def _open(part: Part[Any], states: Entries, turn: Turn) -> Entries:
     return {part.name: part.open(states[part.name], turn)}
-
-
-def _advise(adviser: Adviser, states: Entries, turn: Turn) -> Entries:
-    return adviser.advise(states, turn)
 
 
 def _propose(part: Part[Any], states: Entries, turn: Turn) -> Entries:

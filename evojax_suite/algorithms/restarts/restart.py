@@ -110,18 +110,32 @@ def update(
     key: Array, old: RestartState, score: Score, run: Run, active: Array | bool = True
 ) -> RestartState:
     """Take a block's scores, and adapt if it is its generation's last. Does nothing unless `active`."""
-    slots = jnp.arange(len(old.scores.value))
-    earlier = select(slots < old.block, old.scores, Score.unknown((1, 1), run.space.dtype))
-    scores = select(slots == old.block, score[None], earlier)
-    waiting = replace(old, scores=scores, block=old.block + active, spent=old.spent + active * old.width)
+    waiting = with_block(old, score, active)
+    last = active & is_complete(waiting, run)
+    return select(last, adapted(key, waiting, run, last), waiting)
 
-    last = active & ((run.generation + 1) % (1 << old.level) == 0)
+
+def with_block(old: RestartState, score: Score, active: Array | bool = True) -> RestartState:
+    """With a block's scores."""
+    slots = jnp.arange(len(old.scores.value))
+    earlier = select(slots < old.block, old.scores, Score.unknown((1, 1), score.value.dtype))
+    scores = select(slots == old.block, score[None], earlier)
+    return replace(old, scores=scores, block=old.block + active, spent=old.spent + active * old.width)
+
+
+def is_complete(restart: RestartState, run: Run) -> Array:
+    """Whether the block just told is its generation's last."""
+    return (run.generation + 1) & ((1 << restart.level) - 1) == 0
+
+
+def adapted(key: Array, old: RestartState, run: Run, needed: Array | bool) -> RestartState:
+    """After a generation's last block. Under `vmap`, a run that has not `needed` it makes no work."""
     rates = _rates(old, run.space)
-    moments, summary = _sums(waiting, jnp.where(last, waiting.block, 0), rates, run)
+    moments, summary = _sums(old, jnp.where(needed, old.block, 0), rates, run)
     best, median = summary[0], summary[1]
     outclassed = median.feasible & (run.best.score.gain_over(best) > _OUT_OF_REACH * best.gain_over(median))
-    adapted = replace(
-        waiting,
+    return replace(
+        old,
         distribution=cmaes.adapt(old.distribution, moments, summary, rates, run.space),
         key=key,
         block=jnp.int32(0),
@@ -129,7 +143,6 @@ def update(
         flat_for=jnp.where(_is_flat(best, median, old.summary[0]), old.flat_for + 1, 0),
         outclassed_for=jnp.where(outclassed, old.outclassed_for + 1, 0),
     )
-    return select(last, adapted, waiting)
 
 
 def finished(restart: RestartState, space: Space) -> Array:
@@ -209,10 +222,14 @@ def _is_flat(best: Score, median: Score, previous_best: Score) -> Array:
 
 
 def _rates(restart: RestartState, space: Space) -> Rates:
-    """For a generation that ends with this block. A first one may be short, to fall into step."""
+    """For a generation of the blocks told. A first one may be short, to fall into step."""
     make = Rates.diagonal if restart.distribution.factor is None else Rates.of
     structure, table = _table(make, *restart.scores.value.shape, space.dim)
-    return structure.unflatten(jnp.asarray(table, space.dtype)[restart.block])
+    return structure.unflatten(
+        lax.dynamic_index_in_dim(
+            table.astype(space.dtype), restart.block - 1, keepdims=False, allow_negative_indices=False
+        )
+    )
 
 
 @functools.cache

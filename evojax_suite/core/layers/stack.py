@@ -43,18 +43,19 @@ def stacked(task: Task) -> Layer:
 def first_state(task: Task) -> State:
     """Of one run of a bound task. It is a program of its own, which JAX traces once."""
     if moves.is_taken_over():
-        return _first_state(task)
+        return plain_first_state(task)
     begin: Any = _begin
     arguments: Any = (task,)
     if is_traced(task.key) and holds_foreign_code(task.optimizer):  # JAX would miss a change to it
-        begin, arguments = flattened(_first_state, task)
+        begin, arguments = flattened(plain_first_state, task)
         begin = jax.jit(begin)
     memory.require_state(size_in_bytes(jax.eval_shape(begin, *arguments)), task)
     return begin(*arguments)
 
 
 @isolated
-def _first_state(task: Task) -> State:
+def plain_first_state(task: Task) -> State:
+    """The same, outside any `jit` of its own."""
     space, budget, zero = within_range(task.space), jnp.asarray(task.budget), jnp.int32(0)
     sign = jnp.where(task.maximize, -1, 1).astype(space.dtype)
     sign = jnp.broadcast_to(sign, () if task.objectives == 1 else (task.objectives,))
@@ -85,7 +86,7 @@ def _first_state(task: Task) -> State:
     return stacked(task).begin(blank)
 
 
-_begin = jax.jit(_first_state)
+_begin = jax.jit(plain_first_state)
 
 
 def told(task: Task, state: State, answer: Answer, free: Array | None = None) -> State:
