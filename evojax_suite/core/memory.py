@@ -47,8 +47,8 @@ def require_state(size: int, task: Any, device: Any = None) -> None:
     """Refuse a task whose steps cannot hold one run's state, of so many bytes."""
     smaller = "population or record" if task.record else "population"
     advice = f"use a smaller {smaller}, or an algorithm whose memory is linear: 'sep-cmaes' or 'openes'"
-    what = f"one run of {type(task.optimizer).__name__.removeprefix('_Bound').strip('_')} on {task.space.dim:,} variables"
-    require(WORKING_COPIES * size, what, advice, device)
+    name = type(task.optimizer).__name__.removeprefix("_Bound")
+    require(WORKING_COPIES * size, f"one run of {name} on {task.space.dim:,} variables", advice, device)
 
 
 def require(needed: int, what: str = "one run", advice: str = _ADVICE, device: Any = None) -> None:

@@ -55,10 +55,10 @@ class Agenda(NamedTuple):
 
 
 class InMoves:
-    """An `Optimizer` that calls `play` once in `start` and once in `update`, so that the engine can take over."""
+    """An `Optimizer` that calls `play` once in `start` and once in `update`, as the engine needs."""
 
     def moves(self, run: Any) -> tuple[list[Move], list[str]]:
-        """For a run's shapes: all the moves, and the programs that it will need, the slowest to compile first."""
+        """For a run's shapes: all the moves, and the programs that it will need, the largest first."""
         raise NotImplementedError
 
 

@@ -318,7 +318,9 @@ class Optimizer(Options, Generic[S]):
         Returns:
             A `Result`, or with several objectives a `ParetoResult`.
         """
-        return _result(self, state)
+        with nans_allowed():
+            result = _eager().result(_result, self, state)
+            return replace(result, x=state.run.space.as_points(result.x))
 
     def advance(self, state: State, score: Score) -> State:
         """`tell` for scored rows, except that what the result does not depend on drifts after the run's end.
@@ -384,8 +386,6 @@ def _noisy_batch(optimizer: Optimizer[Any], state: State) -> tuple[Array, Array 
     return stacked(task_of(optimizer, state)).ask(state)
 
 
-@nans_allowed()
 @isolated
 def _result(optimizer: Optimizer[Any], state: State) -> Any:
-    result = stacked(task_of(optimizer, state)).result(state)
-    return replace(result, x=state.run.space.as_points(result.x))
+    return stacked(task_of(optimizer, state)).result(state)

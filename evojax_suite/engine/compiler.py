@@ -70,8 +70,10 @@ class Source(NamedTuple):
 
 
 class Order:
-    """A program that is being loaded or compiled in the background. XLA works outside the interpreter's lock,
-    so meanwhile the next can be traced. Make it, and wait for it, under the settings that it is traced with."""
+    """A program that is being loaded or compiled in the background, while the next can be traced.
+
+    Make it, and wait for it, under the settings that it is to be traced with.
+    """
 
     def __init__(self, name: str, source: Source, sharding: Any, pool: ThreadPoolExecutor) -> None:
         """`sharding` is that of every output."""

@@ -1,4 +1,4 @@
-"""`init` and `tell` in a loop of the user's own, outside `jit`: their programs are kept on disk too."""
+"""`init`, `tell` and `result` in a loop of the user's own, outside `jit`: their programs are kept on disk too."""
 
 import contextlib
 import functools
@@ -25,18 +25,20 @@ from evojax_suite.kernels.platforms import as_accelerator, for_cpu
 
 def first_state(begin: Callable[[Task], State], task: Task) -> State | None:
     """`begin(task)`, or None if that is a matter for `jit`."""
-    if (device := _plain_device(jax.tree.leaves(task))) is None or holds_foreign_code(task.optimizer):
+
+    def check(shapes: State) -> None:
+        memory.require_state(size_in_bytes(shapes), task)
+
+    if holds_foreign_code(task.optimizer) or (state := _called(begin, (task,), check)) is None:
         return None
-    name = _name(begin, task, device)
-    with _tracing(device):
-        shapes = cache.kept(name, lambda: jax.eval_shape(begin, task))
-    memory.require_state(size_in_bytes(shapes), task)
-    leaves = _program(begin, (task,), name, device)(*jax.tree.leaves(task))
-    state = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-    space = replace(
-        state.run.space, layout=task.space.layout, kinds=task.space.kinds
-    )  # not copies from a file
+    space = replace(state.run.space, layout=task.space.layout, kinds=task.space.kinds)  # and not copies
     return replace(state, run=replace(state.run, space=space))
+
+
+def result(read: Callable[..., Any], optimizer: Any, state: State) -> Any:
+    """`read` of the rest."""
+    found = None if holds_foreign_code(optimizer) else _called(read, (optimizer, state), lambda shapes: None)
+    return read(optimizer, state) if found is None else found
 
 
 def told(tell: Callable[..., State], optimizer: Any, state: State, answer: Any) -> State | None:
@@ -61,8 +63,17 @@ def _telling(tell: Callable[..., State], structure: Any, types: Any, device: Any
     return _program(tell, args, _name(tell, args, device), device), jax.tree.structure(args[1])
 
 
+def _called(function: Callable[..., Any], args: tuple[Any, ...], check: Callable[[Any], None]) -> Any:
+    if (device := _plain_device(leaves := jax.tree.leaves(args))) is None:
+        return None
+    name = _name(function, args, device)
+    with _tracing(device):
+        check(shapes := cache.kept(name, lambda: jax.eval_shape(function, *args)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), _program(function, args, name, device)(*leaves))
+
+
 def _plain_device(leaves: list[Any]) -> Any:
-    """The default device, if all the arrays lie there and the caller is not tracing, sharding or debugging."""
+    """The default device, if all the arrays lie there and the caller neither traces, shards nor debugs."""
     config: Any = jax.config
     is_debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
     if is_debugging or inside_a_trace() or not jax.sharding.get_abstract_mesh().empty:

@@ -1,6 +1,6 @@
 """A search whose algorithm's moves are programs of their own (slabs.py), with Python between them.
 
-The layers round the algorithm are small programs, for the job's own number of runs. Each of their two steps is
+The layers round the algorithm are small programs, for the job's own number of runs. Each of their steps is
 traced twice: once as far as the moves, to hand over what they need, and once to go on with what they made.
 """
 

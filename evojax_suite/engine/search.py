@@ -43,7 +43,7 @@ class Chunk(NamedTuple):
 
 
 class Search:
-    """A wave of runs. Its public methods return NumPy arrays with an axis of runs, unless they say otherwise."""
+    """A wave of runs. Public methods return NumPy arrays with an axis of runs, unless they say otherwise."""
 
     def __init__(self, task: Task, plan: Plan, shapes: Any = None) -> None:
         self.task, self._plan, self._shapes = task, plan, shapes or self._shapes_on(task, plan)
@@ -339,10 +339,9 @@ def shapes_on(task: Task) -> Any:
 
 @contextlib.contextmanager
 def _tracing(task: Task, plan: Plan) -> Iterator[None]:
-    device = plan.devices[0]
-    with tracing_under(plan.mesh), jax.enable_x64(_is_wide(task)), memory.beside(device):
-        with for_cpu(device.platform == "cpu"):
-            yield
+    device, is_cpu = plan.devices[0], plan.devices[0].platform == "cpu"
+    with tracing_under(plan.mesh), jax.enable_x64(_is_wide(task)), memory.beside(device), for_cpu(is_cpu):
+        yield
 
 
 def _is_wide(task: Task) -> bool:

@@ -51,7 +51,7 @@ class Moves:
         return program in self._uses
 
     def play(self, slab: Slab, due: Array, programs: Workshop, before: Callable[[str], Any] | None) -> None:
-        """Make all the moves that are `due`. That uses up buffers, so each entry is shown to `before` first."""
+        """Make all the moves that are `due`. That uses up buffers, so `before` is told of each entry."""
         while bits := int(np.bitwise_or.reduce(np.asarray(due))):
             name = self._moves[(bits & -bits).bit_length() - 1].program
             call, (changed, read), buffers = programs[name].call, self._uses[name], []

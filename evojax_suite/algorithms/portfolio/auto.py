@@ -48,7 +48,7 @@ PARTS = (
     (Evolution(), "evolve"),  # L-SHADE
 )
 ADVISERS = (
-    (QuadraticModel(), "model"),  # reshapes the first CMA-ES
+    (QuadraticModel(), "model"),  # reshapes the first CMA-ES, where descents find no gradient
     (HessianShape(), None),  # gives a polish what the descent before it has learnt
     (KnownSlopes(), None),  # give the first descent, or the surrogate, what the user knows
     (KnownPoints(), None),
@@ -193,13 +193,6 @@ class _BoundAuto(Auto, InMoves):
 
     def moves(self, run: Run) -> tuple[list[Move], list[str]]:
         team = self._team(run)
-        usual = ["surrogate"] * self._models + [
-            "descent",
-            "sampling",
-            "model",
-            "schedule",
-            "probe",
-            "scan",
-            "shape",
-        ]
+        usual = ["surrogate"] * self._models + ["descent", "sampling", "schedule", "probe", "scan"]
+        usual += ["model"] * (run.space.integer is not None or not self.local)
         return team.moves, [name for name in usual if any(move.program == name for move in team.moves)]

@@ -1,4 +1,4 @@
-"""The default's quasi-Newton descents: from the best point, from near it (basin hopping), or from anywhere."""
+"""The default's descents: from the best point, from near it (basin hopping), or from anywhere."""
 
 from dataclasses import replace
 
@@ -87,7 +87,10 @@ class Descents(Part[Descending]):
         longest = jnp.where(schedule.stage == DESCEND, _LONGEST, _LONGEST_ANEW) * (turn.space.dim + 2)
         hopeless = ~state.turns & quasi_newton.is_outclassed(descent, turn.run)
         over = descent.finished | hopeless | (schedule.spent >= longest)
-        return state, Verdict(over=over, rough=~quasi_newton.has_converged(descent, turn.space))
+        rough = ~quasi_newton.has_converged(descent, turn.space)
+        # Three of its iterations are tries with more careful differences.
+        blind = (descent.pace == 0) | (rough & (descent.iterations <= turn.space.dim + 3))
+        return state, Verdict(over=over, rough=rough, blind=blind)
 
 
 class KnownSlopes(Adviser):

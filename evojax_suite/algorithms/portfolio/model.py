@@ -1,4 +1,4 @@
-"""A quadratic model of the latest points, which speeds CMA-ES up wherever it fits.
+"""A quadratic model of the latest points, which speeds CMA-ES up where descents find no gradient.
 
 It is fitted in the coordinates in which the search distribution is standard normal. It then reshapes
 the distribution towards its inverse Hessian, and offers its minimum as one more point to evaluate.
@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from evojax_suite.algorithms.local import differences
 from evojax_suite.algorithms.portfolio.part import Adviser, Turn
-from evojax_suite.algorithms.portfolio.schedule import Stage
+from evojax_suite.algorithms.portfolio.schedule import Schedule, Stage
 from evojax_suite.algorithms.strategies.cmaes import Distribution
 from evojax_suite.core.moves import Entries
 from evojax_suite.core.score import Population, Score
@@ -45,6 +45,9 @@ class QuadraticModel(Adviser):
 
     def suits(self, run: Run) -> bool:
         return run.space.dim <= LIMIT
+
+    def is_wanted(self, schedule: Schedule) -> Array:
+        return ~schedule.has_gradients
 
     def blank(self, turn: Turn) -> Model:
         """With room for half as many points again as a quadratic has coefficients."""

@@ -104,6 +104,10 @@ class Adviser:
         """As for a part."""
         return True
 
+    def is_wanted(self, schedule: Schedule) -> Array | bool:
+        """Whether it has something to add to this turn of one of its stages. If never, it is not compiled."""
+        return True
+
     def blank(self, turn: Turn) -> Any:
         """Its own state, if it has one."""
         return None

@@ -137,17 +137,20 @@ def _verdict(restart: RestartState, turn: Turn) -> Verdict:
 
 
 class HessianShape(Adviser):
-    """In float32, gives a polish the shape of the last descent's inverse Hessian, and a tenth of its steps."""
+    """In float32, gives a polish the shape of a descent's inverse Hessian, and a tenth of its steps."""
 
     name, stages, after, uses = "shape", (Stage.POLISH,), "open", ("sampling", "descent")
 
     def suits(self, run: Run) -> bool:
         return schedules.is_coarse(run.space)
 
+    def is_wanted(self, schedule: schedules.Schedule) -> Array:
+        return schedule.has_hessian
+
     def advise(self, states: Entries, turn: Turn) -> Entries:
         state, factor = states["sampling"], states["descent"].descent.factor
         old, reach = state.restart.distribution, jnp.sqrt(jnp.sum(factor**2, 1))
-        free = (reach > 0) & turn.schedule.has_hessian
+        free = reach > 0
         widest = jnp.where(free, reach / old.deviation, 0).max()
         new = replace(
             old,

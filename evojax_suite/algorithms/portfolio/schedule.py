@@ -68,6 +68,8 @@ class Verdict:
     """Whether its stage ends here."""
     rough: ArrayLike = False
     """Whether a descent ends without having shown that its point is a minimum."""
+    blind: ArrayLike = False
+    """Whether it has found no gradient to follow, as on a plateau or among ripples."""
     shelve: ArrayLike = False
     """Whether CMA-ES only pauses."""
     separable: ArrayLike = False
@@ -96,6 +98,8 @@ class Schedule:
     """Whether the record awaits a polish: a descent stuck there or, in float32, CMA-ES did not find it."""
     has_hessian: Array
     """Whether the stage before was a descent that ended at a minimum."""
+    has_gradients: Array
+    """Whether all variables are real, and a descent from the best point could follow their gradient."""
     constrained_or_integer: Array
     """Whether there are integers, or constraints that some point has broken."""
     allowance: Array
@@ -169,6 +173,7 @@ def first(origin: Array, stages: set[Stage], run: Run) -> Schedule:
         paused=no,
         rough=no,
         has_hessian=no,
+        has_gradients=no,
         constrained_or_integer=jnp.bool_(space.integer is not None),
         allowance=zero,
         evolved=zero,
@@ -258,6 +263,7 @@ def _settled(old: Schedule, verdict: Verdict, improved: Array, run: Run) -> Sche
         paused=verdict.shelve | (old.paused & ~(improved & (was != DESCEND))),
         rough=jnp.where(improved, is_rough, old.rough & (was != POLISH)),
         has_hessian=descended & ~verdict.rough,
+        has_gradients=old.has_gradients | ((was == DESCEND) & ~verdict.blind & (run.space.integer is None)),
         evolved=old.evolved + (was == EVOLVE) * old.spent,
         charges=old.charges + (was == _RESTARTS) * charge,
         favourite=favourite,

@@ -34,6 +34,7 @@ class _Planned(NamedTuple):
     events: set[str]
     """It is due after any of these: "learn", "end", "open" and "recall"."""
     stages: tuple[Stage, ...]
+    is_wanted: Callable[[Schedule], Array | bool] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +91,7 @@ class Team:
         def of_adviser(adviser: Adviser) -> _Planned:
             uses = (*adviser.uses, "known") if adviser.after == "recall" else adviser.uses
             move = self._move(adviser, "advise", uses, (type(adviser).advise, None))
-            return _Planned(move, {adviser.after}, adviser.stages)
+            return _Planned(move, {adviser.after}, adviser.stages, adviser.is_wanted)
 
         return [
             *of_parts("learn", _learn, "learn"),
@@ -119,7 +120,11 @@ class Team:
 
     def _due(self, events: set[str], schedule: Schedule) -> Array:
         table = np.array([self._bits(events, {stage}) for stage in Stage], np.int32)
-        return lax.dynamic_index_in_dim(table, schedule.stage, keepdims=False, allow_negative_indices=False)
+        due = lax.dynamic_index_in_dim(table, schedule.stage, keepdims=False, allow_negative_indices=False)
+        for place, each in enumerate(self._plan):
+            if each.is_wanted and each.events & events:
+                due = jnp.where(each.is_wanted(schedule), due, due & ~(1 << place))
+        return due
 
     def _bits(self, events: set[str], stages: set[Stage]) -> int:
         return sum(
