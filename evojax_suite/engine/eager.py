@@ -1,4 +1,4 @@
-"""`init`, `tell` and `result` in a loop of the user's own, outside `jit`: their programs are kept on disk too."""
+"""`init`, `tell` and `result` outside `jit`, whose programs are kept on disk like the runner's."""
 
 import contextlib
 import functools

@@ -24,31 +24,24 @@ def landscape(x, kind):
     ]
 
 
-@pytest.fixture
-def solve(monkeypatch):
-    """Two programs serve every call: one with DE, and one without."""
-    monkeypatch.setattr("evojax_suite.engine.plan._SMALL_BUDGET", 0)
-
-    def solve(kind, budget, target=-1.0):
-        settings = {"budget": budget, "runs": 32, "args": (kind,), "record": ("stage",), "target": target}
-        return ejs.minimize(landscape, PLACED.space, **settings)
-
-    return solve
+def solve(kind, budget, target=-1.0):
+    settings = {"budget": budget, "runs": 32, "args": (kind,), "record": ("stage",), "target": target}
+    return ejs.minimize(landscape, PLACED.space, **settings)
 
 
 @pytest.mark.optimised
-def test_a_descent_solves_a_quadratic_and_a_curved_valley_whatever_the_budget(solve):
+def test_a_descent_solves_a_quadratic_and_a_curved_valley_whatever_the_budget():
     assert np.median(solve(QUADRATIC, 200).fun) < 1e-6  # CMA-ES alone is still above 10
     assert np.median(solve(VALLEY, 5_000, target=1e-6).evaluations) < 800
 
 
 @pytest.mark.optimised
-def test_the_model_serves_where_there_is_no_gradient(solve):
+def test_the_model_serves_where_there_is_no_gradient():
     assert np.median(solve(TERRACED, 600).fun) < 1e-2  # CMA-ES alone is near 1
 
 
 @pytest.mark.optimised
-def test_lines_solve_a_separable_multimodal_function_and_leave_any_other_at_once(solve):
+def test_lines_solve_a_separable_multimodal_function_and_leave_any_other_at_once():
     assert np.mean(solve(SEPARABLE, 700).fun < 1e-4) >= 0.9
     assert np.all(solve(ROTATED, 700).history["stage"][:, 1:] != Stage.LINES)
 
@@ -67,27 +60,18 @@ def test_a_descent_that_sticks_at_a_kink_is_polished_before_the_scan():
 
 
 @pytest.mark.optimised
-def test_float32_does_not_polish_what_cmaes_has_settled(solve):
+def test_float32_does_not_polish_what_cmaes_has_settled():
     result = solve(TERRACED, 5_000)  # no descent can move here
     assert np.mean(result.history["stage"] == Stage.POLISH) < 0.03
     assert np.median(result.fun) < 1e-8
 
 
 @pytest.mark.optimised
-def test_only_a_large_budget_is_shared_with_de(solve):
-    small, large = solve(ROTATED, 5_000), solve(ROTATED, 50_000)
+def test_only_a_large_budget_is_shared_with_de():
+    small, large = solve(ROTATED, 2_000 * DIM), solve(ROTATED, 50_000)
     assert not np.any(small.history["stage"] == Stage.EVOLVE)
     assert 0.3 < np.mean(large.history["stage"] == Stage.EVOLVE) < 0.67
     assert np.median(large.fun) < 1e-4 and np.all(large.evaluations == 50_000)
-
-
-@pytest.mark.optimised
-def test_leaving_de_out_of_a_small_job_changes_nothing(solve, monkeypatch):
-    pruned = solve(ROTATED, 2_000 * DIM)
-    monkeypatch.setattr(ejs.algorithms.Auto, "bind", ejs.Optimizer.bind)
-    whole = solve(ROTATED, 2_000 * DIM)
-    np.testing.assert_array_equal(pruned.history["stage"], whole.history["stage"])
-    np.testing.assert_array_equal(pruned.x, whole.x)
 
 
 def test_constraints_and_integers():

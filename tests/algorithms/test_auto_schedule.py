@@ -11,10 +11,8 @@ import pytest
 import evojax_suite as ejs
 from evojax_suite.algorithms.portfolio import schedule
 from evojax_suite.algorithms.portfolio.schedule import Stage, Verdict
-from evojax_suite.algorithms.restarts import restart
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run
-from evojax_suite.kernels import random
 
 pytestmark = pytest.mark.usefixtures("usual_promotion", "x64")
 DIM, PARTS = 10, set(Stage) - {Stage.SURROGATE}
@@ -23,40 +21,45 @@ USUAL = {
     "clock": 3_000,
     "waiting": 0,  # how many of the opening's stages
     "charges": (0, 0, 0),  # of descents, and of large and small restarts
-    **dict.fromkeys(["improved", "rough", "shelve", "paused", "constrained"], False),
+    **dict.fromkeys(["improved", "rough", "shelve", "paused", "constrained", "separable"], False),
 }
 
 
 @functools.partial(jax.jit, static_argnames=["x0", "dtype"])
-def following(was, budget, clock, waiting, charges, improved, rough, shelve, paused, constrained, x0, dtype):
+def following(
+    was, budget, clock, waiting, charges, improved, rough, shelve, paused, constrained, separable, x0, dtype
+):
     space = ejs.Space.box(-1, 1, dim=DIM, x0=x0, dtype=dtype)
     budget, clock = jnp.int32(budget), jnp.int32(clock)
     best = Population(x=space.centre, score=Score.of(jnp.ones((), dtype)))
     run = Run(space=space, budget=budget, evaluations=clock, generation=clock, best=best)
-    opening = schedule.opening(run, PARTS)
+    opening = schedule.opening(space, PARTS)
+    queue = jnp.array([*opening, *[-1] * 7], np.int32)
     now = replace(
-        schedule.first(run, opening, 0),
+        schedule.first(space.centre, PARTS, run),
         stage=was,
-        waiting=np.arange(len(opening))[::-1] < waiting,
+        waiting=jax.lax.dynamic_slice_in_dim(queue, len(opening) - waiting, 6),
         clock=clock,
         began=clock,
+        record=Score.of(jnp.where(improved, 2, 1).astype(dtype)),
         charges=jnp.asarray(charges, dtype),
         paused=paused,
         constrained_or_integer=constrained,
     )
-    verdict = Verdict(over=True, improved=improved, shelve=shelve, rough=rough)
-    cmaes = restart.first(random.as_key(0), 0.3, space, width=10, doublings=5)
-    return schedule.following(now, cmaes, verdict, opening, PARTS, run).stage
+    verdict = Verdict(over=True, shelve=shelve, rough=rough, separable=separable)
+    return schedule.following(now, verdict, PARTS, 10, run).stage
 
 
 @pytest.mark.parametrize(
     ("was", "circumstances", "then"),
     [
         # The opening, without and with a first point.
+        ("PROBE", {"waiting": 3, "improved": True}, "DESCEND"),
+        ("PROBE", {"waiting": 3, "improved": True, "separable": True}, "LINES"),
         ("LINES", {"waiting": 3}, "DESCEND"),
         ("DESCEND", {"waiting": 2, "improved": True}, "FIRST"),
         ("FIRST", {"waiting": 1}, "SCAN"),
-        ("DESCEND", {"waiting": 4, "improved": True, "x0": 0.5}, "LINES"),
+        ("DESCEND", {"waiting": 4, "improved": True, "x0": 0.5}, "PROBE"),
         ("DESCEND", {"waiting": 4, "improved": True, "rough": True, "x0": 0.5}, "POLISH"),
         # A better optimum is refined.
         ("LARGE", {"improved": True}, "DESCEND"),

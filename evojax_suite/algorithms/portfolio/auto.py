@@ -194,5 +194,5 @@ class _BoundAuto(Auto, InMoves):
     def moves(self, run: Run) -> tuple[list[Move], list[str]]:
         team = self._team(run)
         usual = ["surrogate"] * self._models + ["descent", "sampling", "schedule", "probe", "scan"]
-        usual += ["model"] * (run.space.integer is not None or not self.local)
+        usual += ["model"] * (not self.local)
         return team.moves, [name for name in usual if any(move.program == name for move in team.moves)]

@@ -99,7 +99,7 @@ class Schedule:
     has_hessian: Array
     """Whether the stage before was a descent that ended at a minimum."""
     has_gradients: Array
-    """Whether all variables are real, and a descent from the best point could follow their gradient."""
+    """Whether a descent from the best point has found a gradient to follow."""
     constrained_or_integer: Array
     """Whether there are integers, or constraints that some point has broken."""
     allowance: Array
@@ -263,7 +263,7 @@ def _settled(old: Schedule, verdict: Verdict, improved: Array, run: Run) -> Sche
         paused=verdict.shelve | (old.paused & ~(improved & (was != DESCEND))),
         rough=jnp.where(improved, is_rough, old.rough & (was != POLISH)),
         has_hessian=descended & ~verdict.rough,
-        has_gradients=old.has_gradients | ((was == DESCEND) & ~verdict.blind & (run.space.integer is None)),
+        has_gradients=old.has_gradients | ((was == DESCEND) & ~verdict.blind),
         evolved=old.evolved + (was == EVOLVE) * old.spent,
         charges=old.charges + (was == _RESTARTS) * charge,
         favourite=favourite,
