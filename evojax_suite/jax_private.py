@@ -161,13 +161,15 @@ def outside_calls(lowered: Any) -> set[str]:
     return {name for name in targets if not re.match(r"[A-Z]|mhlo\.|xla\.sdy\.|annotate_|shape_assert", name)}
 
 
-def as_one_kernel(function: Callable[..., Any], most: int, spared: int, *args: Any) -> Any:
-    """`function(*args)`, marked so that a CPU runs it as one piece of code: if it can, and if no array has
-    over `most` numbers, unless its first axis has the length `spared`.
+def as_one_kernel(loop: Callable[..., Any], most: int, spared: int, *args: Any) -> Any:
+    """`loop(*args)`, which a CPU runs as one piece of code if it can. It must read every argument.
 
-    XLA otherwise calls a kernel for each array, which on a few numbers takes four times as long as the work.
-    Without the mark the results are the same, to rounding.
+    JAX 0.10 otherwise calls a kernel for each array, which on a few numbers takes four times as long as the
+    work. Later releases see to it themselves. No array may have over `most` numbers, unless its first axis
+    has the length `spared`.
     """
+    if jax.__version_info__ >= (0, 11):
+        return loop(*args)
 
     def fits(jaxpr: Any) -> bool:
         return all(
@@ -178,13 +180,20 @@ def as_one_kernel(function: Callable[..., Any], most: int, spared: int, *args: A
             for equation in jaxpr.eqns
         )
 
-    called = jax.jit(function)
+    called = jax.jit(loop)
     leaves, structure = jax.tree.flatten(called(*args))
     with contextlib.suppress(*_GONE):
         if fits(called.trace(*args).jaxpr.jaxpr):
             mark = import_module("jax.experimental.xla_metadata").set_xla_metadata
             leaves[0] = mark(leaves[0], xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(structure, leaves)
+
+
+def without_source_lines() -> Any:
+    """A context for lowering the library's own code, which saves describing a stack for each operation."""
+    with contextlib.suppress(*_GONE):
+        return import_module("jax._src.config").traceback_in_locations_limit(0)
+    return contextlib.nullcontext()
 
 
 def compiled(lowered: Any, options: dict[str, Any]) -> Any:

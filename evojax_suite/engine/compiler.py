@@ -153,7 +153,8 @@ def _lowered(source: Source, sharding: Any, path: Path | None) -> Any:
     # A name of its own keeps JAX's cache on disk from answering with a program that cannot be stored.
     flat.__name__ = f"evojax_suite_{path.stem if path else ''}"
     placing = {"out_shardings": sharding} if source.commits else {}
-    return jax.jit(flat, **placing, donate_argnums=range(source.donated)).lower(*leaves)
+    with contextlib.nullcontext() if source.effort == "full" else jax_private.without_source_lines():
+        return jax.jit(flat, **placing, donate_argnums=range(source.donated)).lower(*leaves)
 
 
 def _compiled(lowered: Any, effort: str | None, path: Path | None) -> Program:

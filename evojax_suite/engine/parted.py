@@ -168,7 +168,8 @@ class Parted(Search):
             return self._moves.source(name)
         step = name.removeprefix("before ")
         if step not in _HANDING_OVER:
-            return super()._source(name)._replace(**{"effort": "least"} if name == "result" else {})
+            source = super()._source(name)
+            return source._replace(effort="least") if name == "result" else source
         whole, rows, run = super()._source(step), self._moves.rows, getattr(steps, step)
 
         def told(indices: Any, *own: Any) -> tuple[Any, ...]:

@@ -171,7 +171,7 @@ def for_jax(task: Task, devices: Any, jaxpr: Any, mesh: Mesh | None, stepwise: b
 def _has_parts(task: Task, device: Any) -> bool:
     """An accelerator makes all moves at once sooner than it could ask which are due."""
     is_cpu = device.platform == "cpu" and not as_accelerator.value
-    return is_cpu and isinstance(task.optimizer, InMoves) and not holds_foreign_code(task.optimizer)
+    return is_cpu and not holds_foreign_code(task.optimizer) and isinstance(task.optimizer, InMoves)
 
 
 def stretch(task: Task, jaxpr: Any) -> int:

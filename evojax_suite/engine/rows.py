@@ -69,7 +69,8 @@ class Rows:
 
     def copied(self, new: Any, buffers: list[Array] | None = None, old: Any = None) -> list[Array]:
         """The same in fresh buffers, or without `old` from nothing. This suits `vmap` too."""
-        row, pieces, end = buffers[0] if buffers else jnp.zeros(self._shapes[0].shape, self._word), [], 0
+        row, end = buffers[0] if buffers else jnp.zeros(self._shapes[0].shape, self._word), 0
+        pieces: list[Array] = []
         for start, words in sorted(self._changes(new, row, old).items()):
             pieces, end = [*pieces, row[end:start], words], start + words.size
         return [jnp.concatenate([*pieces, row[end:]]), *self._large_of(new)]

@@ -57,7 +57,7 @@ class _Second(Auto):
     def start(self, key: Array, run: Run) -> tuple[Entries, Array]:
         (state, _), keys = super().start(key, run), random.split(key, 6)
         common = state[COMMON]
-        sigma = jnp.where(common.schedule.stage == POLISH, 1e-2, self.sigma)
+        sigma = jnp.where(common.schedule.stage == POLISH, 1e-2, jnp.asarray(self.sigma))
         samples = _samples(keys[1], sigma, len(common.rows), self.model, run)
         common = dataclasses.replace(
             common, rows=jnp.where(common.schedule.is_at(*SAMPLING), samples, common.rows)

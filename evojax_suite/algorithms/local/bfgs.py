@@ -95,4 +95,5 @@ class _BoundBFGS(BFGS):
 
 def _asking(descent: Descent, space: Space) -> BFGSState:
     rows, wanted = quasi_newton.asked(descent, space.dim + 1, 1, space)
-    return BFGSState(**vars(descent) | {"rows": rows, "wanted": wanted})
+    fields: Any = vars(descent) | {"rows": rows, "wanted": wanted}
+    return BFGSState(**fields)

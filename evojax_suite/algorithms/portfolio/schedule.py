@@ -7,12 +7,11 @@ points lie in the box. docs/auto.md gives them in words.
 import enum
 import math
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from evojax_suite.algorithms.local import differences
 from evojax_suite.core.score import Score
@@ -62,19 +61,19 @@ _FAVOUR = 4
 
 @pytree
 class Verdict:
-    """What a part makes of a batch."""
+    """What a part makes of a batch. It may give plain Python values, which then become arrays."""
 
-    over: ArrayLike
+    over: Any
     """Whether its stage ends here."""
-    rough: ArrayLike = False
+    rough: Any = False
     """Whether a descent ends without having shown that its point is a minimum."""
-    blind: ArrayLike = False
+    blind: Any = False
     """Whether it has found no gradient to follow, as on a plateau or among ripples."""
-    shelve: ArrayLike = False
+    shelve: Any = False
     """Whether CMA-ES only pauses."""
-    separable: ArrayLike = False
+    separable: Any = False
     """Whether the probe found a sum of terms in one variable each."""
-    spread: ArrayLike = 0.0
+    spread: Any = 0.0
     """By how much the values that the search still draws differ."""
 
 
@@ -199,7 +198,7 @@ def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, r
     unrefined = now.rough | (improved & ~sampled & ~descended)
 
     # The first rule that applies decides. If none does, the kind of restart that is owed most has a turn.
-    rules = [
+    rules: list[tuple[Any, Any]] = [
         (verdict.separable, LINES),
         (has_reals & improved & ~descended & (next_up != DESCEND), DESCEND),
         (lacks_digits & (~in_opening | (run.planned >= _DIGITS_FROM * space.dim)) & ~now.paused, POLISH),

@@ -162,7 +162,8 @@ def _propose(part: Part[Any], states: Entries, turn: Turn) -> Entries:
 
 @jax.jit(static_argnums=0)
 def _blanks(team: Team, turn: Turn) -> Entries:
-    blanks = {member.name: member.blank(turn) for member in (*team.parts, *team.advisers)}
+    members: list[Any] = [*team.parts, *team.advisers]
+    blanks = {member.name: member.blank(turn) for member in members}
     return {name: blank for name, blank in blanks.items() if blank is not None}
 
 
