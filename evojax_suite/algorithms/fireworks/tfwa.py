@@ -6,12 +6,15 @@ CMA-ES's, with the weights of the t log-density's gradient. The steps are number
 docs/algorithms.md.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from evojax_suite.algorithms.fireworks import lanes, student
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import Tunable, static, tunable
 from evojax_suite.core.score import Population, Score
@@ -20,7 +23,6 @@ from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select, stack
 from evojax_suite.kernels import random, ranges
 from evojax_suite.kernels.fusion import fusion_barrier
-from evojax_suite.kernels.linalg import cholesky_or_identity, invert_lower, matmul, small_matmul
 from evojax_suite.operators import gaussian, repair
 
 
@@ -79,11 +81,13 @@ class TFWA(Optimizer[Firework]):
         mean_key, spark_key = random.split(key)
         means = self._central(mean_key, run.space)
         means = means if run.space.start is None else means.at[0].set(run.space.start)
-        return self.propose(spark_key, jax.vmap(self._fresh)(means), run)
+        state = jax.vmap(self._fresh)(means)
+        # Released checkpoints know their objective by its values on this very batch.
+        return state, self._explode(spark_key, state, run.space, student.by_ratio)
 
     def propose(self, key: Array, state: Firework, run: Run) -> tuple[Firework, Array]:
-        rows = jax.vmap(self._explode, (0, 0, None))(random.split(key, self.fireworks), state, run.space)
-        return state, rows.reshape(-1, run.space.dim)
+        draw = student.by_pairs if run.space.dim <= lanes.SMALL else student.by_ratio
+        return state, self._explode(key, state, run.space, draw)
 
     def update(self, key: Array, state: Firework, told: Population, run: Run) -> Firework:
         own = jax.tree.map(lambda leaf: leaf.reshape(self.fireworks, -1, *leaf.shape[1:]), told)
@@ -115,21 +119,23 @@ class TFWA(Optimizer[Firework]):
             last=Score.unknown((2,), mean.dtype),
         )
 
-    def _explode(self, key: Array, firework: Firework, space: Space) -> Array:
-        """The centre, then the sparks."""
-        normal_key, radius_key, repair_key = random.split(key, 3)
+    def _explode(self, key: Array, state: Firework, space: Space, draw: Callable[..., Array]) -> Array:
+        """Each firework's centre, then its sparks."""
         count = self.sparks or (30 if space.dim <= 10 else 5 * space.dim)
-        z = random.normal(normal_key, (count, space.dim), space.dtype)  # step 1
-        spread = random.chi_square(radius_key, firework.freedom, (count,), space.dtype)
-        radius = jnp.sqrt(firework.freedom / spread)
-        steps = radius[:, None] * small_matmul(z, firework.factor.T)
-        sparks = firework.mean + firework.sigma * space.width * steps
-        return jnp.concatenate([firework.mean[None], repair.redraw(repair_key, sparks, space)])  # step 2
+
+        def rows(key: Array, firework: Firework) -> Array:
+            keys = random.split(key, 3)
+            steps = draw(keys[:2], firework.freedom, firework.factor, count)  # step 1
+            sparks = firework.mean + firework.sigma * space.width * steps
+            return jnp.concatenate([firework.mean[None], repair.redraw(keys[2], sparks, space)])  # step 2
+
+        return jax.vmap(rows)(random.split(key, self.fireworks), state).reshape(-1, space.dim)
 
     def _learn(self, old: Firework, told: Population, growth: Array, elsewhere: Array, run: Run) -> Firework:
-        centre, sparks = told.score[0], told[1:]
-        better = sparks.score.order()[: len(sparks) // 2]  # the others have no weight
-        new = _adapt(old, fusion_barrier(sparks.x[better]), _rates(len(sparks), run.space.dim), run.space)
+        centre, sparks, space = told.score[0], told[1:], run.space
+        better, adapt = _better_half(sparks.score), partial(_adapt, _rates(len(sparks), space.dim))
+        new = lanes.side_by_side(adapt, space.dim, old, fusion_barrier(sparks.x[better]), _unit(old, space))
+        new = _within(space, new)
 
         last = stack([sparks.score[better[0]], centre])
         spark_gain, centre_gain = last.gain_over(old.last)
@@ -145,39 +151,64 @@ class TFWA(Optimizer[Firework]):
         return select(loser | (stalled >= self.patience), restart, new)  # step 8
 
 
-def _adapt(old: Firework, ranked: Array, rates: gaussian.Rates, space: Space) -> Firework:
-    """Steps 4, 5 and 9, in the coordinates where C is the identity, so that float32 suffices."""
-    dim, age, steps = space.dim, old.age + 1, ranked - old.mean
-    y = steps / jnp.where(space.width > 0, old.sigma * space.width, 1)
-    whitening = invert_lower(old.factor).T
-    z = _bounded(small_matmul(y, whitening))
-    weights = rates.weights(jnp.arange(len(ranked)), space.dtype)
-    weights *= (old.freedom + dim) / (old.freedom + fusion_barrier(jnp.sum(z**2, 1)))  # step 4
-    weights /= weights.sum()
+def _better_half(score: Score) -> Array:
+    """Their indices, best first. The others have no weight."""
+    count = len(score.value)
+    padding = Score.unknown((lanes.padded(count) - count,), score.value.dtype)
+    return jax.tree.map(jnp.append, score, padding).order()[: count // 2]
 
-    mean = space.clip(old.mean + matmul(weights, steps))  # step 5
-    path_sigma = rates.cumulate(old.path_sigma, matmul(weights, z), rates.c_sigma)
-    h_sigma = rates.h_sigma(path_sigma, age)
-    path_c = rates.cumulate(old.path_c, jnp.where(h_sigma, matmul(weights, y), 0), rates.c_c)
-    white_path = _bounded(matmul(path_c, whitening))
+
+def _adapt(rates: gaussian.Rates, old: Firework, ranked: Array, unit: Array) -> Firework:
+    """Steps 4, 5 and 9, in the coordinates where C is the identity, so that float32 suffices.
+
+    Every array may have lanes.
+    """
+    dim, age, steps = len(unit), old.age + 1, ranked - old.mean
+    whitening = lanes.invert_lower(old.factor)
+    z = fusion_barrier(_bounded(lanes.times_transpose(fusion_barrier(steps / unit), whitening)))
+    weights = lanes.shared(rates.weights(jnp.arange(len(ranked)), z.dtype), like=age)
+    weights *= (old.freedom + dim) / (old.freedom + lanes.squares(z))  # step 4
+    weights = fusion_barrier(weights / weights.sum(0))
+
+    step = lanes.dot(weights, steps)  # step 5
+    path_sigma = rates.cumulate(old.path_sigma, lanes.dot(weights, z), rates.c_sigma)
+    h_sigma = jnp.vectorize(rates.h_sigma, signature="(n),()->()")(path_sigma.T, age)
+    path_c = rates.cumulate(old.path_c, jnp.where(h_sigma, step / unit, 0), rates.c_c)
+    white_path = _bounded(lanes.times_transpose(path_c[None], whitening))[0]
     kept = 1 - rates.c_1 * jnp.where(h_sigma, 1, 1 - rates.c_c * (2 - rates.c_c)) - rates.c_mu
-    change = cholesky_or_identity(
-        jnp.maximum(kept, 1e-4) * jnp.eye(dim, dtype=space.dtype)
+    change = lanes.cholesky_or_identity(
+        jnp.maximum(kept, 1e-4) * lanes.shared(jnp.eye(dim, dtype=z.dtype), like=age)
         + rates.c_1 * white_path[:, None] * white_path[None]
-        + rates.c_mu * small_matmul((weights[:, None] * z).T, z)
+        + rates.c_mu * lanes.sum_of_outer(weights[:, None] * z, z)
     )
-    length = jnp.sum(path_sigma**2) / dim
+    length = jnp.sum(path_sigma**2, 0) / dim
     sigma = old.sigma * jnp.exp(jnp.minimum(1, rates.c_sigma / rates.d_sigma * (length - 1) / 2))
 
-    factor = small_matmul(old.factor, change)  # step 9
-    longest = jnp.sqrt(jnp.sum(factor**2, 1).max())
-    sigma = jnp.clip(sigma * longest, 1e-16, 1)
-    # The diagonal's floor bounds the condition, and keeps integer variables moving.
-    grain = gaussian.step_floor(mean, space) / jnp.where(space.width > 0, sigma * space.width, 1)
+    factor = lanes.matmul(old.factor, change)  # step 9
+    longest = jnp.sqrt(lanes.squares(factor).max(0))
+    return replace(
+        old,
+        mean=old.mean + step,
+        sigma=jnp.clip(sigma * longest, 1e-16, 1),
+        factor=factor / longest,
+        path_sigma=path_sigma,
+        path_c=_bounded(path_c / longest),
+        age=age,
+    )
+
+
+def _within(space: Space, new: Firework) -> Firework:
+    """The rest of step 9. The diagonal's floor bounds the condition, and keeps integer variables moving."""
+    mean = space.clip(new.mean)
+    grain = gaussian.step_floor(mean, space) / _unit(new, space)
     floor = jnp.where(space.grain(mean) > 0, jnp.maximum(grain, 1e-7), 1e-7)
-    factor = jnp.where(jnp.eye(dim, dtype=bool), jnp.maximum(factor / longest, floor[None]), factor / longest)
-    path_c = _bounded(path_c / longest)
-    return replace(old, mean=mean, sigma=sigma, factor=factor, path_sigma=path_sigma, path_c=path_c, age=age)
+    factor = jnp.where(jnp.eye(space.dim, dtype=bool), jnp.maximum(new.factor, floor[None]), new.factor)
+    return replace(new, mean=mean, factor=factor)
+
+
+def _unit(firework: Firework, space: Space) -> Array:
+    """The length of a standard step in each variable; 1 in a fixed one."""
+    return jnp.where(space.width > 0, firework.sigma * space.width, 1)
 
 
 def _bounded(steps: Array) -> Array:
