@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from evojax_suite.kernels import minima, ranges
+from evojax_suite.kernels import minima, ranges, ranking
 from evojax_suite.kernels.crowding import NOBODY, until_few
 from evojax_suite.kernels.fusion import fusion_barrier
+from evojax_suite.kernels.platforms import by_platform
 
 RAYS = 16
 
@@ -45,6 +46,15 @@ def exclusive(row: Array, columns: Array, members: Array, reference: ArrayLike, 
 
 def truncate(values: Array, members: Array, capacity: ArrayLike, reference: ArrayLike) -> Array:
     """The members left after dropping the least contributor, and measuring again, until `capacity` remain."""
+    if values.shape[1] > 2:
+        return _truncate_lazily(values, members, capacity, reference)
+    # The staircase takes less arithmetic, but more kernels.
+    return by_platform(
+        values, members, capacity, reference, cpu=_truncate_staircase, default=_truncate_lazily
+    )
+
+
+def _truncate_lazily(values: Array, members: Array, capacity: ArrayLike, reference: ArrayLike) -> Array:
     index, columns = lax.iota(np.int32, len(members)), fusion_barrier(values.T)
 
     def choose(members: Array, bounds: Array) -> tuple[Array, Array]:
@@ -56,6 +66,31 @@ def truncate(values: Array, members: Array, capacity: ArrayLike, reference: Arra
 
     bounds = jax.vmap(lambda row: exclusive(row, columns, members, reference))(index)
     return until_few(choose, members, bounds, capacity, len(members) ** 2)
+
+
+def _truncate_staircase(values: Array, members: Array, capacity: ArrayLike, reference: ArrayLike) -> Array:
+    """In two objectives a row adds the rectangle up to its neighbours, and only they gain when it goes."""
+    columns, count = fusion_barrier(values.T), members.sum(dtype=np.int32)
+    place = ranking.ranks(jnp.where(members, columns[0], jnp.inf), -columns[1])
+    order = jnp.zeros_like(place).at[place].set(lax.iota(np.int32, len(place)), unique_indices=True)
+    # The next row is worse in the first objective, and the previous one in the second.
+    places = place + np.array([[1], [-1]], np.int32)
+    neighbours = order[places % len(order)]
+    limit = jnp.asarray(reference, values.dtype).reshape(-1, 1)
+    is_end = (places < 0) | (places >= count)
+    corners = jnp.where(is_end, limit, jnp.minimum(jnp.take_along_axis(columns, neighbours, 1), limit))
+
+    def choose(members: Array, links: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        neighbours, corners = links
+        width, height = jnp.maximum(corners - columns, 0)
+        area = jnp.minimum(width * height, ranges.largest(values.dtype))
+        row = minima.min_and_argmin(jnp.where(members, area, jnp.inf))[1]
+        beside = neighbours == row
+        neighbours = jnp.where(beside, neighbours[:, row, None], neighbours)
+        return row, (neighbours, jnp.where(beside, corners[:, row, None], corners))
+
+    links = jnp.where(is_end, NOBODY, neighbours), corners
+    return until_few(choose, members, links, capacity, len(members))
 
 
 def _orthant(objectives: int) -> float:

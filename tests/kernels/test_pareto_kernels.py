@@ -156,6 +156,19 @@ def test_thinning_by_hypervolume_in_two_objectives_equals_a_literal_one_with_moo
     assert np.flatnonzero(by_hypervolume(values, np.ones(ROWS, bool), capacity, 2.0)).tolist() == kept
 
 
+@given(seeds, st.integers(1, ROWS))
+def test_thinning_by_hypervolume_ignores_other_rows_and_drops_copies_and_outliers_first(seed, capacity):
+    values, rows = np.array(on_a_sphere(seed, 2)), np.random.default_rng(seed).permutation(ROWS)
+    values[rows[:3]] /= 2  # no members, though they dominate some
+    values[rows[3]], values[rows[4]] = values[rows[5]], [-1, 3]
+    members, kept = ~np.isin(np.arange(ROWS), rows[:3]), list(rows[5:])
+    capacity = min(capacity, len(kept))
+    while len(kept) > capacity:
+        del kept[np.argmin(moocore.hv_contributions(values[kept], ref=[2, 2]))]
+    left = np.asarray(by_hypervolume(values, members, capacity, 2.0))
+    np.testing.assert_array_equal(np.sort(values[left], 0), np.sort(values[kept], 0))
+
+
 @pytest.mark.parametrize("objectives", [3, 5])
 def test_many_rays_measure_moocores_contributions(objectives):
     values, everyone = on_a_sphere(0, objectives), np.ones(ROWS, bool)
