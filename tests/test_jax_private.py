@@ -113,8 +113,29 @@ def test_a_callback_and_an_unreadable_program_count_as_outside_calls():
 
 def test_xla_knows_our_options_and_one_that_it_does_not_is_dropped():
     lowered = lowered_for("cpu", jnp.trace)
-    assert lowered.compile(jax_private.FEW_BUFFERS | jax_private.QUICK_CODE)(EYE) == 40
+    options = jax_private.FEW_BUFFERS | jax_private.QUICK_CODE | jax_private.ONE_THREAD
+    assert lowered.compile(options | jax_private.NO_OPTIMISING)(EYE) == 40
     assert jax_private.compiled(lowered, {"xla_cpu_no_longer": True})(EYE) == 40
+
+
+@pytest.mark.parametrize("sorts", [False, True])
+def test_a_small_loop_is_one_kernel_unless_it_sorts(sorts):
+    def loop(x):
+        return jax.lax.while_loop(lambda x: x[0] < 9, lambda x: 2 * (jnp.sort(x) if sorts else x), x)
+
+    x = np.ones(3, np.float32)
+    lowered = jax.jit(lambda x: jax_private.as_one_kernel(loop, 100, 0, x)).lower(x)
+    compiled = lowered.compile(jax_private.QUICK_CODE | jax_private.ONE_THREAD)
+    assert compiled(x).tolist() == [16] * 3
+    assert sorts or "xla_cpu_small_call" in compiled.as_text()
+
+
+def test_source_lines_can_be_left_out():
+    before = jax.config.jax_traceback_in_locations_limit
+    jax.config.update("jax_traceback_in_locations_limit", 5)
+    with jax_private.without_source_lines():
+        assert jax.config.jax_traceback_in_locations_limit == 0
+    jax.config.update("jax_traceback_in_locations_limit", before)
 
 
 def test_a_program_survives_being_stored():

@@ -5,7 +5,6 @@ bounds, ordering and the best point so far are seen to by the layers round it.
 """
 
 import functools
-import importlib
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -369,7 +368,9 @@ def task_of(optimizer: Optimizer[Any], state: State, answer: Answer | None = Non
 @functools.cache
 def _eager() -> Any:
     """The one place where the core leans on the engine, and only for speed."""
-    return importlib.import_module("evojax_suite.engine.eager")
+    from evojax_suite.engine import eager
+
+    return eager
 
 
 @isolated

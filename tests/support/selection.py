@@ -11,18 +11,18 @@ MARKED = {
         "design": "design_search invariance",
         "papers": "autov_paper mofa_tem_paper",
         "released": "early_files stored_files",
-        "runner": "checkpoint devices guest limits pairs simulators staleness workers",
+        "runner": "checkpoint devices guest limits pairs parts simulators staleness workers",
         "storage": "cache",
         "study": "dynamic_measures study_compare",
         "tests": "benchmarks notebooks",
     },
     "newest": {
         "kernels": "*",
-        "runner": "accelerator_paths devices guest host limits minimize staleness waves workers",
+        "runner": "accelerator_paths devices guest host limits minimize parts staleness waves workers",
         "storage": "*",
         "tests": "jax_private",
     },
-    "oldest": {"cli": "run_command", "kernels": "*", "runner": "checkpoint"},
+    "oldest": {"cli": "run_command", "kernels": "*", "runner": "checkpoint parts"},
 }
 # These groups take longest, so none is left to run alone at the end.
 FIRST = ["auto", "test_auto", "test_simulators", "test_guest", "test_notebooks", "test_noise", "de"]
