@@ -33,9 +33,8 @@ def ranks(*keys: Array) -> Array:
 
 def ranks_among(own: tuple[Array, ...], everyone: tuple[Array, ...], index: Array) -> Array:
     """The ranks of some rows, which stand at `index` among everyone."""
-    if len(everyone[0]) <= _BLOCK:
-        return _count(own, everyone, index)
-    return by_platform(own, everyone, index, cpu=_count_in_blocks, default=_count)
+    on_cpu = _count_at_once if len(everyone[0]) <= _BLOCK else _count_in_blocks
+    return by_platform(own, everyone, index, cpu=on_cpu, default=_count)
 
 
 def count_ahead(*keys: Array) -> Array:
@@ -98,20 +97,29 @@ def _count(own: tuple[Array, ...], everyone: tuple[Array, ...], index: Array) ->
     return before.sum(0, dtype=np.int32)
 
 
-def _count_in_blocks(own: tuple[Array, ...], everyone: tuple[Array, ...], index: Array) -> Array:
-    """Five times as fast: among integers, "less, or equal and before" is one comparison."""
+def _count_at_once(own: tuple[Array, ...], everyone: tuple[Array, ...], index: Array) -> Array:
+    return _count_ordinals([to_ordinal(k) for k in own], [to_ordinal(k) for k in everyone], index)
 
+
+def _count_in_blocks(own: tuple[Array, ...], everyone: tuple[Array, ...], index: Array) -> Array:
     def in_blocks(key: Array) -> Array:
         padded = jnp.pad(key, (0, -len(key) % _BLOCK), constant_values=np.iinfo(key.dtype).max)
-        return padded.reshape(-1, _BLOCK, 1)
+        return padded.reshape(-1, _BLOCK)
 
     keys, blocks = fusion_barrier(
         ([to_ordinal(k) for k in own], [in_blocks(to_ordinal(k)) for k in everyone])
     )
-    before = lax.iota(np.int32, blocks[0].size).reshape(blocks[0].shape) < index[None, None]
-    for key, block in zip(keys[::-1], blocks[::-1], strict=True):
-        before = block < key[None, None] + before.astype(key.dtype)
-    return fusion_barrier(before.sum(1, dtype=np.int32)).sum(0, dtype=np.int32)
+    return fusion_barrier(_count_ordinals(keys, blocks, index)).sum(0, dtype=np.int32)
+
+
+def _count_ordinals(own: list[Array], rivals: list[Array], index: Array) -> Array:
+    """`_count` along the rivals' last axis, five times as fast: among integers, "less, or equal and before"
+    is one comparison, and has no branch to mispredict."""
+    shape = (*rivals[0].shape, len(index))
+    before = lax.iota(np.int32, rivals[0].size).reshape(*shape[:-1], 1) < jnp.broadcast_to(index, shape)
+    for key, rival in zip(own[::-1], rivals[::-1], strict=True):
+        before = rival[..., None] < jnp.broadcast_to(key, shape) + before.astype(key.dtype)
+    return before.sum(-2, dtype=np.int32)
 
 
 def _invert(places: Array) -> Array:
