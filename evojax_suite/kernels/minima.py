@@ -1,4 +1,4 @@
-"""The least of many floats along the first axis, and where it is. Values hold no NaN.
+"""Limits on floats, and the least of many along the first axis and where it is. Those many hold no NaN.
 
 On a CPU, XLA vectorises a minimum of integers well, one of floats badly, and an `argmin` not at all.
 """
@@ -6,10 +6,26 @@ On a CPU, XLA vectorises a minimum of integers well, one of floats badly, and an
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.ordinals import to_float, to_ordinal
 from evojax_suite.kernels.platforms import by_platform
+
+
+def at_least(x: Array, low: ArrayLike) -> Array:
+    """`jnp.maximum`, for a `low` without NaN. On a CPU this is one instruction, and that is five."""
+    return jnp.where(x < low, low, x)
+
+
+def at_most(x: Array, high: ArrayLike) -> Array:
+    """`jnp.minimum`, likewise."""
+    return jnp.where(x > high, high, x)
+
+
+def clamp(x: Array, low: ArrayLike, high: ArrayLike) -> Array:
+    """`jnp.clip`, likewise."""
+    return at_most(at_least(x, low), high)
 
 
 def minimum(values: Array) -> Array:

@@ -4,11 +4,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_suite.core.space import Space
+from evojax_suite.kernels.minima import at_least, at_most, clamp
 
 
 def midpoint(x: Array, parent: Array, space: Space) -> Array:
     """Put a stray coordinate halfway between its parent's and the bound that it crossed."""
-    bound = jnp.clip(x, space.low, space.high)
+    bound = clamp(x, space.low, space.high)
     return jnp.where(bound == x, x, (parent + bound) / 2)
 
 
@@ -31,7 +32,7 @@ def fold(x: Array, space: Space) -> Array:
     low, high = space.low - margin, space.high + margin
     period = 2 * (high - low)
     x = x - period * jnp.round((x - (low + high) / 2) * (1 / period))
-    x = jnp.where(x < low, 2 * low - x, jnp.where(x > high, 2 * high - x, x))
+    x = at_most(at_least(x, 2 * low - x), 2 * high - x)
     above, below, curvature = x - low, high - x, 1 / (4 * margin)
     x = jnp.where(above < 2 * margin, space.low + above * curvature * above, x)
     return jnp.where(below < 2 * margin, space.high - below * curvature * below, x)
