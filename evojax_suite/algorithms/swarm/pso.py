@@ -12,6 +12,8 @@ from evojax_suite.core.score import Population
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
 from evojax_suite.kernels import random
+from evojax_suite.kernels.fusion import fusion_barrier
+from evojax_suite.kernels.minima import clamp
 
 
 @pytree
@@ -77,18 +79,18 @@ class PSO(Optimizer[PSOState]):
         def now(first: ArrayLike, final: ArrayLike | None) -> ArrayLike:  # line 20
             return first if final is None else (1 - run.progress) * first + run.progress * final
 
-        shape = (self.population, run.space.dim if self.draws == "coordinate" else 1)
-        r1, r2 = (random.uniform(k, shape, state.x.dtype) for k in random.split(key))
+        shape = (2, self.population, run.space.dim if self.draws == "coordinate" else 1)
+        r1, r2 = random.uniform(key, shape, state.x.dtype)
         velocity = self.constriction * (  # line 16
             now(self.inertia, self.final_inertia) * state.velocity
             + now(self.c1, self.final_c1) * r1 * (state.personal_best.x - state.x)
             + now(self.c2, self.final_c2) * r2 * (run.best.x - state.x)
         )
         limit = self.max_speed * run.space.width
-        velocity = jnp.clip(velocity, -limit, limit)
+        velocity = fusion_barrier(clamp(velocity, -limit, limit))  # or both readers would work it out
         x = state.x + velocity  # line 17
         # A particle that kept its speed would press on the bound, and the swarm would stick there.
-        velocity = jnp.where(run.space.clip(x) == x, velocity, -0.5 * velocity)
+        velocity = jnp.where(clamp(x, run.space.low, run.space.high) == x, velocity, -0.5 * velocity)
         return replace(state, velocity=velocity), x
 
     def update(self, key: Array, state: PSOState, told: Population, run: Run) -> PSOState:
