@@ -39,16 +39,17 @@ def small_matmul(a: Array, b: Array) -> Array:
 
 
 def sum_of_outer(a: Array, b: Array) -> Array:
-    """`a.T @ b`. A CPU runs a batch of small products twice as fast if the transpose is written out, and a
-    GPU merges a plain sum with the kernels before and after it."""
+    """`a.T @ b`. A CPU runs a batch of small products twice as fast if the transpose is written out, and tiny
+    ones faster still term by term. A GPU merges a plain sum with the kernels before and after it."""
     if a.size > _SMALL_PRODUCT:
         return matmul(a.T, b)
-    return by_platform(
-        a,
-        b,
-        cpu=lambda a, b: matmul(fusion_barrier(a.T), b),
-        default=lambda a, b: jnp.sum(a[:, :, None] * b[:, None], 0),
-    )
+
+    def on_cpu(a: Array, b: Array) -> Array:
+        if max(b.shape) > _WRITTEN_OUT:
+            return matmul(fusion_barrier(a.T), b)
+        return reduce(jnp.add, (a[k, :, None] * b[None, k] for k in range(len(b))))
+
+    return by_platform(a, b, cpu=on_cpu, default=lambda a, b: jnp.sum(a[:, :, None] * b[:, None], 0))
 
 
 def cholesky_or_identity(matrix: Array) -> Array:

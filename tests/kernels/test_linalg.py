@@ -81,3 +81,10 @@ def test_a_small_product_matches_numpy(shape, seed):
         np.random.default_rng(seed).normal(size=sides).astype(np.float32) for sides in (shape[:2], shape[1:])
     )
     np.testing.assert_allclose(jax.jit(linalg.small_matmul)(a, b), a @ b, atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (10, 4, 7), (14, 30, 30), (100, 30, 30)], ids=str)
+def test_a_sum_of_outer_products_matches_numpy(shape):
+    generator = np.random.default_rng(0)
+    a, b = (generator.normal(size=(shape[0], width)).astype(np.float32) for width in shape[1:])
+    np.testing.assert_allclose(jax.jit(linalg.sum_of_outer)(a, b), a.T @ b, atol=1e-4)
