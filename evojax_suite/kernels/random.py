@@ -33,6 +33,10 @@ _CENTRE = (2.81022636e-08, 3.43273939e-07, -3.5233877e-06, -4.39150654e-06, 0.00
            -0.00125372503, -0.00417768164, 0.246640727, 1.50140941)  # fmt: skip
 _TAIL = (-0.000200214257, 0.000100950558, 0.00134934322, -0.00367342844, 0.00573950773,
          -0.0076224613, 0.00943887047, 1.00167406, 2.83297682)  # fmt: skip
+# Minimax fits: log2(1 + t) / t on [0, 1], and √2 erfinv(x) / x as a ratio in -log2(1 - x²) on [0, 22].
+_LOG2 = (0.046383636, -0.1962659, 0.417593033, -0.709662038, 1.441965549)
+_ABOVE = (0.00267105, 0.036352626, 0.292600913, 1.25331169)
+_BELOW = (0.000139695402, 0.01346571844, 0.05192721267, 1.0)
 
 
 def _mix(x: Array) -> Array:
@@ -191,6 +195,11 @@ def uniform(key: Array, shape: Shape = (), dtype: DTypeLike = np.float32) -> Arr
     return _draw(key, shape, lambda words: _unit(words, dtype))
 
 
+def bernoulli(key: Array, shape: Shape, chance: Array) -> Array:
+    """`uniform(key, shape) < chance`, for a chance from 0 to 1, without making floats of the draws."""
+    return (bits(key, shape) >> 8).astype(np.int32) < (chance * 2**24).astype(np.int32)
+
+
 @jax.jit(static_argnums=(1, 2))
 def normal(key: Array, shape: Shape = (), dtype: DTypeLike = np.float32) -> Array:
     """Standard normal by inversion, with float32 resolution in either width: tails end at 5.3.
@@ -220,6 +229,27 @@ def _erf_inv(x: Array) -> Array:
 
 
 @jax.jit(static_argnums=(1, 2))
+def rough_normal(key: Array, shape: Shape = (), dtype: DTypeLike = np.float32) -> Array:
+    """`normal`'s draws to within 1e-4, in under half the time. A first batch needs `normal` itself, since
+    checkpoints know an objective by its values there."""
+    # In two loops, each short enough for a CPU to overlap its turns.
+    return _draw(key, shape, lambda words: _rough_quantile(fusion_barrier(words)).astype(dtype))
+
+
+def _rough_quantile(words: Array) -> Array:
+    x = ((words >> 8) | 1).astype(np.int32).astype(np.float32) * 2.0**-23 - 1
+    w = -_rough_log2(1 - x * x)
+    return x * horner(_ABOVE, w) / horner(_BELOW, w)
+
+
+def _rough_log2(x: Array) -> Array:
+    """From a positive float32's exponent and fraction."""
+    word = lax.bitcast_convert_type(x, np.int32)
+    fraction = (word & (2**23 - 1)).astype(np.float32) * 2.0**-23
+    return ((word >> 23) - 127).astype(np.float32) + fraction * horner(_LOG2, fraction)
+
+
+@jax.jit(static_argnums=(1, 2))
 def cauchy(key: Array, shape: Shape = (), dtype: DTypeLike = np.float32) -> Array:
     """Standard Cauchy.
 
@@ -239,6 +269,7 @@ def cauchy(key: Array, shape: Shape = (), dtype: DTypeLike = np.float32) -> Arra
     return fusion_barrier(rough_tangent(uniform(key, (math.prod(shape),), dtype) - 0.5)).reshape(shape)
 
 
+@jax.jit(static_argnums=1)
 def integers(key: Array, shape: Shape, limit: ArrayLike) -> Array:
     """Uniform int32 from 0 to `limit - 1`.
 
@@ -255,8 +286,13 @@ def integers(key: Array, shape: Shape, limit: ArrayLike) -> Array:
         >>> print(set(random.integers(random.as_key(0), (100,), 3).tolist()))
         {0, 1, 2}
     """
-    drawn = (uniform(key, shape) * jnp.asarray(limit, np.float32)).astype(np.int32)
-    return jnp.minimum(drawn, jnp.maximum(limit, 1) - 1).astype(np.int32)
+
+    def convert(words: Array) -> Array:
+        drawn = (_unit(words, np.float32) * jnp.asarray(limit, np.float32)).astype(np.int32)
+        return jnp.minimum(drawn, jnp.maximum(limit, 1) - 1).astype(np.int32)
+
+    # Where it can be, this is done in the draw's flat loop. A gather would convert them one by one.
+    return convert(bits(key, shape)) if jnp.ndim(limit) else _draw(key, shape, convert)
 
 
 @jax.jit(static_argnums=(2, 3))

@@ -34,6 +34,29 @@ def test_integers_are_uniform_below_the_limit():
     assert len(counts) == 7 and stats.chisquare(counts).pvalue > RARE
 
 
+def test_limits_broadcast_without_changing_the_draws():
+    together = random.integers(KEY, (100, 1), np.array([[3, 50]]))
+    np.testing.assert_array_equal(together.T, [random.integers(KEY, (100,), limit) for limit in (3, 50)])
+
+
+def test_bernoulli_keeps_its_chances_up_to_never_and_always():
+    never, some, always = np.sum(random.bernoulli(KEY, (3, COUNT), np.float32([[0], [0.3], [1]])), 1)
+    assert never == 0 and always == COUNT and stats.binomtest(int(some), COUNT, 0.3).pvalue > RARE
+
+
+def test_rough_normal_draws_are_the_usual_ones(dtype):
+    rough = random.rough_normal(KEY, (100, 7), dtype)
+    assert rough.dtype == dtype
+    np.testing.assert_allclose(rough, random.normal(KEY, (100, 7), dtype), atol=1e-4)
+
+
+def test_every_rough_normal_value_is_near_its_quantile():
+    places = np.arange(2**23, dtype=np.uint32)
+    values = np.asarray(jax.jit(random._rough_quantile)(places << 9))
+    np.testing.assert_allclose(values, stats.norm.ppf((places + 0.5) / 2**23), rtol=0, atol=1e-4)
+    np.testing.assert_array_equal(values, -values[::-1])
+
+
 def assert_independent(first, second):
     """Their high bits, and their low bits, fill a 16 x 16 table evenly."""
     for a, b in ((first >> 28, second >> 28), (first & 15, second & 15)):
