@@ -139,7 +139,7 @@ def binomial(key: Array, parent: Array, mutant: Array, rate: ArrayLike) -> Array
     mask_key, forced_key = random.split(key)
     rows, dim = parent.shape
     forced = random.integers(forced_key, (rows, 1), dim) == jnp.arange(dim)[None]
-    crosses = random.uniform(mask_key, parent.shape) < jnp.reshape(rate, (-1, 1))
+    crosses = random.bernoulli(mask_key, parent.shape, jnp.reshape(rate, (-1, 1)))
     return jnp.where(crosses | forced, mutant, parent)
 
 

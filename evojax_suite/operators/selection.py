@@ -1,6 +1,7 @@
 """Choosing members of a population."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -27,7 +28,7 @@ def distinct_others(keys: Array, size: int) -> list[Array]:
     drawn = [jnp.arange(size)]
     for key in keys:
         drawn.append(other_than(key, drawn, size))
-    return drawn[1:]
+    return [index.astype(np.uint32) for index in drawn[1:]]  # unsigned, so that no gather tests their signs
 
 
 def tournament(key: Array, score: Score, count: int) -> Array:
