@@ -9,7 +9,7 @@ C cannot lose its definiteness this way, and float32 reaches conditions of 1e12.
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from evojax_suite.core.optimizer import Optimizer
@@ -19,6 +19,7 @@ from evojax_suite.core.space import FIRST_STEP, Space
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
 from evojax_suite.kernels import random
+from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.linalg import matmul, sum_of_outer
 from evojax_suite.operators import gaussian, repair
 from evojax_suite.operators.gaussian import Rates, Stagnation
@@ -97,7 +98,8 @@ def start(
     """The first distribution and its rows."""
     mean_key, sample_key = random.split(key)
     distribution = isotropic(run.space.first_point(mean_key), sigma, run.space, diagonal)
-    return sample(sample_key, distribution, population, run)
+    z = gaussian.draw(sample_key, population or gaussian.default_population(run.space.dim), run)
+    return _generation(z, distribution, run.space)
 
 
 def isotropic(x: Array, sigma: ArrayLike, space: Space, diagonal: bool = False) -> Distribution:
@@ -116,10 +118,17 @@ def isotropic(x: Array, sigma: ArrayLike, space: Space, diagonal: bool = False) 
 def sample(
     key: Array, distribution: Distribution, population: int | None, run: Run
 ) -> tuple[CMAState, Array]:
-    """A generation's rows."""
-    z = gaussian.draw(key, population or gaussian.default_population(run.space.dim), run)  # eq. 38
+    """A later generation's rows."""
+    # Drawn only once the last z and y have been learnt from, the new ones overwrite them without a copy.
+    key, mean, deviation = fusion_barrier((key, distribution.mean, distribution.deviation))
+    distribution = replace(distribution, mean=mean, deviation=deviation)
+    shape = (population or gaussian.default_population(run.space.dim), run.space.dim)
+    return _generation(random.rough_normal(key, shape, run.space.dtype), distribution, run.space)  # eq. 38
+
+
+def _generation(z: Array, distribution: Distribution, space: Space) -> tuple[CMAState, Array]:
     y = shaped(distribution, z)
-    x = repair.fold(distribution.mean + distribution.deviation * y, run.space)  # eq. 40
+    x = repair.fold(distribution.mean + distribution.deviation * y, space)  # eq. 40
     return CMAState(distribution=distribution, z=z, y=y), x
 
 
@@ -181,8 +190,8 @@ def adapt(
         rank_one = path_c[:, None] * matmul(path_c, old.factor)[None]
         factor = (1 - decay / 2) * old.factor + (rates.c_1 * rank_one + rates.c_mu * moments.zy) / 2  # eq. 47
         # Moving each variable's scale out of the factor lets it be limited alone.
-        scale = jnp.sqrt(jnp.sum(factor**2, 0))
-        factor *= (1 / scale)[None]
+        variance = jnp.sum(factor**2, 0)
+        factor, scale = factor * lax.rsqrt(variance)[None], jnp.sqrt(variance)
     return Distribution(
         mean=mean if space.bounded else space.clip(mean),
         deviation=gaussian.limit_steps(old.deviation * scale * growth, mean, space),
