@@ -36,6 +36,11 @@ FEW_BUFFERS: dict[str, Any] = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEM
 """Kernels that share buffers must wait for each other, so XLA hands fewer of them to other threads."""
 QUICK_CODE: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 """JAX 0.10's older code generator compiles in half the time. Its kernels are slower only on large arrays."""
+PLAIN_SUMS: dict[str, Any] = {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT,"
+    "LIBRARY_FUSION_TYPE_INDIVIDUAL_CONVOLUTION"
+}
+"""Keeps sums from YNNPACK, which takes three times as long as XLA's own loops over a few dozen numbers."""
 NO_OPTIMISING: dict[str, Any] = {"xla_backend_optimization_level": 0}
 ONE_THREAD: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,

@@ -22,6 +22,7 @@ from evojax_suite.core.trees import is_traced, static_field
 from evojax_suite.core.variables import Kinds
 from evojax_suite.jax_private import inside_a_trace
 from evojax_suite.kernels import random, ranges
+from evojax_suite.kernels.minima import at_most
 
 
 @jax.tree_util.register_dataclass
@@ -210,7 +211,7 @@ class Space:
     @standard_promotion()
     def clip(self, x: Array) -> Array:
         """Move search coordinates into the limits; NaN goes to the lower one."""
-        return jnp.where(x > self.low, jnp.minimum(x, self.high), self.low)
+        return at_most(jnp.where(x > self.low, x, self.low), self.high)
 
     def rounded(self, x: Array) -> Array:
         """The nearest search coordinates that the points' float width can hold."""

@@ -24,6 +24,7 @@ COMPILE_EVENT = "/evojax_suite/compile"
 _lapack_turn = threading.RLock()  # see lapack.py
 _BRIEF = jax_private.FEW_BUFFERS | jax_private.QUICK_CODE
 _EFFORTS: dict[str | None, dict[str, Any]] = {
+    "short": jax_private.PLAIN_SUMS,
     "brief": _BRIEF,
     "small": _BRIEF | jax_private.ONE_THREAD,
     "least": _BRIEF | jax_private.ONE_THREAD | jax_private.NO_OPTIMISING,
@@ -61,8 +62,8 @@ class Source(NamedTuple):
     code: Digest
     """Of what the function does."""
     effort: str = "full"
-    """On a CPU, "brief" is for a program whose calls take microseconds, "small" for such a one that keeps
-    to its thread, and "least" for one that is seldom called."""
+    """On a CPU, "short" is for a loop whose sums are short, "brief" for a program whose calls take
+    microseconds, "small" for such a one that keeps to its thread, and "least" for one that is seldom called."""
     donated: int = 0
     """How many of the first arrays it overwrites with its first outputs."""
     commits: bool = True
@@ -153,7 +154,9 @@ def _lowered(source: Source, sharding: Any, path: Path | None) -> Any:
     # A name of its own keeps JAX's cache on disk from answering with a program that cannot be stored.
     flat.__name__ = f"evojax_suite_{path.stem if path else ''}"
     placing = {"out_shardings": sharding} if source.commits else {}
-    with contextlib.nullcontext() if source.effort == "full" else jax_private.without_source_lines():
+    with (
+        contextlib.nullcontext() if source.effort in ("full", "short") else jax_private.without_source_lines()
+    ):
         return jax.jit(flat, **placing, donate_argnums=range(source.donated)).lower(*leaves)
 
 

@@ -29,6 +29,9 @@ _WORTH_THREADS = 20_000
 _SMALL_BUDGET, _SMALL_EVALUATIONS, _SMALL_WORK = 50_000, 200_000, 2 * 10**8
 # Array elements that an algorithm touches for each variable of a row, and turns of a loop of unknown length.
 _SEARCH_WORK, _TURNS = 50, 100
+# With at most so many runs of over so many evaluations, joining the parts saves more time than it takes.
+_FEW_RUNS, _LONG_RUN = 8, 500_000
+_SHORT_SUM = 32
 # Generations in a stretch, and the array elements for a row of all runs up to which a round trip matters.
 _STRETCH, _LIGHT = 16, 10**7
 
@@ -56,6 +59,8 @@ class Plan:
     """How many rows are evaluated at once, if not all fit."""
     stretch: int = 1
     """How many generations an accelerator takes without a round trip to the host."""
+    has_short_sums: bool = False
+    """Whether the search and the objective sum over few numbers at a time."""
 
     @property
     def wave(self) -> int:
@@ -155,7 +160,8 @@ def for_jax(task: Task, devices: Any, jaxpr: Any, mesh: Mesh | None, stepwise: b
         plan = Plan(devices=tuple(mesh.local_devices[:1]), mesh=mesh)
     first = plan.devices[0]
     is_small, is_alone = _is_small(task, jaxpr), len(plan.devices) == 1
-    parted = mesh is None and _has_parts(task, first)
+    is_long = task.count <= _FEW_RUNS and task.budget > _LONG_RUN
+    parted = mesh is None and _has_parts(task, first) and not is_long
     if (is_small and (devices is None or is_alone)) or (parted and is_alone):
         stays = mesh is not None or jaxpr.effects  # its data, or its tokens, are on JAX's own devices
         work = task.count * (elements(jaxpr) + _SEARCH_WORK * task.space.dim)
@@ -163,9 +169,19 @@ def for_jax(task: Task, devices: Any, jaxpr: Any, mesh: Mesh | None, stepwise: b
         devices = (first if stays else without_hand_over(first),)
         return dataclasses.replace(plan, devices=devices, parted=parted, threaded=threaded)
     in_stretches = (first.platform != "cpu" or as_accelerator.value) and not stepwise
-    return dataclasses.replace(
-        plan, fused=True, threaded=True, stretch=stretch(task, jaxpr) if in_stretches else 1
-    )
+    turns = stretch(task, jaxpr) if in_stretches else 1
+    is_short = task.objectives == 1 and max(task.space.dim, _longest_sum(jaxpr)) <= _SHORT_SUM
+    return dataclasses.replace(plan, fused=True, threaded=True, stretch=turns, has_short_sums=is_short)
+
+
+def _longest_sum(jaxpr: Any) -> int:
+    """The most numbers that a program reduces to one."""
+    longest = 0
+    for equation in jaxpr.eqns:
+        if equation.primitive.name.startswith("reduce_"):
+            longest = max(longest, equation.invars[0].aval.size // max(equation.outvars[0].aval.size, 1))
+        longest = max([longest, *map(_longest_sum, jax.extend.core.jaxprs_in_params(equation.params))])
+    return longest
 
 
 def _has_parts(task: Task, device: Any) -> bool:

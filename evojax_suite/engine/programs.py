@@ -25,7 +25,8 @@ from evojax_suite.engine.packing import Packing
 from evojax_suite.engine.plan import Plan
 from evojax_suite.engine.steps import over_runs
 
-_EFFORTS = {"tell": "brief"}
+# Up to so many numbers in a batch of all runs, other threads would only spin while one does the work.
+_ONE_THREADS = 2**15
 
 
 def shapes_of(task: Task, outputs: Callable[[Task, Any], Any] | None = None) -> tuple[Any, ...]:
@@ -131,4 +132,8 @@ def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) ->
         function = jax.shard_map(function, mesh=split.mesh, check_vma=False, **specs)
     objective = task.fun, task.tolerance, plan.row_mesh(task.count), plan.piece, *map(is_per_run, task.args)
     code = digest(code, plan.fused, plan.stretch, objective if name in ("loop", "evaluate") else None)
-    return Source(function, (given, *own), code, _EFFORTS.get(name, "full"))
+    efforts = {
+        "tell": "small" if plan.chunk * state.x.size <= _ONE_THREADS and task.space.dim <= 100 else "brief",
+        "loop": "short" if plan.has_short_sums else "full",
+    }
+    return Source(function, (given, *own), code, efforts.get(name, "full"))
