@@ -114,7 +114,7 @@ def test_a_callback_and_an_unreadable_program_count_as_outside_calls():
 def test_xla_knows_our_options_and_one_that_it_does_not_is_dropped():
     lowered = lowered_for("cpu", jnp.trace)
     options = jax_private.FEW_BUFFERS | jax_private.QUICK_CODE | jax_private.ONE_THREAD
-    assert lowered.compile(options | jax_private.NO_OPTIMISING)(EYE) == 40
+    assert lowered.compile(options | jax_private.FEW_PASSES | jax_private.NO_OPTIMISING)(EYE) == 40
     assert lowered.compile(jax_private.PLAIN_SUMS)(EYE) == 40
     assert jax_private.compiled(lowered, {"xla_cpu_no_longer": True})(EYE) == 40
 

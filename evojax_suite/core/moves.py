@@ -37,6 +37,8 @@ class Move:
     uses: tuple[str, ...]
     """The entries that it needs, besides the common and the given one."""
     steps: tuple[Step, ...]
+    is_seldom: bool = False
+    """Whether its speed matters less than the time to compile it."""
     is_rare: bool = False
     """Whether an accelerator should ask the host if any run needs it."""
 
@@ -58,7 +60,7 @@ class InMoves:
     """An `Optimizer` that calls `play` once in `start` and once in `update`, as the engine needs."""
 
     def moves(self, run: Any) -> tuple[list[Move], list[str]]:
-        """For a run's shapes: all the moves, and the programs that it will need, the largest first."""
+        """For a run's shapes: all the moves, and the programs that it is sure to need."""
         raise NotImplementedError
 
 

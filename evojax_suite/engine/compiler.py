@@ -26,7 +26,7 @@ _BRIEF = jax_private.FEW_BUFFERS | jax_private.QUICK_CODE
 _EFFORTS: dict[str | None, dict[str, Any]] = {
     "short": jax_private.PLAIN_SUMS,
     "brief": _BRIEF,
-    "small": _BRIEF | jax_private.ONE_THREAD,
+    "small": _BRIEF | jax_private.ONE_THREAD | jax_private.FEW_PASSES,
     "least": _BRIEF | jax_private.ONE_THREAD | jax_private.NO_OPTIMISING,
 }
 
@@ -63,7 +63,7 @@ class Source(NamedTuple):
     """Of what the function does."""
     effort: str = "full"
     """On a CPU, "short" is for a loop whose sums are short, "brief" for a program whose calls take
-    microseconds, "small" for such a one that keeps to its thread, and "least" for one that is seldom called."""
+    microseconds, "small" for such a one on a single thread, and "least" for one that is seldom called."""
     donated: int = 0
     """How many of the first arrays it overwrites with its first outputs."""
     commits: bool = True

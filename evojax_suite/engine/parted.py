@@ -22,10 +22,12 @@ from evojax_suite.core.task import Task
 from evojax_suite.core.trees import join, size_in_bytes, take
 from evojax_suite.engine import steps
 from evojax_suite.engine.compiler import Source
+from evojax_suite.engine.digest import digest
 from evojax_suite.engine.plan import Plan
 from evojax_suite.engine.programs import shapes_of
 from evojax_suite.engine.search import Chunk, Search
 from evojax_suite.engine.slabs import Moves, Slab
+from evojax_suite.kernels.fusion import fusion_barrier
 
 _HANDING_OVER = {"init": "before init", "tell": "before tell"}
 
@@ -56,7 +58,8 @@ class Parted(Search):
 
     @property
     def _usual(self) -> list[str]:
-        return ["before init", "init", *["evaluate"] * bool(self.task.fun), "before tell", "tell", "result"]
+        own = ["onward"] * self._plan.chains + ["evaluate"] * bool(self.task.fun)
+        return ["before tell", "tell", *own, "before init", "init", "result"]
 
     def _compile(self, *names: str) -> None:
         """The job can begin while the moves that it will need are still being compiled."""
@@ -68,10 +71,19 @@ class Parted(Search):
 
     def _looping(self, chunk: Chunk, generations: int) -> Chunk:
         chunk = chunk._replace(slabs=jax.device_put(chunk.slabs, may_alias=False))  # see `tell`
-        for _ in range(generations):
+        answer = handed = None
+        for left in reversed(range(generations)):
             if self._packing.read(chunk.buffers, self._places.status, self._fetch).all():
                 break
-            chunk = self._stepped("tell", chunk, self._call("evaluate", chunk.indices, *chunk.batch))
+            answer = answer or self._call("evaluate", chunk.indices, *chunk.batch)
+            if not (left and self._plan.chains):
+                chunk, answer = self._stepped("tell", chunk, answer, handed), None
+                continue
+            slabs, common = self._played("tell", chunk, answer, handed)
+            own = *self._args, chunk.indices, *chunk.buffers, *answer, *common
+            outputs = iter(self._call("onward", *own))
+            buffers, batch, answer = ([next(outputs) for _ in like] for like in (*chunk[1:3], answer))
+            chunk, handed = Chunk(chunk.indices, buffers, batch, slabs), outputs
         return chunk
 
     def tell(self, answer: Answer, free: np.ndarray | None = None, only: np.ndarray | None = None) -> None:
@@ -99,23 +111,33 @@ class Parted(Search):
         return self._stepped("init", Chunk(indices, [], [], [{} for _ in self._spans]), [])
 
     def _after(self, chunk: Chunk, answer: list[Any]) -> Chunk:
-        return self._stepped("tell", chunk, answer, self._copy)
+        return self._stepped("tell", chunk, answer, note=self._copy)
 
-    def _stepped(self, step: str, chunk: Chunk, answer: list[Any], note: Any = None) -> Chunk:
-        own, slabs = (chunk.indices, *chunk.buffers, *answer), [*map(dict, chunk.slabs)]
-        before = [buffer for slab in slabs for buffer in slab.get(COMMON, ())]
-        handed, after = iter(self._call(_HANDING_OVER[step], *own, *before)), []
+    def _stepped(
+        self, step: str, chunk: Chunk, answer: list[Any], handed: Any = None, note: Any = None
+    ) -> Chunk:
+        slabs, common = self._played(step, chunk, answer, handed, note)
+        outputs = self._call(step, chunk.indices, *chunk.buffers, *answer, *common)
+        return Chunk(chunk.indices, outputs[: self._buffers], outputs[self._buffers :], slabs)
+
+    def _played(
+        self, step: str, chunk: Chunk, answer: list[Any], handed: Any, note: Any = None
+    ) -> tuple[list[Slab], list[Any]]:
+        """The slabs after the step's moves, and their common buffers."""
+        slabs, common = [*map(dict, chunk.slabs)], []
+        if handed is None:
+            before = [buffer for slab in slabs for buffer in slab.get(COMMON, ())]
+            handed = iter(self._call(_HANDING_OVER[step], chunk.indices, *chunk.buffers, *answer, *before))
         for number, slab in enumerate(slabs):
             due = next(handed)
             for entry in (COMMON, *self._inputs[step]):
                 slab[entry] = [*itertools.islice(handed, self._moves.rows[entry].count)]
             with self._running_if_needed():
                 self._moves.play(slab, due, self._programs, note and functools.partial(note, number, slab))
-            after += slab[COMMON]
+            common += slab[COMMON]
             for entry in self._inputs[step]:
                 del slab[entry]
-        outputs = self._call(step, *own, *after)
-        return Chunk(chunk.indices, outputs[: self._buffers], outputs[self._buffers :], slabs)
+        return slabs, common
 
     def _copy(self, number: int, slab: Slab, entry: str) -> None:
         if entry != COMMON and (number, entry) not in self._copies:
@@ -166,6 +188,8 @@ class Parted(Search):
     def _source(self, name: str) -> Source:
         if name in self._moves:
             return self._moves.source(name)
+        if name == "onward":
+            return self._onward(*map(self._source, ("tell", "evaluate", "before tell")))
         step = name.removeprefix("before ")
         if step not in _HANDING_OVER:
             source = super()._source(name)
@@ -207,6 +231,18 @@ class Parted(Search):
         common = [] if name == "before init" else [rows[COMMON].shapes(self._moves.capacity, self._split)]
         args, effort = (*whole.args, common * len(self._spans)), "least" if step == "init" else "small"
         return Source(after if name == step else before, args, whole.code, effort)
+
+    @staticmethod
+    def _onward(tell: Source, evaluate: Source, before: Source) -> Source:
+        """All three as one. The barriers keep the objective's code, and so its rounding, what it is alone."""
+
+        def onward(task: Task, args: Any, indices: Any, *own: Any) -> Any:
+            buffers, batch = tell.function(task, indices, *own)
+            answer = fusion_barrier(evaluate.function(args, indices, batch := fusion_barrier(batch)))
+            return buffers, batch, answer, before.function(task, indices, buffers, answer, None, own[-1])
+
+        args = tell.args[0], evaluate.args[0], *tell.args[1:]
+        return Source(onward, args, digest(tell.code, evaluate.code), tell.effort)
 
 
 def _agenda(step: Callable[..., State], *args: Any) -> tuple[Agenda, State]:

@@ -25,6 +25,8 @@ _CACHE_BYTES = 2**20
 _PARTED_CHUNK = 128
 # The array elements for a row of all runs from which a job in parts gains by threads.
 _WORTH_THREADS = 20_000
+# The most for one row that are light, and the budget from which two calls less a generation repay compiling.
+_LIGHT_IN_PARTS, _CHAINED_FROM = 2_000, 15_000
 # Within these, two calls a generation on one thread take about as long as compiling the fused loop, or less.
 _SMALL_BUDGET, _SMALL_EVALUATIONS, _SMALL_WORK = 50_000, 200_000, 2 * 10**8
 # Array elements that an algorithm touches for each variable of a row, and turns of a loop of unknown length.
@@ -49,8 +51,14 @@ class Plan:
     """Whether the objective and the search are one compiled loop, rather than two programs."""
     parted: bool = False
     """Whether, instead, each of the algorithm's moves is a program of its own."""
+    loops: bool = False
+    """Whether chunks go through many generations on their own."""
     threaded: bool = False
-    """Whether chunks go through their generations on their own, and so may have a core each."""
+    """Whether they may then have a core each."""
+    is_light: bool = False
+    """Whether the objective costs a job in parts less than calling it does."""
+    chains: bool = False
+    """Whether it is therefore compiled again, with all else that lies between two generations' moves."""
     chunk: int = 1
     chunks: int = 1
     """Chunks in a wave."""
@@ -164,14 +172,24 @@ def for_jax(task: Task, devices: Any, jaxpr: Any, mesh: Mesh | None, stepwise: b
     parted = mesh is None and _has_parts(task, first) and not is_long
     if (is_small and (devices is None or is_alone)) or (parted and is_alone):
         stays = mesh is not None or jaxpr.effects  # its data, or its tokens, are on JAX's own devices
-        work = task.count * (elements(jaxpr) + _SEARCH_WORK * task.space.dim)
-        threaded = parted and not stepwise and not jaxpr.effects and work >= _WORTH_THREADS
-        devices = (first if stays else without_hand_over(first),)
-        return dataclasses.replace(plan, devices=devices, parted=parted, threaded=threaded)
+        plan = dataclasses.replace(plan, devices=(first if stays else without_hand_over(first),))
+        return _in_parts(plan, task, jaxpr, stepwise) if parted else plan
     in_stretches = (first.platform != "cpu" or as_accelerator.value) and not stepwise
     turns = stretch(task, jaxpr) if in_stretches else 1
     is_short = task.objectives == 1 and max(task.space.dim, _longest_sum(jaxpr)) <= _SHORT_SUM
-    return dataclasses.replace(plan, fused=True, threaded=True, stretch=turns, has_short_sums=is_short)
+    return dataclasses.replace(
+        plan, fused=True, loops=True, threaded=True, stretch=turns, has_short_sums=is_short
+    )
+
+
+def _in_parts(plan: Plan, task: Task, jaxpr: Any, stepwise: bool) -> Plan:
+    loops, work = not stepwise and not jaxpr.effects, elements(jaxpr)
+    threaded = loops and task.count * (work + _SEARCH_WORK * task.space.dim) >= _WORTH_THREADS
+    is_light = work <= _LIGHT_IN_PARTS and not jaxpr.effects
+    chains = loops and is_light and int(task.budget) > _CHAINED_FROM
+    return dataclasses.replace(
+        plan, parted=True, loops=loops, threaded=threaded, is_light=is_light, chains=chains
+    )
 
 
 def _longest_sum(jaxpr: Any) -> int:

@@ -131,9 +131,16 @@ def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) ->
         specs = {"in_specs": (jax.P(), *[split.spec] * len(own)), "out_specs": split.spec}
         function = jax.shard_map(function, mesh=split.mesh, check_vma=False, **specs)
     objective = task.fun, task.tolerance, plan.row_mesh(task.count), plan.piece, *map(is_per_run, task.args)
-    code = digest(code, plan.fused, plan.stretch, objective if name in ("loop", "evaluate") else None)
+    code = digest(
+        code,
+        plan.fused,
+        plan.is_light and name == "evaluate",
+        plan.stretch,
+        objective if name in ("loop", "evaluate") else None,
+    )
     efforts = {
         "tell": "small" if plan.chunk * state.x.size <= _ONE_THREADS and task.space.dim <= 100 else "brief",
+        "evaluate": "small" if plan.is_light else "full",
         "loop": "short" if plan.has_short_sums else "full",
     }
     return Source(function, (given, *own), code, efforts.get(name, "full"))

@@ -48,7 +48,7 @@ class Search:
     def __init__(self, task: Task, plan: Plan, shapes: Any = None) -> None:
         self.task, self._plan, self._shapes = task, plan, shapes or self._shapes_on(task, plan)
         self.size, self.device = plan.wave, plan.devices[0]
-        self.loops = plan.threaded
+        self.loops = plan.loops
         """Whether it takes generations by `loop`, and not by `tell`."""
         self.own_runs, self.is_a_share = plan.own_runs(task.count), plan.processes > 1
         """The indices of all this process's runs, and whether other processes have the rest."""

@@ -76,8 +76,10 @@ class Moves:
             [self.rows[name].shapes(self.capacity, self._sharding) for name in each] for each in uses
         )
         code = digest(settings(), names, signature([[self._shapes[name] for name in each] for each in uses]))
+        is_seldom = all(move.is_seldom for move in self._moves if move.program == program)
+        effort = "least" if is_seldom and self.capacity == MOST_RUNS else "small"  # or its arrays are large
         donated = 1 + sum(map(len, changed))
-        return Source(functools.partial(self._whole, program), (due, changed, read), code, "small", donated)
+        return Source(functools.partial(self._whole, program), (due, changed, read), code, effort, donated)
 
     def _whole(self, program: str, *buffers: Any) -> Any:
         own = {1 << place: move for place, move in enumerate(self._moves) if move.program == program}

@@ -32,9 +32,9 @@ def expected_norm(dim: int) -> float:
     return math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
 
 
-def draw(key: Array, rows: int, run: Run) -> Array:
+def draw(key: Array, rows: int, run: Run, rough: bool = False) -> Array:
     """Standard normal rows. The very first is zero if the core will put the user's start there."""
-    z = random.normal(key, (rows, run.space.dim), run.space.dtype)
+    z = (random.rough_normal if rough else random.normal)(key, (rows, run.space.dim), run.space.dtype)
     if run.space.start is None:
         return z
     return jnp.where((jnp.arange(rows)[:, None] == 0) & (run.generation == 0), 0, z)

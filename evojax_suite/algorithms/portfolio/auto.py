@@ -25,7 +25,7 @@ from evojax_suite.algorithms.portfolio.sampling import HessianShape, Sampling
 from evojax_suite.algorithms.portfolio.scan import Scan
 from evojax_suite.algorithms.portfolio.schedule import LINES, PROBE, SAMPLING, Stage
 from evojax_suite.algorithms.portfolio.surrogate import KnownPoints, Surrogate
-from evojax_suite.algorithms.portfolio.turns import Team
+from evojax_suite.algorithms.portfolio.turns import SCHEDULE, Team
 from evojax_suite.core.moves import COMMON, Entries, InMoves, Move, play
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import Tunable, static, tunable
@@ -193,6 +193,6 @@ class _BoundAuto(Auto, InMoves):
 
     def moves(self, run: Run) -> tuple[list[Move], list[str]]:
         team = self._team(run)
-        usual = ["surrogate"] * self._models + ["descent", "sampling", "schedule", "probe", "scan"]
+        usual = ["scan", *["surrogate"] * self._models, "descent", "sampling", SCHEDULE]
         usual += ["model"] * (not self.local)
         return team.moves, [name for name in usual if any(move.program == name for move in team.moves)]

@@ -21,6 +21,7 @@ _ARCHIVE_RATE = 1.4
 
 class Evolution(Part[DEState]):
     name, stages = "evolution", (Stage.EVOLVE,)
+    seldom = ()
 
     def suits(self, run: Run) -> bool:
         return run.space.dim <= MATRIX_LIMIT

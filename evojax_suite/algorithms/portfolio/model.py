@@ -47,7 +47,7 @@ class QuadraticModel(Adviser):
         return run.space.dim <= LIMIT
 
     def is_wanted(self, schedule: Schedule) -> Array:
-        return ~schedule.has_gradients
+        return ~schedule.has_structure
 
     def blank(self, turn: Turn) -> Model:
         """With room for half as many points again as a quadratic has coefficients."""

@@ -66,8 +66,10 @@ class Part(Generic[S]):
     name: ClassVar[str]
     stages: ClassVar[tuple[Stage, ...]]
     chores: ClassVar[tuple[Chore, ...]] = ()
-    is_costly: ClassVar[bool] = False
-    """Whether a proposal costs an accelerator more than a round trip to the host."""
+    seldom: ClassVar[tuple[str, ...]] = ("open",)
+    """The methods that are compiled in haste, with the schedule. A part that few runs reach has none."""
+    rare: ClassVar[tuple[str, ...]] = ()
+    """Those that cost an accelerator more than asking the host whether any run needs them."""
 
     def suits(self, run: Run) -> bool:
         """Whether such a job has it, by its shapes alone."""

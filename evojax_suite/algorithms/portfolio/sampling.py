@@ -52,7 +52,9 @@ def _with_block(state: Samples, turn: Turn) -> Samples:
 
 
 def _adapted(state: Samples, turn: Turn) -> Samples:
-    return replace(state, restart=restarts.adapted(turn.key, state.restart, turn.run, turn.active))
+    return replace(
+        state, restart=restarts.adapted(turn.key, state.restart, turn.run, turn.active, rough=True)
+    )
 
 
 class Sampling(Part[Samples]):
@@ -101,7 +103,7 @@ class Sampling(Part[Samples]):
         # As the budget runs out a large population halves, to converge while it still can.
         late = (restart.block == 0) & (turn.run.left < 30 * restart.population)
         restart = replace(restart, level=jnp.maximum(restart.level - late, 0))
-        unfolded = restarts.unfolded(restart, turn.run)
+        unfolded = restarts.unfolded(restart, turn.run, rough=True)
         rows = repair.fold(fusion_barrier(jnp.concatenate([unfolded, state.offer[None]])), space)
         if space.choice is not None and state.options is not None:
             rows = jnp.where(space.choice, state.options, rows)

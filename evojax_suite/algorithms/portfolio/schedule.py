@@ -97,8 +97,8 @@ class Schedule:
     """Whether the record awaits a polish: a descent stuck there or, in float32, CMA-ES did not find it."""
     has_hessian: Array
     """Whether the stage before was a descent that ended at a minimum."""
-    has_gradients: Array
-    """Whether a descent from the best point has found a gradient to follow."""
+    has_structure: Array
+    """Whether the function is separable, or a descent from the best point has found a gradient to follow."""
     constrained_or_integer: Array
     """Whether there are integers, or constraints that some point has broken."""
     allowance: Array
@@ -172,7 +172,7 @@ def first(origin: Array, stages: set[Stage], run: Run) -> Schedule:
         paused=no,
         rough=no,
         has_hessian=no,
-        has_gradients=no,
+        has_structure=no,
         constrained_or_integer=jnp.bool_(space.integer is not None),
         allowance=zero,
         evolved=zero,
@@ -262,7 +262,7 @@ def _settled(old: Schedule, verdict: Verdict, improved: Array, run: Run) -> Sche
         paused=verdict.shelve | (old.paused & ~(improved & (was != DESCEND))),
         rough=jnp.where(improved, is_rough, old.rough & (was != POLISH)),
         has_hessian=descended & ~verdict.rough,
-        has_gradients=old.has_gradients | ((was == DESCEND) & ~verdict.blind),
+        has_structure=old.has_structure | verdict.separable | ((was == DESCEND) & ~verdict.blind),
         evolved=old.evolved + (was == EVOLVE) * old.spent,
         charges=old.charges + (was == _RESTARTS) * charge,
         favourite=favourite,

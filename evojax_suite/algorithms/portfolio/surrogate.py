@@ -43,7 +43,8 @@ class Seen:
 
 
 class Surrogate(Part[Seen]):
-    name, stages, is_costly = "surrogate", (Stage.SURROGATE,), True
+    name, stages = "surrogate", (Stage.SURROGATE,)
+    seldom, rare = (), ("propose",)
 
     def suits(self, run: Run) -> bool:
         return run.space.integer is not None and run.space.dim <= _LIMIT

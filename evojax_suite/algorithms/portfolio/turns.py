@@ -19,6 +19,9 @@ from evojax_suite.core.trees import pytree
 from evojax_suite.kernels import random
 from evojax_suite.kernels.fusion import fusion_barrier
 
+SCHEDULE = "schedule"
+"""The program of all that happens only once or twice in a stage."""
+
 
 @pytree
 class Common:
@@ -78,45 +81,45 @@ class Team:
     def _plan(self) -> list[_Planned]:
         def of_parts(hook: str, step: Callable[..., Any], *events: str) -> Iterator[_Planned]:
             for part in self.parts:
-                chores = [
-                    (functools.partial(_chore, chore), chore.when)
-                    for chore in part.chores
-                    if chore.before == hook
-                ]
-                move = self._move(part, hook, (part.name,), *chores, (step, None))
-                yield _Planned(
-                    replace(move, is_rare=part.is_costly and hook == "propose"), {*events}, part.stages
-                )
+                chores = [(functools.partial(_chore, c), c.when) for c in part.chores if c.before == hook]
+                move = self._move(part, part.name, hook, (part.name,), [*chores, (step, None)])
+                move = replace(move, is_rare=hook in part.rare)
+                yield _Planned(_seldom(move) if hook in part.seldom else move, {*events}, part.stages)
 
         def of_adviser(adviser: Adviser) -> _Planned:
             uses = (*adviser.uses, "known") if adviser.after == "recall" else adviser.uses
-            move = self._move(adviser, "advise", uses, (type(adviser).advise, None))
+            move = self._move(adviser, adviser.name, "advise", uses, [(type(adviser).advise, None)])
+            move = (
+                _seldom(move)
+                if adviser.after == "open"
+                else replace(move, is_seldom=adviser.after == "recall")
+            )
             return _Planned(move, {adviser.after}, adviser.stages, adviser.is_wanted)
 
         return [
             *of_parts("learn", _learn, "learn"),
-            _Planned(self._move(self, "follow", (), (_follow, None)), {"end"}, tuple(Stage)),
+            _Planned(
+                _seldom(self._move(self, SCHEDULE, "follow", (), [(_follow, None)])), {"end"}, (*Stage,)
+            ),
             *of_parts("open", _open, "open"),
             *map(of_adviser, self.advisers),
             *of_parts("propose", _propose, "learn", "open"),
         ]
 
-    def _move(self, member: Any, hook: str, uses: tuple[str, ...], *steps: tuple[Any, Any]) -> Move:
-        program = "schedule" if member is self else member.name
-
+    def _move(self, member: Any, name: str, hook: str, uses: tuple[str, ...], steps: list[Any]) -> Move:
         def made(step: Any, states: Entries, due: Array, active: Array | bool) -> tuple[Entries, Array]:
-            key, schedule = self.key(states[GIVEN].key, f"{program}.{hook}"), states[COMMON].schedule
+            key, schedule = self.key(states[GIVEN].key, f"{name}.{hook}"), states[COMMON].schedule
             changed = step(member, states, replace(states[GIVEN], key=key, schedule=schedule, active=active))
             if step is _learn:
                 due = jnp.where(changed[COMMON].verdict.over, self._bits({"end"}, {*Stage}), due)
             return changed, self._due({"open"}, changed[COMMON].schedule) if step is _follow else due
 
-        def of(step: Any, when: Any) -> Step:
-            return Step(
-                functools.partial(made, step), when and (lambda states: when(states[program], states[GIVEN]))
-            )
+        def holds(when: Any, states: Entries) -> Array:
+            return when(states[name], states[GIVEN])
 
-        return Move(f"{program}.{hook}", program, uses, tuple(of(*each) for each in steps))
+        partial = functools.partial
+        steps = [Step(partial(made, step), when and partial(holds, when)) for step, when in steps]
+        return Move(f"{name}.{hook}", name, uses, (*steps,))
 
     def _due(self, events: set[str], schedule: Schedule) -> Array:
         table = np.array([self._bits(events, {stage}) for stage in Stage], np.int32)
@@ -130,6 +133,10 @@ class Team:
         return sum(
             1 << k for k, each in enumerate(self._plan) if each.events & events and stages & {*each.stages}
         )
+
+
+def _seldom(move: Move) -> Move:
+    return replace(move, program=SCHEDULE, is_seldom=True)
 
 
 def _chore(chore: Chore, part: Part[Any], states: Entries, turn: Turn) -> Entries:

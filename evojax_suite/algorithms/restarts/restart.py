@@ -100,10 +100,10 @@ def propose(restart: RestartState, run: Run) -> Array:
     return repair.fold(unfolded(restart, run), run.space)
 
 
-def unfolded(restart: RestartState, run: Run) -> Array:
-    """The same, before they are folded into the box."""
-    now = restart.distribution
-    return now.mean + now.deviation * cmaes.shaped(now, _draw(restart, restart.block, run))
+def unfolded(restart: RestartState, run: Run, rough: bool = False) -> Array:
+    """The same, before they are folded into the box. `rough` draws are faster, and `adapted` must know."""
+    now, z = restart.distribution, _draw(restart, restart.block, run, rough)
+    return now.mean + now.deviation * cmaes.shaped(now, z)
 
 
 def update(
@@ -128,10 +128,12 @@ def is_complete(restart: RestartState, run: Run) -> Array:
     return (run.generation + 1) & ((1 << restart.level) - 1) == 0
 
 
-def adapted(key: Array, old: RestartState, run: Run, needed: Array | bool) -> RestartState:
+def adapted(
+    key: Array, old: RestartState, run: Run, needed: Array | bool, rough: bool = False
+) -> RestartState:
     """After a generation's last block. Under `vmap`, a run that has not `needed` it makes no work."""
     rates = _rates(old, run.space)
-    moments, summary = _sums(old, jnp.where(needed, old.block, 0), rates, run)
+    moments, summary = _sums(old, jnp.where(needed, old.block, 0), rates, run, rough)
     best, median = summary[0], summary[1]
     outclassed = median.feasible & (run.best.score.gain_over(best) > _OUT_OF_REACH * best.gain_over(median))
     return replace(
@@ -157,17 +159,19 @@ def finished(restart: RestartState, space: Space) -> Array:
     )
 
 
-def _draw(restart: RestartState, block: Array, run: Run) -> Array:
-    return gaussian.draw(random.fold_in(restart.key, block), restart.width, run)
+def _draw(restart: RestartState, block: Array, run: Run, rough: bool) -> Array:
+    return gaussian.draw(random.fold_in(restart.key, block), restart.width, run, rough)
 
 
-def _sums(restart: RestartState, blocks: Array, rates: Rates, run: Run) -> tuple[cmaes.Moments, Score]:
+def _sums(
+    restart: RestartState, blocks: Array, rates: Rates, run: Run, rough: bool
+) -> tuple[cmaes.Moments, Score]:
     """The moments of a generation of so many blocks, and its best and median."""
     scores, now, dtype = restart.scores, restart.distribution, run.space.dtype
     places = jnp.arange(2) * (blocks * restart.width // 2)
 
     def of_block(block: Array) -> tuple[cmaes.Moments, Score]:
-        own, z, ranks = scores[block], _draw(restart, block, run), _ranks(scores, block, blocks)
+        own, z, ranks = scores[block], _draw(restart, block, run, rough), _ranks(scores, block, blocks)
         weights = jnp.where(block < blocks, rates.weights(ranks, dtype), 0)
         summary = gaussian.at_ranks(own, ranks, places)
         return cmaes.weigh(z, cmaes.shaped(now, z), weights, diagonal=now.factor is None), summary
