@@ -10,12 +10,13 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from jax import Array
+from jax import Array, lax
 
-from evojax_suite.kernels.batching import cond_any
+from evojax_suite.kernels.batching import batch_max, cond_any
 
 Entries = dict[str, Any]
 COMMON, GIVEN = "common", "given"
@@ -67,16 +68,35 @@ class InMoves:
 def joined(agenda: Agenda) -> Entries:
     """The state after all the moves that are due."""
     state, due = agenda.state, agenda.due
-    for place, move in enumerate(agenda.moves):
-        if agenda.possible >> place & 1:
-            own = {name: state[name] for name in (COMMON, *move.uses) if name in state}
-            is_due, due = due & 1 << place != 0, due & ~(1 << place)
-            for step in move.steps:
-                applies = is_due if step.when is None else is_due & step.when(own | agenda.inputs)
-                made = functools.partial(_made, step, own, agenda.inputs, due, applies)
-                own, due = cond_any(applies, made, (own, due), costly=move.is_rare)
-            state = state | own
+    moves = [(1 << place, move) for place, move in enumerate(agenda.moves) if agenda.possible >> place & 1]
+    for is_rare, neighbours in itertools.groupby(moves, lambda pair: pair[1].is_rare):
+        group = dict(neighbours)
+        own = {name: state[name] for move in group.values() for name in (COMMON, *move.uses) if name in state}
+        own, due = (_if_any if is_rare else _in_turn)(group, own, agenda.inputs, due)
+        state = state | own
     return state
+
+
+def _if_any(moves: dict[int, Move], state: Entries, inputs: Entries, due: Array) -> tuple[Entries, Array]:
+    """An accelerator asks the host once for all these. A loop works in place, where a `cond` would copy."""
+    return lax.while_loop(
+        lambda now: batch_max(now[1] & sum(moves) != 0),
+        lambda now: _in_turn(moves, now[0], inputs, now[1]),
+        (state, due),
+    )
+
+
+def _in_turn(moves: dict[int, Move], state: Entries, inputs: Entries, due: Array) -> tuple[Entries, Array]:
+    for bit, move in moves.items():
+        own = {name: state[name] for name in (COMMON, *move.uses) if name in state}
+        is_due, due = due & bit != 0, due & ~bit
+        for step in move.steps:
+            applies = is_due if step.when is None else is_due & step.when(own | inputs)
+            own, due = cond_any(
+                applies, functools.partial(_made, step, own, inputs, due, applies), (own, due)
+            )
+        state = state | own
+    return state, due
 
 
 def _made(step: Step, own: Entries, inputs: Entries, due: Array, active: Array) -> tuple[Entries, Array]:

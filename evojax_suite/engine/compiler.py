@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import gc
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -130,7 +131,7 @@ class Workshop:
 
     def order(self, *names: str, wait_for: Sequence[str] = ()) -> None:
         """Begin on these, the slowest to compile first."""
-        with self._turn, self._settings():
+        with self._turn, self._settings(), _without_collecting():
             began = time.time()
             for name in names:
                 if name not in self._orders:
@@ -139,6 +140,18 @@ class Workshop:
             self.seconds += time.time() - began
         if any(self._orders[name].is_new for name in names):
             jax.monitoring.record_event_time_span(COMPILE_EVENT, began, time.time())
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many lasting objects, and the collector would go through them again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _key(name: str, args: Any, code: Digest, sharding: Any) -> Digest:

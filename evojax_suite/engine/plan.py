@@ -32,7 +32,7 @@ _SMALL_BUDGET, _SMALL_EVALUATIONS, _SMALL_WORK = 50_000, 200_000, 2 * 10**8
 # Array elements that an algorithm touches for each variable of a row, and turns of a loop of unknown length.
 _SEARCH_WORK, _TURNS = 50, 100
 # With at most so many runs of over so many evaluations, joining the parts saves more time than it takes.
-_FEW_RUNS, _LONG_RUN = 8, 500_000
+_FEW_RUNS, _LONG_RUN = 8, 200_000
 _SHORT_SUM = 32
 # Generations in a stretch, and the array elements for a row of all runs up to which a round trip matters.
 _STRETCH, _LIGHT = 16, 10**7

@@ -12,8 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from evojax_suite.kernels.batching import unbatched
+from evojax_suite.kernels.fusion import fusion_barrier
+
 # An array with more numbers has a buffer of its own, which only what changes it has to copy.
-_MOST_PACKED = 512
+_MOST_PACKED = 256
 
 
 class Rows:
@@ -62,8 +65,10 @@ class Rows:
 
     def written(self, new: Any, buffers: list[Array], old: Any) -> list[Array]:
         """The buffers from which `old` was read, with `new` in its place."""
-        row = buffers[0]
-        for start, words in self._changes(new, row, old).items():
+        changes = self._changes(new, buffers[0], old)
+        # Into a copy: a kernel that also reads the row would work out its change at every place of it.
+        row = fusion_barrier(buffers[0]) if changes else buffers[0]
+        for start, words in changes.items():
             row = lax.dynamic_update_slice(row, words, (np.int32(start),), allow_negative_indices=False)
         return [row, *self._large_of(new)]
 
@@ -96,6 +101,8 @@ class Rows:
 
     def _words(self, leaf: Array) -> Array:
         is_float = jnp.issubdtype(leaf.dtype, jnp.floating)
+        if leaf.ndim > 1 and unbatched.value:  # made in a flat loop, each number would cost a division
+            leaf = fusion_barrier(leaf)
         words = (lax.bitcast_convert_type if is_float else lax.convert_element_type)(leaf, self._word)
         return lax.reshape(words, (words.size,))
 

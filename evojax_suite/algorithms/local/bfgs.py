@@ -15,6 +15,7 @@ from evojax_suite.core.state import Run
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels.batching import cond_any
+from evojax_suite.kernels.fusion import in_place
 
 
 @pytree
@@ -73,6 +74,7 @@ class BFGS(Optimizer[BFGSState]):
             quasi_newton.searched(state, told, 1, run, constrained),
             quasi_newton.measured(state, told, run, constrained),
         )
+        now = in_place(now)
         turned = partial(quasi_newton.turned, now, ~state.searching, space, constrained, turns)
         return _asking(cond_any(turns, turned, now), space)
 

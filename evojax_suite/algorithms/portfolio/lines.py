@@ -50,7 +50,7 @@ class Lines:
 
 class LineSearches(Part[Lines]):
     name, stages = "lines", (Stage.LINES,)
-    seldom = ()
+    seldom, rare = (), ("learn",)
 
     def suits(self, run: Run) -> bool:
         space = run.space

@@ -63,7 +63,7 @@ class QuadraticModel(Adviser):
         now = select((old.distance > 0) & (score.best() == width), _followed(old, now, space), now)
         added = _added(old, samples.unfolded, score[:-1])
         due = turn.active & _is_due(added, turn.run.generation, width)
-        model, now = cond_any(due, lambda: _consulted(added, now, space), (added, now), costly=True)
+        model, now = cond_any(due, lambda: _consulted(added, now, space), (added, now))
         restart = replace(samples.restart, distribution=now)
         samples = replace(samples, restart=restart, offer=model.minimum, offered=model.distance > 0)
         return {"sampling": samples, "model": model}

@@ -31,6 +31,7 @@ class Probed:
 class Probe(Part[Probed]):
     name, stages = "probe", (Stage.PROBE,)
     seldom = ("open", "propose", "learn")
+    rare = ("learn",)
 
     def suits(self, run: Run) -> bool:
         return lines.LineSearches().suits(run)

@@ -86,23 +86,21 @@ class Team:
                 move = replace(move, is_rare=hook in part.rare)
                 yield _Planned(_seldom(move) if hook in part.seldom else move, {*events}, part.stages)
 
-        def of_adviser(adviser: Adviser) -> _Planned:
-            uses = (*adviser.uses, "known") if adviser.after == "recall" else adviser.uses
-            move = self._move(adviser, adviser.name, "advise", uses, [(type(adviser).advise, None)])
-            move = (
-                _seldom(move)
-                if adviser.after == "open"
-                else replace(move, is_seldom=adviser.after == "recall")
-            )
-            return _Planned(move, {adviser.after}, adviser.stages, adviser.is_wanted)
+        def of_advisers(*events: str) -> Iterator[_Planned]:
+            for adviser in (each for each in self.advisers if each.after in events):
+                uses = (*adviser.uses, "known") if adviser.after == "recall" else adviser.uses
+                move = self._move(adviser, adviser.name, "advise", uses, [(type(adviser).advise, None)])
+                move = replace(move, is_seldom=adviser.after == "recall", is_rare=adviser.after == "learn")
+                move = _seldom(move) if adviser.after == "open" else move
+                yield _Planned(move, {adviser.after}, adviser.stages, adviser.is_wanted)
 
+        follow = _seldom(self._move(self, SCHEDULE, "follow", (), [(_follow, None)]))
         return [
-            *of_parts("learn", _learn, "learn"),
-            _Planned(
-                _seldom(self._move(self, SCHEDULE, "follow", (), [(_follow, None)])), {"end"}, (*Stage,)
-            ),
+            *sorted(of_parts("learn", _learn, "learn"), key=lambda planned: planned.move.is_rare),
+            *of_advisers("learn"),
+            _Planned(follow, {"end"}, (*Stage,)),
             *of_parts("open", _open, "open"),
-            *map(of_adviser, self.advisers),
+            *of_advisers("open", "recall"),
             *of_parts("propose", _propose, "learn", "open"),
         ]
 
