@@ -1,11 +1,11 @@
 """How much memory a job may use."""
 
 import contextlib
+import os
 from pathlib import Path
 from typing import Any
 
 import jax
-import psutil
 
 WORKING_COPIES = 3
 """A step holds the old state, the new one and temporaries of about the same size."""
@@ -37,7 +37,12 @@ def capacity(device: Any = None) -> int:
     limit = ((device or default_device()).memory_stats() or {}).get("bytes_limit", 0)
     if limit > 0:  # some allocators say 0 or -1
         return int(limit)
-    total = psutil.virtual_memory().total
+    try:
+        total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        import psutil  # which takes a twentieth of a second
+
+        total = psutil.virtual_memory().total
     with contextlib.suppress(ValueError, OSError):
         total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
     return total
