@@ -167,6 +167,10 @@ def outside_calls(lowered: Any) -> set[str]:
     return {name for name in targets if not re.match(r"[A-Z]|mhlo\.|xla\.sdy\.|annotate_|shape_assert", name)}
 
 
+may_mark = jax.make_user_context(True)
+"""False while a program is traced again because XLA has refused it."""
+
+
 def as_one_kernel(loop: Callable[..., Any], most: int, spared: int, *args: Any) -> Any:
     """`loop(*args)`, which a CPU runs as one piece of code if it can. It must read every argument.
 
@@ -174,7 +178,7 @@ def as_one_kernel(loop: Callable[..., Any], most: int, spared: int, *args: Any) 
     work. Later releases see to it themselves. No array may have over `most` numbers, unless its first axis
     has the length `spared`.
     """
-    if jax.__version_info__ >= (0, 11):
+    if jax.__version_info__ >= (0, 11) or not may_mark.value:
         return loop(*args)
 
     def fits(jaxpr: Any) -> bool:

@@ -6,8 +6,9 @@ import functools
 import gc
 import threading
 import time
+import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -77,49 +78,46 @@ class Order:
     Make it, and wait for it, under the settings that it is to be traced with.
     """
 
-    def __init__(self, name: str, source: Source, sharding: Any, pool: ThreadPoolExecutor) -> None:
+    def __init__(self, name: str, source: Source, sharding: Any, pool: Executor) -> None:
         """`sharding` is that of every output."""
-        self._source, self._sharding, self._pool = source, sharding, pool
         devices = list(sharding.mesh.devices.flat) if hasattr(sharding, "mesh") else list(sharding.device_set)
-        key = _key(name, source.args, source.code, sharding)
+        self._sharding, self._on_cpu = sharding, devices[0].platform == "cpu"
+        self._stored = _key(name, source.args, source.code, sharding)
         # A file serves any client, but a loaded program only its own.
-        self._key, self._on_cpu = (
-            key._replace(text=f"{key.text} {id(devices[0].client)}"),
-            devices[0].platform == "cpu",
-        )
-        self._stored, self._future = key, cache.recall(self._key)
+        self._loaded = self._stored._replace(text=f"{self._stored.text} {id(devices[0].client)}")
+        self._future = cache.recall(self._loaded)
         self.is_new = self._future is None
         """Whether this process has not asked for it before."""
-        if self.is_new and (path := cache.entry(key)) and path.exists():
+        if self.is_new and (path := cache.entry(self._stored)) and path.exists():
             rebuild = functools.partial(_loaded, devices, jax.config.read("jax_enable_x64"))
-            self._begin(cache.load, path, rebuild)
+            self._keep(pool.submit(cache.load, path, rebuild))
         elif self.is_new:
-            self._compile()
+            self._compile(source, pool)
 
-    def result(self) -> Program:
-        """Once it is ready."""
-        if self._future.exception() or self._future.result() is None:  # a damaged file, or an earlier failure
-            self._compile()
+    def result(self, source: Callable[[], Source], pool: Executor) -> Program:
+        """Once it is ready. After a damaged file or a failure, it is compiled once more."""
+        if self._future.exception() or self._future.result() is None:
+            with jax_private.may_mark(not self._future.exception()):
+                self._compile(source(), pool)
         return self._future.result()
 
-    def _compile(self) -> None:
-        path = cache.entry(self._stored)
-        lowered = _lowered(self._source, self._sharding, path)
-        self._begin(_compiled, lowered, self._source.effort if self._on_cpu else None, path)
+    def _compile(self, source: Source, pool: Executor) -> None:
+        path, effort = cache.entry(self._stored), source.effort if self._on_cpu else None
+        self._keep(pool.submit(_compiled, _lowered(source, self._sharding, path), effort, path))
 
-    def _begin(self, *work: Any) -> None:
-        self._future = self._pool.submit(*work)
-        cache.remember(self._key, self._future)
+    def _keep(self, future: Future[Any]) -> None:
+        self._future = future
+        cache.remember(self._loaded, future)
 
 
 class Workshop:
     """The programs of one job, by name."""
 
     def __init__(self, source: Callable[[str], Source], sharding: Any, settings: Callable[[], Any]) -> None:
-        """`settings()` is the context in which to trace."""
-        self._source, self._sharding, self._settings = source, sharding, settings
+        """`source` is a method of the owner, and `settings()` the context in which to trace."""
+        self._source: Any = weakref.WeakMethod(source)  # or only the collector could free the job's arrays
+        self._sharding, self._settings, self._turn = sharding, settings, threading.Lock()
         self._orders: dict[str, Order] = {}
-        self._pool, self._turn = ThreadPoolExecutor(2), threading.Lock()
         self.ready: dict[str, Program] = {}
         self.seconds = 0.0
         """How long the job has waited."""
@@ -131,12 +129,15 @@ class Workshop:
 
     def order(self, *names: str, wait_for: Sequence[str] = ()) -> None:
         """Begin on these, the slowest to compile first."""
-        with self._turn, self._settings(), _without_collecting():
+        source, pool = self._source(), ThreadPoolExecutor(2)
+        with self._turn, self._settings(), _without_collecting(), contextlib.ExitStack() as ending:
+            ending.callback(pool.shutdown, wait=False)
             began = time.time()
             for name in names:
                 if name not in self._orders:
-                    self._orders[name] = Order(name, self._source(name), self._sharding, self._pool)
-            self.ready |= {name: self._orders[name].result() for name in wait_for}
+                    self._orders[name] = Order(name, source(name), self._sharding, pool)
+            for name in wait_for:
+                self.ready[name] = self._orders[name].result(functools.partial(source, name), pool)
             self.seconds += time.time() - began
         if any(self._orders[name].is_new for name in names):
             jax.monitoring.record_event_time_span(COMPILE_EVENT, began, time.time())

@@ -92,7 +92,8 @@ def _name(function: Any, args: Any, device: Any) -> Digest:
 def _program(function: Callable[..., Any], args: Any, name: Digest, device: Any) -> Callable[..., Any]:
     source = Source(function, jax.tree.map(plain_shape, args), name, "brief", commits=False)
     with _tracing(device), ThreadPoolExecutor(1) as pool:
-        return Order("eager", source, jax.sharding.make_single_device_sharding(device), pool).result().call
+        order = Order("eager", source, jax.sharding.make_single_device_sharding(device), pool)
+        return order.result(lambda: source, pool).call
 
 
 @contextlib.contextmanager

@@ -40,6 +40,9 @@ class Moves:
         self.rows = {name: Rows(entry, word) for name, entry in self._shapes.items()}
         fitting = _MOST_BYTES // size_in_bytes((state, inputs[GIVEN]))
         self.capacity = min(MOST_RUNS, 1 << max(fitting.bit_length() - 1, 0))
+        self.is_small = self.capacity == MOST_RUNS
+        """Whether the arrays are so small that code which seldom runs need not be optimised."""
+        self._inputs = [*inputs]
         self._uses: dict[str, tuple[list[str], list[str]]] = {}
         """For each program, the entries that it may change, and those that it only reads."""
         for move in moves:
@@ -49,6 +52,24 @@ class Moves:
 
     def __contains__(self, program: str) -> bool:
         return program in self._uses
+
+    def inputs(self, step: str) -> list[str]:
+        """The entries that the moves of "init" or "tell" only read."""
+        return self._inputs if step == "init" else [GIVEN]
+
+    def shapes(self, entry: str) -> list[jax.ShapeDtypeStruct]:
+        """Of its buffers in a slab."""
+        return self.rows[entry].shapes(self.capacity, self._sharding)
+
+    def spans(self, runs: int) -> list[slice]:
+        """Each slab's share of so many runs."""
+        return [slice(first, first + self.capacity) for first in range(0, runs, self.capacity)]
+
+    def padded(self, tree: Any, xp: Any) -> Any:
+        """Arrays of some runs, with as many rows as a slab."""
+        return jax.tree.map(
+            lambda a: xp.pad(a, [(0, self.capacity - len(a))] + [(0, 0)] * (a.ndim - 1)), tree
+        )
 
     def play(self, slab: Slab, due: Array, programs: Workshop, before: Callable[[str], Any] | None) -> None:
         """Make all the moves that are `due`. That uses up buffers, so `before` is told of each entry."""
@@ -72,12 +93,10 @@ class Moves:
         """It takes what is due and the entries that it uses, and returns all but those that it only reads."""
         due = jax.ShapeDtypeStruct((self.capacity,), np.int32, sharding=self._sharding)
         uses, names = self._uses[program], tuple(move.name for move in self._moves)
-        changed, read = (
-            [self.rows[name].shapes(self.capacity, self._sharding) for name in each] for each in uses
-        )
+        changed, read = ([*map(self.shapes, each)] for each in uses)
         code = digest(settings(), names, signature([[self._shapes[name] for name in each] for each in uses]))
         is_seldom = all(move.is_seldom for move in self._moves if move.program == program)
-        effort = "least" if is_seldom and self.capacity == MOST_RUNS else "small"  # or its arrays are large
+        effort = "least" if is_seldom and self.is_small else "small"
         donated = 1 + sum(map(len, changed))
         return Source(functools.partial(self._whole, program), (due, changed, read), code, effort, donated)
 
