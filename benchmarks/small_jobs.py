@@ -13,7 +13,7 @@ import tempfile
 import time
 
 import numpy as np
-from common import DEFAULT, machine, print_table, sized
+from common import DEFAULT, few, machine, print_table, sized
 
 import evojax_suite as ejs
 
@@ -31,6 +31,23 @@ for weight in map(float, sys.argv[1:]):
     space = ejs.Space.box(lower=jnp.full(6, -3.0), upper=4.0)
     result = ejs.minimize(loss, space, {DEFAULT!r}, budget=5_000)
     assert float(result.fun) < {sized(5, 500)}
+    print(time.perf_counter() - began)
+"""
+# The same first call, and then what a user of a notebook might change.
+EDITS = {
+    "A budget of 30,000": "budget=30_000",
+    "`x0`": "space=ejs.Space.box(lower=jnp.full(6, -3.0), upper=4.0, x0=0.0)",
+    "`target`": "target=1e-6",
+    "`record`": "record=True",
+    "`known`": "known=(points, [float(loss(x)) for x in points])",
+    "32 runs": "runs=32",
+}
+EDITED = f"""
+import numpy as np
+points = np.random.default_rng(0).uniform(-3, 4, (40, 6))
+for edit in [{", ".join(f"dict({edit})" for edit in few(EDITS.values()))}]:
+    began = time.perf_counter()
+    ejs.minimize(loss, **dict(space=space, algorithm={DEFAULT!r}, budget=5_000) | edit).fun.block_until_ready()
     print(time.perf_counter() - began)
 """
 SCIPY = """
@@ -63,6 +80,11 @@ def scripts():
         first, (call, another) = script(OURS, 100, 101, cache=cache)
         later, scipy = script(OURS, 102, cache=cache)[0], script(SCIPY, cache=cache)[0]
     return first - another, later, scipy, later / scipy, call, another, another / call
+
+
+def edits():
+    with tempfile.TemporaryDirectory() as cache:
+        return script(OURS + EDITED, 100, cache=cache)[1][1:]
 
 
 class Timed:
@@ -116,6 +138,7 @@ def main():
     ]
     if repeats:
         print_table(columns, [np.median([scripts() for _ in range(repeats)], 0).tolist()])
+        print_table([*few(EDITS)], [np.median([edits() for _ in range(repeats)], 0).tolist()])
 
     solvers = {name: ours(name) for name in sized(("auto", "cmaes", "de"), ["de"])}
     solvers |= {"pycma": pycma(bounds=[-5, 5]), "pycma without bounds": pycma()}

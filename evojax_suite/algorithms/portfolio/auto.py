@@ -106,9 +106,8 @@ class Auto(Optimizer[Entries]):
         common = state[COMMON]
         if self.population is None:
             return state, common.rows
-        nearby = neighbours.of_best(
-            key, common.rows, len(common.rows), common.schedule.clock, run
-        )  # for idle workers
+        # Workers that a part leaves idle get neighbours of the best point.
+        nearby = neighbours.of_best(key, common.rows, len(common.rows), common.schedule.clock, run)
         return state, select(common.wanted, common.rows, nearby)
 
     def wanted(self, state: Entries, run: Run) -> Array:
@@ -154,9 +153,8 @@ class Auto(Optimizer[Entries]):
 
     def _team(self, run: Run) -> Team:
         def chosen(members: Any) -> Any:
-            return [
-                each for each, switch in members if each.suits(run) and (not switch or getattr(self, switch))
-            ]
+            switched_on = (each for each, option in members if option is None or getattr(self, option))
+            return [each for each in switched_on if each.suits(run)]
 
         parts = chosen(PARTS)
         names = {part.name for part in parts}
