@@ -47,7 +47,7 @@ import numpy as np
 points = np.random.default_rng(0).uniform(-3, 4, (40, 6))
 for edit in [{", ".join(f"dict({edit})" for edit in few(EDITS.values()))}]:
     began = time.perf_counter()
-    ejs.minimize(loss, **dict(space=space, algorithm={DEFAULT!r}, budget=5_000) | edit).fun.block_until_ready()
+    ejs.minimize(loss, **dict(space=space, algorithm={DEFAULT!r}, budget=5_000) | edit).fun.tolist()
     print(time.perf_counter() - began)
 """
 SCIPY = """

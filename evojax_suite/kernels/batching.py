@@ -41,11 +41,6 @@ def cond_any(needed: Array, work: Callable[[], T], otherwise: T, costly: bool = 
     return lax.cond(anyone, lambda: _where(needed, work(), otherwise), lambda: otherwise)
 
 
-def either(choice: Array, first: Callable[[], T], second: Callable[[], T]) -> T:
-    """`first()` if `choice` is true, else `second()`. A batch works out both, and a lone run only its own."""
-    return lax.cond(choice, first, second) if unbatched.value else _where(choice, first(), second())
-
-
 def update_if(needed: Array, update: Callable[[T], T], state: T) -> T:
     """`cond_any` for large states: a loop of no or one turn works in place, where a `cond` would copy.
 

@@ -14,7 +14,7 @@ from jax.scipy.special import erfc
 
 from evojax_suite.algorithms.local import differences
 from evojax_suite.algorithms.portfolio import neighbours
-from evojax_suite.algorithms.portfolio.part import Adviser, Part, Turn
+from evojax_suite.algorithms.portfolio.part import Adviser, Chore, Part, Turn
 from evojax_suite.algorithms.portfolio.schedule import Stage, Verdict
 from evojax_suite.core.moves import Entries
 from evojax_suite.core.score import Population, Score
@@ -22,7 +22,7 @@ from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random
-from evojax_suite.kernels.batching import batch_max, either
+from evojax_suite.kernels.batching import batch_max
 from evojax_suite.kernels.linalg import cholesky_or_identity, invert_lower, matmul
 
 # The most variables, and the most points.
@@ -40,26 +40,27 @@ class Seen:
     relevance: Array
     """For each variable, the log of its inverse squared length scale; and last the log of the noise."""
     batches: Array
+    rows: Array
+    wanted: Array
 
 
 class Surrogate(Part[Seen]):
     name, stages = "surrogate", (Stage.SURROGATE,)
     seldom, rare = (), ("propose",)
+    chores = (Chore("propose", lambda seen, _: seen.score.evaluated.any(), lambda *args: _promising(*args)),)
 
     def suits(self, run: Run) -> bool:
         return run.space.integer is not None and run.space.dim <= _LIMIT
 
     def blank(self, turn: Turn) -> Seen:
+        """With uniform points to begin on."""
         space = turn.space
         x, score = jnp.zeros((POINTS, space.dim), space.dtype), Score.unknown((POINTS,), space.dtype)
-        return Seen(x=x, score=score, relevance=_prior(space), batches=jnp.int32(0))
+        rows, wanted = space.settled(space.sample(turn.key, turn.rows)), jnp.arange(turn.rows) < _FIRST_DESIGN
+        return Seen(x=x, score=score, relevance=_prior(space), batches=jnp.int32(0), rows=rows, wanted=wanted)
 
     def propose(self, state: Seen, turn: Turn) -> tuple[Seen, Array, Array]:
-        def uniform() -> tuple[Seen, Array, Array]:
-            rows = turn.space.settled(turn.space.sample(turn.key, turn.rows))
-            return state, rows, jnp.arange(turn.rows) < _FIRST_DESIGN
-
-        return either(state.score.evaluated.any(), lambda: _promising(state, turn), uniform)
+        return state, state.rows, state.wanted
 
     def learn(self, state: Seen, turn: Turn) -> tuple[Seen, Verdict]:
         # Some of a small budget is left for a descent, which finds the digits that ranks do not show.
@@ -97,7 +98,7 @@ def _including(old: Seen, told: Population, space: Space) -> Seen:
     return replace(old, x=x, score=score)
 
 
-def _promising(old: Seen, turn: Turn) -> tuple[Seen, Array, Array]:
+def _promising(old: Seen, turn: Turn) -> Seen:
     """Fit, and choose at least as many rows as are evaluated at once."""
     candidate_key, fill_key, option_key = random.split(turn.key, 3)
     x, score, space = old.x, old.score, turn.space
@@ -131,7 +132,7 @@ def _promising(old: Seen, turn: Turn) -> tuple[Seen, Array, Array]:
     rows = _chosen(candidates, mean, explained, is_new, weights, noise, count, turn.rows, space)
     wanted = jnp.arange(len(rows)) < count
     rows = select(wanted, rows, space.settled(space.sample(fill_key, len(rows))))
-    return replace(old, relevance=relevance, batches=old.batches + 1), rows, wanted
+    return replace(old, relevance=relevance, batches=old.batches + 1, rows=rows, wanted=wanted)
 
 
 def _prior(space: Space) -> Array:

@@ -64,7 +64,9 @@ class Team:
         state |= _blanks(self, replace(turn, schedule=schedule))
         events, inputs = ({"open"}, {}) if known is None else ({"open", "recall"}, {"known": known})
         due = self._due(events, schedule)
-        return Agenda(self.moves, state, {GIVEN: turn} | inputs, due, self._bits(events, stages))
+        # Only known points give a part chores before its first batch.
+        moves = [replace(move, steps=move.steps[-1:]) if known is None else move for move in self.moves]
+        return Agenda(moves, state, {GIVEN: turn} | inputs, due, self._bits(events, stages))
 
     def told(self, state: Entries, turn: Turn, stages: set[Stage]) -> Agenda:
         """What leads from `turn.told` to the next batch, in a run that never leaves these stages."""
