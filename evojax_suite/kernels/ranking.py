@@ -73,7 +73,8 @@ def least(*keys: Array) -> tuple[Array, ...]:
     def in_one_pass(*keys: Array) -> tuple[Array, ...]:
         def earlier(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
             wins = precedes(a, b)
-            return tuple(jnp.where(wins, own, other) for own, other in zip(a, b, strict=True))
+            # Not `jnp.where`, which is a call: JAX 0.10 crashes on an unused reduction that holds one.
+            return tuple(lax.select(wins, own, other) for own, other in zip(a, b, strict=True))
 
         last = (*(np.array(np.inf, key.dtype) for key in keys), np.int32(len(keys[0]) - 1))
         return lax.reduce((*keys, lax.iota(np.int32, len(keys[0]))), last, earlier, (0,))
