@@ -128,8 +128,9 @@ class Optimizer(Options, Generic[S]):
 
         Args:
             task: has the `space`, and `is_audited`, which says that the result is an estimate under noise.
-                From `minimize` it also has the `budget` (None in a loop of your own, and perhaps traced),
-                `timed`, a host function's `workers` (or 0), and `limits`, which is empty without constraints.
+                `limits` is empty without constraints; in a loop of your own, while none have been mentioned,
+                so the state's shapes may not depend on it. From `minimize` it also has the `budget` (None in
+                such a loop, and perhaps traced), `timed`, and a host function's `workers` (or 0).
 
         Returns:
             An optimizer. One that wraps another binds that.
@@ -233,7 +234,8 @@ class Optimizer(Options, Generic[S]):
                 f"constraints is {columns}, but known has {given} constraint values a point (an equality "
                 "counts twice); give (points, values, constraints)"
             )
-        bound = self.bind(Task(space=space, noisy=task.is_audited))  # by no more than `task_of` will know
+        # By no more than `task_of` will know.
+        bound = self.bind(Task(space=space, noisy=task.is_audited, constraints=bool(columns or given)))
         task = replace(task, optimizer=bound, space=within_range(space))
         return _eager().first_state(plain_first_state, task) or first_state(task)
 
