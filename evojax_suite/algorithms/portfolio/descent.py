@@ -88,8 +88,9 @@ class Descents(Part[Descending]):
         hopeless = ~state.turns & quasi_newton.is_outclassed(descent, turn.run)
         over = descent.finished | hopeless | (schedule.spent >= longest)
         rough = ~quasi_newton.has_converged(descent, turn.space)
+        on_a_plateau = (descent.pace == 0) | ~descent.slopes[0].any()
         # Three of its iterations are tries with more careful differences.
-        blind = (descent.pace == 0) | (rough & (descent.iterations <= turn.space.dim + 3))
+        blind = on_a_plateau | (rough & (descent.iterations <= turn.space.dim + 3))
         return state, Verdict(over=over, rough=rough, blind=blind)
 
 
