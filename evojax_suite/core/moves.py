@@ -61,7 +61,11 @@ class InMoves:
     """An `Optimizer` that calls `play` once in `start` and once in `update`, as the engine needs."""
 
     def moves(self, run: Any) -> tuple[list[Move], list[str]]:
-        """For a run's shapes: all the moves, and the programs that it is sure to need."""
+        """For a run's shapes: all the moves, and the programs that it will likely need."""
+        raise NotImplementedError
+
+    def unpruned(self) -> Any:
+        """With every move possible. Only `joined` gains by leaving some out, so the engine goes by this."""
         raise NotImplementedError
 
 

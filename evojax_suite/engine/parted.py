@@ -41,7 +41,7 @@ class Parted(Search):
 
     @classmethod
     def _shapes_of(cls, task: Task) -> Any:
-        return shapes_of(task, handover.outputs)
+        return shapes_of(replace(task, optimizer=task.optimizer.unpruned()), handover.outputs)
 
     @classmethod
     def _bytes_kept(cls, shapes: Any) -> int:
@@ -53,7 +53,7 @@ class Parted(Search):
         return ["before tell", "tell", *own, "before init", "init", "result"]
 
     def _compile(self, *names: str) -> None:
-        """The moves that the job is sure to need are begun too, and awaited only when they are due."""
+        """The moves that the job will likely need are begun too, and awaited only when they are due."""
         self._programs.order(*self._usual_moves if "tell" in names else (), *names, wait_for=names)
 
     @property

@@ -25,8 +25,8 @@ _CACHE_BYTES = 2**20
 _PARTED_CHUNK = 128
 # The array elements for a row of all runs from which a job in parts gains by threads.
 _WORTH_THREADS = 60_000
-# The most for one row that are light, and the budget from which two calls less a generation repay compiling.
-_LIGHT_IN_PARTS, _CHAINED_FROM = 2_000, 15_000
+# The most for one row of a light objective.
+_LIGHT_IN_PARTS = 2_000
 # Within these, two calls a generation on one thread take about as long as compiling the fused loop, or less.
 _SMALL_BUDGET, _SMALL_EVALUATIONS, _SMALL_WORK = 50_000, 200_000, 2 * 10**8
 # Array elements that an algorithm touches for each variable of a row, and turns of a loop of unknown length.
@@ -186,8 +186,7 @@ def _in_parts(plan: Plan, task: Task, jaxpr: Any, stepwise: bool) -> Plan:
     loops, work = not stepwise and not jaxpr.effects, elements(jaxpr)
     threaded = loops and task.count * (work + _SEARCH_WORK * task.space.dim) >= _WORTH_THREADS
     is_light = work <= _LIGHT_IN_PARTS and not jaxpr.effects
-    is_long = int(task.budget) > _CHAINED_FROM or task.count * int(task.budget) > _SMALL_EVALUATIONS
-    chains = loops and is_light and is_long
+    chains = loops and is_light and not _is_small(task, jaxpr)
     return dataclasses.replace(
         plan, parted=True, loops=loops, threaded=threaded, is_light=is_light, chains=chains
     )

@@ -191,6 +191,10 @@ class _BoundAuto(Auto, InMoves):
 
     def moves(self, run: Run) -> tuple[list[Move], list[str]]:
         team = self._team(run)
-        usual = ["scan", *["surrogate"] * self._models, "descent", "sampling", SCHEDULE]
-        usual += ["model"] * (not self.local)
+        first = ["slopes"] * (run.known is not None) + ["surrogate"] * self._models
+        later = ["model"] * (not self.local) + ["evolution"] * self._evolves
+        usual = ["scan", *first, "descent", "sampling", SCHEDULE, *later]
         return team.moves, [name for name in usual if any(move.program == name for move in team.moves)]
+
+    def unpruned(self) -> Self:
+        return replace(self, _evolves=True, _models=True)
