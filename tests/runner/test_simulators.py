@@ -160,7 +160,8 @@ def test_the_default_tunes_an_option_before_it_dismisses_it():
         option = p["kernel"]
         return floor[option] + 8 * (np.log10(p["c"]) - setting[option]) ** 2 + 0.02 * (p["degree"] - 2) ** 2
 
-    assert np.mean(ejs.minimize(ejs.host(fun), space, budget=100, runs=16).fun < 0.05) > 0.9
+    found = ejs.minimize(ejs.host(fun), space, budget=100, runs=32).fun < 0.05
+    assert np.mean(found) > 0.75  # three deviations below the 0.91 of 96 runs
 
 
 @pytest.mark.parametrize("name", ["auto", "de", "cmaes", "pso"])
