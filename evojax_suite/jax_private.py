@@ -48,6 +48,7 @@ ONE_THREAD: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,dot-library-rewriter",
 }
 """For small arrays, on which other threads spin for longer than they work. `as_one_kernel` needs this."""
+FEW_STEPS = 8
 _NOT_IN_A_KERNEL = {"sort", "top_k", "fft", "ffi_call", *LAPACK}
 
 
@@ -172,14 +173,11 @@ may_mark = jax.make_user_context(True)
 
 
 def as_one_kernel(loop: Callable[..., Any], most: int, spared: int, *args: Any) -> Any:
-    """`loop(*args)`, which a CPU runs as one piece of code if it can. It must read every argument.
+    """`loop(*args)`, which a CPU runs as one piece of code if it can. On JAX 0.10 it must read all `args`.
 
-    JAX 0.10 otherwise calls a kernel for each array, which on a few numbers takes four times as long as the
-    work. Later releases see to it themselves. No array may have over `most` numbers, unless its first axis
-    has the length `spared`.
+    XLA otherwise calls a kernel for each array, which on a few numbers takes four times as long as the work.
+    No array may have over `most` numbers, unless its first axis has the length `spared`.
     """
-    if jax.__version_info__ >= (0, 11) or not may_mark.value:
-        return loop(*args)
 
     def fits(jaxpr: Any) -> bool:
         return all(
@@ -191,11 +189,29 @@ def as_one_kernel(loop: Callable[..., Any], most: int, spared: int, *args: Any) 
         )
 
     called = jax.jit(loop)
-    leaves, structure = jax.tree.flatten(called(*args))
+    outputs = called(*args)
     with contextlib.suppress(*_GONE):
         if fits(called.trace(*args).jaxpr.jaxpr):
+            return _marked(outputs, xla_cpu_small_call="true")
+    return outputs
+
+
+def as_one_step(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, as one step of the loop in `as_one_kernel`.
+
+    JAX 0.12.2 declines a loop in which kernels with large buffers could run side by side. It does not look
+    for them in a loop or a call of at most `FEW_STEPS` steps.
+    """
+    return _marked(jax.jit(function)(*args)) if jax.__version_info__ >= (0, 12, 2) else function(*args)
+
+
+def _marked(outputs: Any, **marks: str) -> Any:
+    """The outputs of a `jit`, which XLA then keeps as a call."""
+    leaves, structure = jax.tree.flatten(outputs)
+    with contextlib.suppress(*_GONE):
+        if may_mark.value:
             mark = import_module("jax.experimental.xla_metadata").set_xla_metadata
-            leaves[0] = mark(leaves[0], xla_cpu_small_call="true", inlineable="false")
+            leaves[0] = mark(leaves[0], inlineable="false", **marks)
     return jax.tree.unflatten(structure, leaves)
 
 

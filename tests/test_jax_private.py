@@ -131,6 +131,31 @@ def test_a_small_loop_is_one_kernel_unless_it_sorts(sorts):
     assert sorts or "xla_cpu_small_call" in compiled.as_text()
 
 
+def test_a_loop_over_large_buffers_is_one_kernel_if_it_takes_few_steps(tmp_path):
+    def doubled(row, some):
+        return [each.at[row].get(mode="clip") * 2 for each in some]
+
+    def written(row, some):
+        pairs = zip(some, doubled(row, some), strict=True)
+        return [jax.lax.dynamic_update_index_in_dim(each, new, row, 0) for each, new in pairs]
+
+    def turn(now):
+        row, halves = now
+        return row + 1, [jax_private.as_one_step(written, row, half) for half in halves]
+
+    def loop(halves):
+        end = sum(each[0, 0] for half in halves for each in half).astype(int)
+        return jax.lax.while_loop(lambda now: now[0] < end, turn, (0, halves))[1]
+
+    halves = [[np.ones((128, 300 + size), np.float32) for size in range(6)]] * 2
+    lowered = jax.jit(lambda halves: jax_private.as_one_kernel(loop, 400, 128, halves)).lower(halves)
+    compiled = lowered.compile(
+        jax_private.QUICK_CODE | jax_private.ONE_THREAD | {"xla_dump_to": str(tmp_path)}
+    )
+    assert all(each[:, 0].tolist() == [2] * 12 + [1] * 116 for half in compiled(halves) for each in half)
+    assert 0 < len([*tmp_path.glob("*.o")]) < 6  # one for each kernel
+
+
 def test_source_lines_can_be_left_out():
     before = jax.config.jax_traceback_in_locations_limit
     jax.config.update("jax_traceback_in_locations_limit", 5)

@@ -21,8 +21,8 @@ from evojax_suite.kernels.platforms import as_accelerator
 _MEMORY_SHARE = 0.5
 # A CPU chunk whose state is about this large stays in a core's cache.
 _CACHE_BYTES = 2**20
-# In parts, a chunk touches little of its state. With fewer runs, threads would wait for the interpreter.
-_PARTED_CHUNK = 128
+SLAB_RUNS = 128
+"""The most in a slab, and in a threaded chunk in parts. With fewer, calls would outweigh the work."""
 # The array elements for a row of all runs from which a job in parts gains by threads.
 _WORTH_THREADS = 60_000
 # The most for one row of a light objective.
@@ -94,7 +94,7 @@ class Plan:
         if shares > 1:
             return dataclasses.replace(self, chunk=math.ceil(wave / shares) * shares)
         threads = min(cores(), wave) if self.threaded and device.platform == "cpu" and not self.mesh else 1
-        fitting = _PARTED_CHUNK if self.parted else _CACHE_BYTES / kept
+        fitting = SLAB_RUNS if self.parted else _CACHE_BYTES / kept
         chunks = threads * math.ceil(wave / (fitting * threads)) if threads > 1 else 1
         chunk = math.ceil(wave / chunks)
         return dataclasses.replace(self, chunk=chunk, chunks=math.ceil(wave / chunk), threads=threads)
@@ -167,13 +167,13 @@ def for_jax(task: Task, devices: Any, jaxpr: Any, mesh: Mesh | None, stepwise: b
     if mesh is not None:
         plan = Plan(devices=tuple(mesh.local_devices[:1]), mesh=mesh)
     first = plan.devices[0]
-    is_small, is_alone = _is_small(task, jaxpr), len(plan.devices) == 1
+    is_small, is_alone = _is_small(task, work := elements(jaxpr)), len(plan.devices) == 1
     is_long = task.count <= _FEW_RUNS and task.budget > _LONG_RUN
     parted = mesh is None and _has_parts(task, first) and not is_long
     if (is_small and (devices is None or is_alone)) or (parted and is_alone):
         stays = mesh is not None or jaxpr.effects  # its data, or its tokens, are on JAX's own devices
         plan = dataclasses.replace(plan, devices=(first if stays else without_hand_over(first),))
-        return _in_parts(plan, task, jaxpr, stepwise) if parted else plan
+        return _in_parts(plan, task, work, bool(jaxpr.effects), stepwise) if parted else plan
     in_stretches = (first.platform != "cpu" or as_accelerator.value) and not stepwise
     turns = stretch(task, jaxpr) if in_stretches else 1
     is_short = task.objectives == 1 and max(task.space.dim, _longest_sum(jaxpr)) <= _SHORT_SUM
@@ -182,11 +182,11 @@ def for_jax(task: Task, devices: Any, jaxpr: Any, mesh: Mesh | None, stepwise: b
     )
 
 
-def _in_parts(plan: Plan, task: Task, jaxpr: Any, stepwise: bool) -> Plan:
-    loops, work = not stepwise and not jaxpr.effects, elements(jaxpr)
+def _in_parts(plan: Plan, task: Task, work: int, has_effects: bool, stepwise: bool) -> Plan:
+    loops = not stepwise and not has_effects
     threaded = loops and task.count * (work + _SEARCH_WORK * task.space.dim) >= _WORTH_THREADS
-    is_light = work <= _LIGHT_IN_PARTS and not jaxpr.effects
-    chains = loops and is_light and not _is_small(task, jaxpr)
+    is_light = work <= _LIGHT_IN_PARTS and not has_effects
+    chains = loops and is_light and not _is_small(task, work)
     return dataclasses.replace(
         plan, parted=True, loops=loops, threaded=threaded, is_light=is_light, chains=chains
     )
@@ -213,13 +213,13 @@ def stretch(task: Task, jaxpr: Any) -> int:
     return _STRETCH if task.count * elements(jaxpr) <= _LIGHT and not jaxpr.effects else 1
 
 
-def _is_small(task: Task, jaxpr: Any) -> bool:
+def _is_small(task: Task, work: int) -> bool:
     """Whether compiling the fused loop would take longer than it saves. This depends on the job alone."""
     evaluations = task.count * int(task.budget)
     if task.budget > _SMALL_BUDGET or evaluations > _SMALL_EVALUATIONS:
         return False
     # Only the fused loop gives each core its own runs.
-    return task.count == 1 or evaluations * (elements(jaxpr) + _SEARCH_WORK * task.space.dim) <= _SMALL_WORK
+    return task.count == 1 or evaluations * (work + _SEARCH_WORK * task.space.dim) <= _SMALL_WORK
 
 
 def elements(jaxpr: Any, each_turn: bool = True) -> int:

@@ -19,10 +19,10 @@ from evojax_suite.core.moves import COMMON, GIVEN, Entries, Move, Step
 from evojax_suite.core.trees import size_in_bytes
 from evojax_suite.engine.compiler import Source, Workshop
 from evojax_suite.engine.digest import digest, settings, signature
+from evojax_suite.engine.plan import SLAB_RUNS
 from evojax_suite.engine.rows import Rows
 from evojax_suite.kernels.batching import unbatched
 
-MOST_RUNS = 128
 _MOST_BYTES = 2**24
 # In one kernel, products are plain loops. With more numbers in an array, XLA's own kernels are faster.
 _MOST_IN_ONE_KERNEL = 2048
@@ -39,8 +39,8 @@ class Moves:
         self._moves, self._sharding, self._shapes = moves, sharding, state | inputs
         self.rows = {name: Rows(entry, word) for name, entry in self._shapes.items()}
         fitting = _MOST_BYTES // size_in_bytes((state, inputs[GIVEN]))
-        self.capacity = min(MOST_RUNS, 1 << max(fitting.bit_length() - 1, 0))
-        self.is_small = self.capacity == MOST_RUNS
+        self.capacity = min(SLAB_RUNS, 1 << max(fitting.bit_length() - 1, 0))
+        self.is_small = self.capacity == SLAB_RUNS
         """Whether the arrays are so small that code which seldom runs need not be optimised."""
         self._inputs = [*inputs]
         self._uses: dict[str, tuple[list[str], list[str]]] = {}
@@ -107,24 +107,29 @@ class Moves:
         def next_run(due: Array) -> Array:
             return jnp.where(due & -due & sum(own) != 0, runs, self.capacity).min()
 
+        def moved(run: Array, all_due: Array, rows: Any, inputs: Any) -> Any:
+            due = _row(run, all_due)
+            for bit, move in own.items():
+                is_next = due & -due == bit
+                due = jnp.where(is_next, due - bit, due)
+                for step in move.steps:
+                    due, rows = self._made_if(is_next, step, program, due, rows, inputs)
+            return next_run(all_due := _with_row(run, all_due, due)), all_due, rows
+
         def all_runs(due: Array, changed: Any, read: Any) -> Any:
             def one_run(loop: Any) -> Any:
-                run, whole = loop
-                (due, rows), inputs = jax.tree.map(lambda buffer: _row(buffer, run), (whole, read))
-                for bit, move in own.items():
-                    is_next = due & -due == bit
-                    due = jnp.where(is_next, due - bit, due)
-                    for step in move.steps:
-                        due, rows = self._made_if(is_next, step, program, due, rows, inputs)
-                whole = jax.tree.map(lambda buffer, row: _with_row(buffer, row, run), whole, (due, rows))
-                return next_run(whole[0]), whole
+                run, due, changed = loop
+                rows = _each(_row, run, (changed, read))
+                after, due, rows = jax_private.as_one_step(moved, run, due, *rows)
+                return after, due, _each(_with_row, run, changed, rows)
 
-            # This is never less than the capacity. It reads every buffer, as `as_one_kernel` demands.
-            beyond = self.capacity + sum(
-                (buffer[(0,) * buffer.ndim] > 0) for buffer in jax.tree.leaves((changed, read))
-            )
-            first = jnp.minimum(next_run(due), beyond).astype(np.int32)
-            return lax.while_loop(lambda loop: loop[0] < self.capacity, one_run, (first, (due, changed)))[1]
+            first = jnp.int32(0)  # to find that it has nothing due costs less than to look for one that has
+            if jax.__version_info__ < (0, 11):  # see `as_one_kernel`
+                leaves = jax.tree.leaves((due, changed, read))
+                first = jnp.minimum(
+                    first, sum((leaf[(0,) * leaf.ndim] > 0).astype(np.int32) for leaf in leaves)
+                )
+            return lax.while_loop(lambda loop: loop[0] < self.capacity, one_run, (first, due, changed))[1:]
 
         with unbatched(True):
             marked = functools.partial(
@@ -154,9 +159,20 @@ class Moves:
         return lax.cond(applies, made, lambda: (due, rows))
 
 
-def _row(buffer: Array, run: Array) -> Array:
+def _each(function: Callable[..., Array], run: Array, *trees: Any) -> Any:
+    """`function` of the run and of each leaf, in few steps."""
+
+    def some(run: Array, group: list[Any]) -> list[Array]:
+        return [function(run, *leaves) for leaves in group]
+
+    leaves, few = [*zip(*map(jax.tree.leaves, trees), strict=True)], jax_private.FEW_STEPS
+    groups = (jax_private.as_one_step(some, run, leaves[at : at + few]) for at in range(0, len(leaves), few))
+    return jax.tree.unflatten(jax.tree.structure(trees[0]), [leaf for group in groups for leaf in group])
+
+
+def _row(run: Array, buffer: Array) -> Array:
     return lax.dynamic_index_in_dim(buffer, run, keepdims=False, allow_negative_indices=False)
 
 
-def _with_row(buffer: Array, row: Array, run: Array) -> Array:
+def _with_row(run: Array, buffer: Array, row: Array) -> Array:
     return lax.dynamic_update_slice_in_dim(buffer, row[None], run, 0, allow_negative_indices=False)
