@@ -97,12 +97,12 @@ class LineSearches(Part[Lines]):
         gain = jnp.minimum(rise, 0)
         new = replace(
             old,
-            base=old.base.at[variables].set(jnp.where(gain < 0, old.trials, old.base[variables])),
+            base=_put(old.base, variables, jnp.where(gain < 0, old.trials, old.base[variables])),
             value=value + gain.sum(),
             slack=-0.01 * gain.sum(),
-            places=old.places.at[variables].set(places),
-            rises=old.rises.at[variables].set(rises - gain[:, None]),
-            counts=old.counts.at[variables].add(made),
+            places=_put(old.places, variables, places),
+            rises=_put(old.rises, variables, rises - gain[:, None]),
+            counts=_put(old.counts, variables, old.counts[variables] + made),
             variables=(variables + len(variables)) % space.dim,
             measures=(gain < 0).sum() > 1,
         )
@@ -127,6 +127,14 @@ def batch(
 def is_summable(score: Score, space: Space) -> Array:
     """Whether a value's differences from others like it can be added up."""
     return score.feasible & (abs(score.value) < ranges.largest(space.dtype) / (8 * space.dim))
+
+
+def _put(table: Array, variables: Array, rows: Array) -> Array:
+    """With these rows for the variables. They follow each other round, which spares a CPU a slow scatter."""
+    if len(rows) == len(table):
+        return rows
+    place = (jnp.arange(len(table)) - variables[0]) % len(table)
+    return select(place < len(rows), rows[jnp.minimum(place, len(rows) - 1)], table)
 
 
 def _entered(places: Array, rises: Array, count: Array, place: Array, rise: Array) -> tuple[Array, Array]:
@@ -174,7 +182,7 @@ def _trials(key: Array, lines: Lines, space: Space) -> tuple[Array, Array, Array
     )
 
     def settled(trials: Array) -> tuple[Array, Array]:
-        trials = space.settled(lines.base.at[variables].set(trials))[variables]
+        trials = space.settled(_put(lines.base, variables, trials))[variables]
         return trials, ~jnp.any(used & (abs(t - trials[:, None]) < fine / 2), 1) & jnp.isfinite(trials)
 
     # In order of preference: one random value, the two bounds, Brent's step, and STEP's.
