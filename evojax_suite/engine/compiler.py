@@ -82,7 +82,7 @@ class Order:
         """`sharding` is that of every output."""
         devices = list(sharding.mesh.devices.flat) if hasattr(sharding, "mesh") else list(sharding.device_set)
         self._sharding, self._on_cpu = sharding, devices[0].platform == "cpu"
-        self._stored = _key(name, source.args, source.code, sharding)
+        self._stored = _key(name, source, sharding)
         # A file serves any client, but a loaded program only its own.
         self._loaded = self._stored._replace(text=f"{self._stored.text} {id(devices[0].client)}")
         self._future = cache.recall(self._loaded)
@@ -155,12 +155,12 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _key(name: str, args: Any, code: Digest, sharding: Any) -> Digest:
-    leaves, device = jax.tree.leaves(args), min(sharding.device_set, key=lambda device: device.id)
+def _key(name: str, source: Source, sharding: Any) -> Digest:
+    leaves, device = jax.tree.leaves(source.args), min(sharding.device_set, key=lambda device: device.id)
     hardware = device.platform, device.device_kind, device.client.platform_version
     places = sharding.mesh.device_ids.tolist() if hasattr(sharding, "mesh") else device.id
     types = [(a.shape, a.dtype, a.weak_type, getattr(a.sharding, "spec", None)) for a in leaves]
-    return digest(name, code, hardware, places, sharding, repr(types))
+    return digest(name, source.code, source.effort, hardware, places, sharding, repr(types))
 
 
 def _lowered(source: Source, sharding: Any, path: Path | None) -> Any:

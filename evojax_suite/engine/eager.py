@@ -25,51 +25,56 @@ from evojax_suite.kernels.platforms import as_accelerator, for_cpu
 
 def first_state(begin: Callable[[Task], State], task: Task) -> State | None:
     """`begin(task)`, or None if that is a matter for `jit`."""
-
-    def check(shapes: State) -> None:
-        memory.require_state(size_in_bytes(shapes), task)
-
-    if holds_foreign_code(task.optimizer) or (state := _called(begin, (task,), check)) is None:
+    if (
+        holds_foreign_code(task.optimizer)
+        or (device := _plain_device(leaves := jax.tree.leaves(task))) is None
+    ):
         return None
+    shapes = _shapes(begin, (task,), name := _name(begin, (task,), device), device)
+    memory.require_state(size_in_bytes(shapes), task)
+    state = jax.tree.unflatten(jax.tree.structure(shapes), _program(begin, (task,), name, device)(*leaves))
     space = replace(state.run.space, layout=task.space.layout, kinds=task.space.kinds)  # and not copies
     return replace(state, run=replace(state.run, space=space))
 
 
 def result(read: Callable[..., Any], optimizer: Any, state: State) -> Any:
     """`read` of the rest."""
-    found = None if holds_foreign_code(optimizer) else _called(read, (optimizer, state), lambda shapes: None)
+    found = _stepped(read, False, optimizer, state)
     return read(optimizer, state) if found is None else found
 
 
 def told(tell: Callable[..., State], optimizer: Any, state: State, answer: Any) -> State | None:
     """`tell` of the rest, or None if that is a matter for `jit`."""
-    leaves, structure = jax.tree.flatten((optimizer, state, answer))
+    return _stepped(tell, True, optimizer, state, answer)
+
+
+def _stepped(function: Callable[..., Any], gives_state: bool, *args: Any) -> Any:
+    leaves, structure = jax.tree.flatten(args)
     if (device := _plain_device(leaves)) is None:
         return None
-    shapes = tuple(leaf.aval if isinstance(leaf, jax.Array) else jax.typeof(leaf) for leaf in leaves)
     try:
-        found = _telling(tell, structure, shapes, device, jax.enable_x64.value, as_accelerator.value)
-    except TypeError:  # an option that cannot be hashed
+        hash(structure)
+    except TypeError:  # one of the options
         return None
+    types = tuple(leaf.aval if isinstance(leaf, jax.Array) else jax.typeof(leaf) for leaf in leaves)
+    found = _step(function, gives_state, structure, types, device, jax.enable_x64.value, as_accelerator.value)
     return found and found[1].unflatten(found[0](*leaves))
 
 
 @functools.lru_cache(64)
-def _telling(tell: Callable[..., State], structure: Any, types: Any, device: Any, *modes: bool) -> Any:
+def _step(function: Any, gives_state: bool, structure: Any, types: Any, device: Any, *modes: bool) -> Any:
     """The program and the structure of its result. A digest would take longer than a generation does."""
     args = structure.unflatten(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in types)
     if holds_foreign_code(args[0]):
         return None
-    return _program(tell, args, _name(tell, args, device), device), jax.tree.structure(args[1])
-
-
-def _called(function: Callable[..., Any], args: tuple[Any, ...], check: Callable[[Any], None]) -> Any:
-    if (device := _plain_device(leaves := jax.tree.leaves(args))) is None:
-        return None
     name = _name(function, args, device)
+    like = args[1] if gives_state else _shapes(function, args, name, device)
+    return _program(function, args, name, device), jax.tree.structure(like)
+
+
+def _shapes(function: Callable[..., Any], args: Any, name: Digest, device: Any) -> Any:
     with _tracing(device):
-        check(shapes := cache.kept(name, lambda: jax.eval_shape(function, *args)))
-    return jax.tree.unflatten(jax.tree.structure(shapes), _program(function, args, name, device)(*leaves))
+        return cache.kept(name, lambda: jax.eval_shape(function, *args))
 
 
 def _plain_device(leaves: list[Any]) -> Any:

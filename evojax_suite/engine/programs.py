@@ -47,10 +47,10 @@ def shapes_of(task: Task, outputs: Callable[[Task, Any], Any] | None = None) -> 
     return cache.kept(name, lambda: (name, *jax.eval_shape(outputs, search, np.int32(0))))
 
 
-def plain_shape(array: Any) -> jax.ShapeDtypeStruct:
+def plain_shape(array: Any, sharding: Any = None) -> jax.ShapeDtypeStruct:
     """An array's shape and type, wherever it lies."""
     kind = jax.typeof(array)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type)
 
 
 def passes_arguments(optimizer: Optimizer[Any]) -> bool:
@@ -88,7 +88,7 @@ def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) ->
     (code, state, batch, *_), (everywhere, split) = shapes, plan.shardings(task.count)
 
     def shared(tree: Any) -> Any:
-        return jax.tree.map(lambda array: plain_shape(array).update(sharding=array.sharding), tree)
+        return jax.tree.map(lambda array: plain_shape(array, array.sharding), tree)
 
     def each_run(array: Any) -> Any:
         return jax.ShapeDtypeStruct((plan.chunk, *array.shape), array.dtype, sharding=split)
@@ -116,7 +116,7 @@ def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) ->
         )
         return packing.pack(state)
 
-    search, args = shared(task.search), shared(task.args)
+    search, args = shared(task.search), shared(task.args if name in ("loop", "evaluate") else ())
     buffers = [buffer.update(sharding=split) for buffer in packing.buffers]
     answer = jax.tree.map(each_run, (blank_answer(task, state), state.live if task.recalls else None))
     forms: dict[str, Any] = {
@@ -131,13 +131,7 @@ def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) ->
         specs = {"in_specs": (jax.P(), *[split.spec] * len(own)), "out_specs": split.spec}
         function = jax.shard_map(function, mesh=split.mesh, check_vma=False, **specs)
     objective = task.fun, task.tolerance, plan.row_mesh(task.count), plan.piece, *map(is_per_run, task.args)
-    code = digest(
-        code,
-        plan.fused,
-        plan.is_light and name == "evaluate",
-        plan.stretch,
-        objective if name in ("loop", "evaluate") else None,
-    )
+    code = digest(code, plan.fused, plan.stretch, objective if name in ("loop", "evaluate") else None)
     efforts = {
         "tell": "small" if plan.chunk * state.x.size <= _ONE_THREADS and task.space.dim <= 100 else "brief",
         "evaluate": "small" if plan.is_light else "full",

@@ -61,10 +61,10 @@ def test_no_edit_compiles_a_part_again(traced):
 def test_a_run_is_the_same_among_any_number_of_others():
     few, many = (
         solve(runs=2, budget=600),
-        solve(runs=slabs.MOST_RUNS + 2, budget=600, callback=lambda _: None),
+        solve(runs=slabs.SLAB_RUNS + 2, budget=600, callback=lambda _: None),
     )
     chex.assert_trees_all_equal((few.x, few.fun), (many.x[:2], many.fun[:2]))
-    assert len(np.unique(many.x, axis=0)) > slabs.MOST_RUNS / 2 and np.median(many.fun) < 0.01
+    assert len(np.unique(many.x, axis=0)) > slabs.SLAB_RUNS / 2 and np.median(many.fun) < 0.01
 
 
 @pytest.mark.parametrize("calls", [3, 4, 40, 41])
@@ -95,7 +95,7 @@ def test_a_loop_of_ones_own_takes_the_same_steps_with_programs_from_disk(lowered
 
     first = np.concatenate([*batches()])
     monkeypatch.setattr(cache, "_memory", type(cache._memory)())
-    eager._telling.cache_clear(), lowered.clear()
+    eager._step.cache_clear(), lowered.clear()
     np.testing.assert_array_equal(np.concatenate([*batches()]), first)
     assert not lowered
 
