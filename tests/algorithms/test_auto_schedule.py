@@ -21,13 +21,26 @@ USUAL = {
     "clock": 3_000,
     "waiting": 0,  # how many of the opening's stages
     "charges": (0, 0, 0),  # of descents, and of large and small restarts
-    **dict.fromkeys(["improved", "rough", "shelve", "paused", "constrained", "separable"], False),
+    **dict.fromkeys(["improved", "rough", "shelve", "paused", "constrained", "separable", "smooth"], False),
 }
 
 
 @functools.partial(jax.jit, static_argnames=["x0", "dtype"])
 def following(
-    was, budget, clock, waiting, charges, improved, rough, shelve, paused, constrained, separable, x0, dtype
+    was,
+    budget,
+    clock,
+    waiting,
+    charges,
+    improved,
+    rough,
+    shelve,
+    paused,
+    constrained,
+    separable,
+    smooth,
+    x0,
+    dtype,
 ):
     space = ejs.Space.box(-1, 1, dim=DIM, x0=x0, dtype=dtype)
     budget, clock = jnp.int32(budget), jnp.int32(clock)
@@ -44,6 +57,7 @@ def following(
         record=Score.of(jnp.where(improved, 2, 1).astype(dtype)),
         charges=jnp.asarray(charges, dtype),
         paused=paused,
+        has_structure=smooth,
         constrained_or_integer=constrained,
     )
     verdict = Verdict(over=True, shelve=shelve, rough=rough, separable=separable)
@@ -59,6 +73,7 @@ def following(
         ("LINES", {"waiting": 3}, "DESCEND"),
         ("DESCEND", {"waiting": 2, "improved": True}, "FIRST"),
         ("FIRST", {"waiting": 1}, "SCAN"),
+        ("FIRST", {"waiting": 1, "smooth": True}, "DESCEND_ANEW"),
         ("DESCEND", {"waiting": 4, "improved": True, "x0": 0.5}, "PROBE"),
         ("DESCEND", {"waiting": 4, "improved": True, "rough": True, "x0": 0.5}, "POLISH"),
         # A better optimum is refined.

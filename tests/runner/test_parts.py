@@ -51,7 +51,7 @@ def test_a_job_compiles_the_parts_that_get_a_turn_and_a_warm_cache_gives_the_sam
 
 def test_no_edit_compiles_a_part_again(traced):
     solve()
-    before, points = {*traced, "descent", "sampling", "schedule", "probe", "scan"}, np.eye(3)
+    before, points = {*traced, "descent", "sampling", "schedule"}, np.eye(3)
     traced.clear()
     solve(lambda x: pyramid(2 * x), budget=60_000, target=1e-3, seconds=60, record="x", runs=5)
     solve(space=ejs.Space.box(-5, 5, dim=3, x0=2.0), known=(points, [*map(pyramid, points)]))

@@ -44,7 +44,7 @@ PARTS = (
     (LineSearches(), "scan"),  # if it is, a global search along every axis
     (Descents(), "local"),  # BFGS, or under constraints SQP
     (Sampling(), None),  # CMA-ES: first, to polish, and restarted with large or small populations
-    (Scan(), "scan"),  # one variable of the best point at a time
+    (Scan(), "scan"),  # one variable of the best point at a time, for integers or without a gradient
     (Evolution(), "evolve"),  # L-SHADE
 )
 ADVISERS = (
@@ -192,8 +192,9 @@ class _BoundAuto(Auto, InMoves):
     def moves(self, run: Run) -> tuple[list[Move], list[str]]:
         team = self._team(run)
         first = ["slopes"] * (run.known is not None) + ["surrogate"] * self._models
-        later = ["model"] * (not self.local) + ["evolution"] * self._evolves
-        usual = ["scan", *first, "descent", "sampling", SCHEDULE, *later]
+        descends = Stage.DESCEND in team.stages
+        later = ["scan"] * (run.space.integer is not None or not descends) + ["model"] * (not descends)
+        usual = [*first, "descent", "sampling", SCHEDULE, *later, *["evolution"] * self._evolves]
         return team.moves, [name for name in usual if any(move.program == name for move in team.moves)]
 
     def unpruned(self) -> Self:

@@ -253,16 +253,19 @@ def _settled(old: Schedule, verdict: Verdict, improved: Array, run: Run) -> Sche
     favourite = jnp.where(found, finder, old.favourite)
     charge = old.spent.astype(best.value.dtype) / jnp.where(was == favourite, _FAVOUR, 1)
     needs_no_polish = (was == DESCEND) & ~verdict.rough & (old.waiting[0] == POLISH)
+    has_structure = old.has_structure | verdict.separable | ((was == DESCEND) & ~verdict.blind)
+    # Where descents work, those that begin near the best point do the scan's job, and do it better.
+    needs_no_scan = (old.waiting == SCAN) & has_structure & (run.space.integer is None)
     return replace(
         old,
-        waiting=_moved_up(old.waiting, needs_no_polish),
+        waiting=_moved_up(jnp.where(needs_no_scan, _NONE, old.waiting), needs_no_polish),
         began=old.clock,
         record=best,
         margin=jnp.where(best.feasible, jnp.maximum(unsettled, 1e-6 * abs(best.value)), 0),
         paused=verdict.shelve | (old.paused & ~(improved & (was != DESCEND))),
         rough=jnp.where(improved, is_rough, old.rough & (was != POLISH)),
         has_hessian=descended & ~verdict.rough,
-        has_structure=old.has_structure | verdict.separable | ((was == DESCEND) & ~verdict.blind),
+        has_structure=has_structure,
         evolved=old.evolved + (was == EVOLVE) * old.spent,
         charges=old.charges + (was == _RESTARTS) * charge,
         favourite=favourite,
