@@ -277,10 +277,16 @@ def batched_peers(most_runs):
     def lines():
         for row in ROWS:
             runs = most_runs // 4 if row[1] >= 100 else most_runs
-            own, *theirs = (library(*row, runs) for library in (ours, *peers.values()))
-            rates[row], lead = own[0], own[0] / max(theirs)[0]
+            first = ours(*row, runs)
+            # A peer takes minutes, in which a machine's speed drifts, so ours is timed straight after each.
+            theirs, beside = zip(
+                *((peer(*row, runs), ours(*row, runs)[0]) for peer in peers.values()), strict=True
+            )
+            ratios = [rate / peer[0] for peer, rate in zip(theirs, beside, strict=True)]
+            lead, rates[row] = min(zip(ratios, beside, strict=True))
+            own = rates[row], *first[1:]
             if row[0] != "pso":
-                leads["evosax"].append(own[0] / theirs[0][0])
+                leads["evosax"].append(ratios[0])
                 leads["the fastest batched peer"].append(lead)
             cells = (f"{rate / 1e6:.3g} ({error:.2g}; {wait:.1f})" for rate, error, wait in (own, *theirs))
             yield label(row), *cells, lead
