@@ -48,7 +48,10 @@ ONE_THREAD: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,dot-library-rewriter",
 }
 """For small arrays, on which other threads spin for longer than they work. `as_one_kernel` needs this."""
+SLOW_VECTOR_PRODUCTS = jax.__version_info__ >= (0, 11)
+"""Whether a CPU leaves a batch of vector-matrix products unvectorised."""
 FEW_STEPS = 8
+"""See `as_one_step`."""
 _NOT_IN_A_KERNEL = {"sort", "top_k", "fft", "ffi_call", *LAPACK}
 
 

@@ -6,6 +6,7 @@ from functools import reduce
 import jax.numpy as jnp
 from jax import Array, lax
 
+from evojax_suite.jax_private import SLOW_VECTOR_PRODUCTS
 from evojax_suite.kernels.batching import unbatched
 from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.platforms import by_platform
@@ -36,6 +37,17 @@ def small_matmul(a: Array, b: Array) -> Array:
         return fusion_barrier(reduce(jnp.add, (a[:, k, None] * b[None, k] for k in range(len(b)))))
 
     return by_platform(*fusion_barrier((a, b)), cpu=written_out, default=matmul)
+
+
+def sum_of_rows(weights: Array, rows: Array) -> Array:
+    """`weights @ rows`, for a hot loop. A CPU may run a batch of these faster with the weights twice."""
+    if unbatched.value or not SLOW_VECTOR_PRODUCTS or not _WRITTEN_OUT < rows.shape[1] <= _SMALL_PRODUCT:
+        return matmul(weights, rows)
+
+    def twice(weights: Array, rows: Array) -> Array:
+        return fusion_barrier(matmul(fusion_barrier(jnp.stack([weights, weights])), rows))[0]
+
+    return by_platform(weights, rows, cpu=twice, default=matmul)
 
 
 def sum_of_outer(a: Array, b: Array) -> Array:

@@ -84,7 +84,8 @@ def test_a_small_product_matches_numpy(shape, seed):
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (10, 4, 7), (14, 30, 30), (100, 30, 30)], ids=str)
-def test_a_sum_of_outer_products_matches_numpy(shape):
+def test_sums_of_outer_products_and_of_rows_match_numpy(shape):
     generator = np.random.default_rng(0)
     a, b = (generator.normal(size=(shape[0], width)).astype(np.float32) for width in shape[1:])
     np.testing.assert_allclose(jax.jit(linalg.sum_of_outer)(a, b), a.T @ b, atol=1e-4)
+    np.testing.assert_allclose(jax.jit(linalg.sum_of_rows)(a[:, 0], b), a[:, 0] @ b, atol=1e-4)

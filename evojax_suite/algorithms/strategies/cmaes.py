@@ -20,7 +20,7 @@ from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
 from evojax_suite.kernels import random
 from evojax_suite.kernels.fusion import fusion_barrier
-from evojax_suite.kernels.linalg import matmul, sum_of_outer
+from evojax_suite.kernels.linalg import matmul, sum_of_outer, sum_of_rows
 from evojax_suite.operators import gaussian, repair
 from evojax_suite.operators.gaussian import Rates, Stagnation
 
@@ -160,8 +160,8 @@ def weigh(z: Array, y: Array, weights: Array, diagonal: bool = False) -> Moments
     positive = jnp.maximum(weights, 0)
     bounded = jnp.where(weights < 0, weights * z.shape[1] / (jnp.sum(z**2, 1) + 1e-9), weights)  # eq. 46
     return Moments(
-        z=matmul(positive, z),
-        y=matmul(positive, y),  # eq. 41
+        z=sum_of_rows(positive, z),
+        y=sum_of_rows(positive, y),  # eq. 41
         zy=matmul(bounded, z * y) if diagonal else sum_of_outer(bounded[:, None] * z, y),
         weight=weights.sum(),
     )
@@ -187,7 +187,7 @@ def adapt(
         variance = 1 - decay + rates.c_1 * path_c**2 + rates.c_mu * moments.zy  # eq. 47's diagonal
         factor, scale = None, jnp.sqrt(jnp.maximum(variance, 0))
     else:
-        rank_one = path_c[:, None] * matmul(path_c, old.factor)[None]
+        rank_one = path_c[:, None] * sum_of_rows(path_c, old.factor)[None]
         factor = (1 - decay / 2) * old.factor + (rates.c_1 * rank_one + rates.c_mu * moments.zy) / 2  # eq. 47
         # Moving each variable's scale out of the factor lets it be limited alone.
         variance = jnp.sum(factor**2, 0)
