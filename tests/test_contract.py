@@ -65,8 +65,8 @@ def play(name, dtype, **options):
 
 
 def budgets(name, dtype):
-    """`lq-cmaes` asks for a row at a time. `auto` reaches its last stages in one width."""
-    is_frugal = name == "lq-cmaes" or (name == "auto" and dtype == np.float64)
+    """These ask for few rows at a time. All but `lq-cmaes` have the whole budget in one width."""
+    is_frugal = name in (("lq-cmaes", "auto") if dtype == np.float64 else ("lq-cmaes", "bfgs", "sqp"))
     return {scenario: min(budget, 2_003) if is_frugal else budget for scenario, budget in SCENARIOS.items()}
 
 

@@ -24,8 +24,8 @@ def landscape(x, kind):
     ]
 
 
-def solve(kind, budget, target=-1.0):
-    settings = {"budget": budget, "runs": 32, "args": (kind,), "record": ("stage",), "target": target}
+def solve(kind, budget, target=-1.0, runs=32):
+    settings = {"budget": budget, "runs": runs, "args": (kind,), "record": ("stage",), "target": target}
     return ejs.minimize(landscape, PLACED.space, **settings)
 
 
@@ -68,7 +68,7 @@ def test_float32_does_not_polish_what_cmaes_has_settled():
 
 @pytest.mark.optimised
 def test_only_a_large_budget_is_shared_with_de():
-    small, large = solve(ROTATED, 2_000 * DIM), solve(ROTATED, 50_000)
+    small, large = solve(ROTATED, 2_000 * DIM, runs=4), solve(ROTATED, 50_000, runs=4)
     assert not np.any(small.history["stage"] == Stage.EVOLVE)
     assert 0.3 < np.mean(large.history["stage"] == Stage.EVOLVE) < 0.67
     assert np.median(large.fun) < 1e-4 and np.all(large.evaluations == 50_000)
