@@ -25,7 +25,7 @@ USUAL = {
 }
 
 
-@functools.partial(jax.jit, static_argnames=["x0", "dtype", "on_host"])
+@functools.partial(jax.jit, static_argnames=["x0", "dtype"])
 def following(
     was,
     budget,
@@ -41,11 +41,8 @@ def following(
     smooth,
     x0,
     dtype,
-    on_host,
 ):
     space = ejs.Space.box(-1, 1, dim=DIM, x0=x0, dtype=dtype)
-    if on_host:  # where the search computes in float64 whatever the points are
-        space, dtype = space.widened(), np.float64
     budget, clock = jnp.int32(budget), jnp.int32(clock)
     best = Population(x=space.centre, score=Score.of(jnp.ones((), dtype)))
     run = Run(space=space, budget=budget, evaluations=clock, generation=clock, best=best)
@@ -85,7 +82,6 @@ def following(
         ("DESCEND_ANEW", {"improved": True, "rough": True}, "POLISH"),
         ("DESCEND_ANEW", {"improved": True}, "DESCEND_ANEW"),
         ("DESCEND_ANEW", {"improved": True, "dtype": np.float32}, "POLISH"),
-        ("DESCEND_ANEW", {"improved": True, "dtype": np.float32, "on_host": True}, "POLISH"),
         # DE's share.
         ("SCAN", {"budget": 2_000 * DIM, "clock": 1_000 * DIM}, "DESCEND_ANEW"),
         ("SCAN", {"budget": 8_000 * DIM, "clock": 2_000 * DIM}, "EVOLVE"),
@@ -103,5 +99,5 @@ def following(
     ids=str,
 )
 def test_the_next_stage(was, circumstances, then):
-    given = USUAL | {"x0": None, "dtype": np.float64, "on_host": False} | circumstances
+    given = USUAL | {"x0": None, "dtype": np.float64} | circumstances
     assert Stage(int(following(np.int32(Stage[was]), **given))).name == then

@@ -231,8 +231,8 @@ def may_model(budget: Array | int) -> Array | bool:
 
 
 def is_coarse(space: Space) -> bool:
-    """Whether points have so few digits that finite differences lose some that ranks would still show."""
-    return space.point_dtype == np.float32
+    """Whether values have so few digits that finite differences lose some that ranks would still show."""
+    return space.dtype == np.float32
 
 
 def affordable_level(width: int, run: Run) -> Array:
