@@ -41,6 +41,13 @@ def test_the_model_serves_where_there_is_no_gradient():
 
 
 @pytest.mark.optimised
+def test_the_model_finds_the_digits_that_float32s_differences_lose():
+    ellipsoid = ejs.problems.make("bbob/f10", dim=DIM, instance=1)  # of condition 1e6
+    errors = ejs.minimize(ellipsoid, budget=1_000, runs=32).fun - ellipsoid.optimum
+    assert np.quantile(errors, 0.75) < 1e-4  # 0.2 without it
+
+
+@pytest.mark.optimised
 def test_lines_solve_a_separable_multimodal_function_and_leave_any_other_at_once():
     assert np.mean(solve(SEPARABLE, 700).fun < 1e-4) >= 0.9
     assert np.all(solve(ROTATED, 700).history["stage"][:, 1:] != Stage.LINES)

@@ -162,6 +162,13 @@ def has_converged(now: Descent, space: Space) -> Array:
     return now.finished & now.point.score.feasible & (abs(now.line.slope) <= 1e3 * _noise(now, space))
 
 
+def is_ill_conditioned(now: Descent, space: Space) -> Array:
+    """Whether H's condition, as tr(H) tr(H⁻¹) / D², makes a difference's error of √ε as large as the step."""
+    width = jnp.where(space.width > 0, space.width, 1)
+    traces = jnp.sum((now.factor / width[:, None]) ** 2) * jnp.sum((now.inverse * width[None]) ** 2)
+    return traces * space.eps**0.5 > differences.free(space).sum(dtype=space.dtype) ** 2
+
+
 def _limits(score: Score, constraints: Array | None) -> Array:
     """Without each constraint's own value, their summed violation stands for one."""
     if constraints is None:

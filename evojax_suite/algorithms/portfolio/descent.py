@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from evojax_suite.algorithms.local import quasi_newton
@@ -91,7 +92,9 @@ class Descents(Part[Descending]):
         on_a_plateau = (descent.pace == 0) | ~descent.slopes[0].any()
         # Three of its iterations are tries with more careful differences.
         blind = on_a_plateau | (rough & (descent.iterations <= turn.space.dim + 3))
-        return state, Verdict(over=over, rough=rough, blind=blind)
+        is_float32 = turn.space.point_dtype == np.float32
+        blurred = is_float32 and rough | quasi_newton.is_ill_conditioned(descent, turn.space)
+        return state, Verdict(over=over, rough=rough, blind=blind, blurred=blurred)
 
 
 class KnownSlopes(Adviser):

@@ -1,4 +1,4 @@
-"""A quadratic model of the latest points, which speeds CMA-ES up where descents find no gradient.
+"""A quadratic model of the latest points, which speeds CMA-ES up where descents find no gradient, or too few digits.
 
 It is fitted in the coordinates in which the search distribution is standard normal. It then reshapes
 the distribution towards its inverse Hessian, and offers its minimum as one more point to evaluate.
@@ -47,7 +47,7 @@ class QuadraticModel(Adviser):
         return run.space.dim <= LIMIT
 
     def is_wanted(self, schedule: Schedule) -> Array:
-        return ~schedule.has_structure
+        return schedule.needs_model
 
     def blank(self, turn: Turn) -> Model:
         """With room for half as many points again as a quadratic has coefficients."""

@@ -69,6 +69,8 @@ class Verdict:
     """Whether a descent ends without having shown that its point is a minimum."""
     blind: Any = False
     """Whether it has found no gradient to follow, as on a plateau or among ripples."""
+    blurred: Any = False
+    """Whether float32's differences may have stopped it short of what a fit to many points can find."""
     shelve: Any = False
     """Whether CMA-ES only pauses."""
     separable: Any = False
@@ -99,6 +101,8 @@ class Schedule:
     """Whether the stage before was a descent that ended at a minimum."""
     has_structure: Array
     """Whether the function is separable, or a descent from the best point has found a gradient to follow."""
+    needs_model: Array
+    """Whether it has no such structure, or only a gradient that was blurred."""
     constrained_or_integer: Array
     """Whether there are integers, or constraints that some point has broken."""
     allowance: Array
@@ -173,6 +177,7 @@ def first(origin: Array, stages: set[Stage], run: Run) -> Schedule:
         rough=no,
         has_hessian=no,
         has_structure=no,
+        needs_model=jnp.bool_(True),
         constrained_or_integer=jnp.bool_(space.integer is not None),
         allowance=zero,
         evolved=zero,
@@ -253,7 +258,8 @@ def _settled(old: Schedule, verdict: Verdict, improved: Array, run: Run) -> Sche
     favourite = jnp.where(found, finder, old.favourite)
     charge = old.spent.astype(best.value.dtype) / jnp.where(was == favourite, _FAVOUR, 1)
     needs_no_polish = (was == DESCEND) & ~verdict.rough & (old.waiting[0] == POLISH)
-    has_structure = old.has_structure | verdict.separable | ((was == DESCEND) & ~verdict.blind)
+    shows_structure = verdict.separable | ((was == DESCEND) & ~verdict.blind)
+    has_structure = old.has_structure | shows_structure
     # Where descents work, those that begin near the best point do the scan's job, and do it better.
     needs_no_scan = (old.waiting == SCAN) & has_structure & (run.space.integer is None)
     return replace(
@@ -266,6 +272,7 @@ def _settled(old: Schedule, verdict: Verdict, improved: Array, run: Run) -> Sche
         rough=jnp.where(improved, is_rough, old.rough & (was != POLISH)),
         has_hessian=descended & ~verdict.rough,
         has_structure=has_structure,
+        needs_model=old.needs_model & ~(shows_structure & ~verdict.blurred),
         evolved=old.evolved + (was == EVOLVE) * old.spent,
         charges=old.charges + (was == _RESTARTS) * charge,
         favourite=favourite,
