@@ -3,14 +3,13 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from evojax_suite.algorithms.local import quasi_newton
 from evojax_suite.algorithms.local.quasi_newton import Descent
 from evojax_suite.algorithms.portfolio import model, neighbours
 from evojax_suite.algorithms.portfolio.part import MATRIX_LIMIT, Adviser, Chore, Part, Turn
-from evojax_suite.algorithms.portfolio.schedule import DESCEND, DESCENDING, Stage, Verdict
+from evojax_suite.algorithms.portfolio.schedule import DESCEND, DESCENDING, Stage, Verdict, is_coarse
 from evojax_suite.core.moves import Entries
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
@@ -92,8 +91,9 @@ class Descents(Part[Descending]):
         on_a_plateau = (descent.pace == 0) | ~descent.slopes[0].any()
         # Three of its iterations are tries with more careful differences.
         blind = on_a_plateau | (rough & (descent.iterations <= turn.space.dim + 3))
-        is_float32 = turn.space.point_dtype == np.float32
-        blurred = is_float32 and rough | quasi_newton.is_ill_conditioned(descent, turn.space)
+        blurred: Array | bool = turn.space.narrow  # no polish will find a host function's last digits
+        if is_coarse(turn.space):
+            blurred = rough | quasi_newton.is_ill_conditioned(descent, turn.space)
         return state, Verdict(over=over, rough=rough, blind=blind, blurred=blurred)
 
 

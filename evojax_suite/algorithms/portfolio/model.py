@@ -1,4 +1,4 @@
-"""A quadratic model of the latest points, which speeds CMA-ES up where descents find no gradient, or too few digits.
+"""A quadratic model of the latest points, which speeds CMA-ES up where descents fall short.
 
 It is fitted in the coordinates in which the search distribution is standard normal. It then reshapes
 the distribution towards its inverse Hessian, and offers its minimum as one more point to evaluate.
