@@ -93,7 +93,7 @@ class Descents(Part[Descending]):
         blind = on_a_plateau | (rough & (descent.iterations <= turn.space.dim + 3))
         blurred: Array | bool = turn.space.narrow  # no polish will find a host function's last digits
         if is_coarse(turn.space):
-            blurred = rough | quasi_newton.is_ill_conditioned(descent, turn.space)
+            blurred = quasi_newton.is_ill_conditioned(descent, turn.space)
         return state, Verdict(over=over, rough=rough, blind=blind, blurred=blurred)
 
 
