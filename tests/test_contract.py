@@ -218,7 +218,8 @@ def without_bounds(optimizer, x0=3.0, centre=4.0, **keywords):
 
 @pytest.mark.parametrize("name", each(NAMES, everywhere=FAMILIES))
 def test_minimize_without_bounds_repeats_itself_without_recompiling(name, lowered):
-    optimizer = make(name)
+    # The default compiles its model when a run first needs it, which rounding decides here.
+    optimizer = ejs.algorithms.Auto(model=False) if name == "auto" else make(name)
     first, compiled = without_bounds(optimizer), len(lowered)
     chex.assert_trees_all_equal(first, without_bounds(optimizer))
     other = without_bounds(jax.tree.map(lambda number: number * 0.999, optimizer), x0=2.0, centre=1.5, key=1)
