@@ -85,29 +85,63 @@ def run(jaxpr: Any, *arrays: Any) -> list[Any]:
     return jax.extend.core.jaxpr_as_fun(jax.extend.core.ClosedJaxpr(jaxpr, ()))(*arrays)
 
 
+def interpreted(program: Any, args: Iterable[Any], apply: Callable[[Any, list[Any]], list[Any]]) -> list[Any]:
+    """The outputs of a jaxpr, open or closed, if `apply(equation, inputs)` gives those of each equation."""
+    jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *args), strict=True))
+
+    def read(atoms: Any) -> list[Any]:
+        return [atom.val if isinstance(atom, jax.extend.core.Literal) else values[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def applied(equation: Any, inputs: list[Any]) -> list[Any]:
+    """What the equation itself makes of them."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return outputs if primitive.multiple_results else [outputs]
+
+
+def called(equation: Any) -> Any:
+    """The jaxpr of one of `CALLS`."""
+    return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
+
+
+def is_literal(equation: Any, place: int) -> bool:
+    """Whether that input is one number, which is known while tracing."""
+    return isinstance(atom := equation.invars[place], jax.extend.core.Literal) and not atom.aval.shape
+
+
+def passed_on(body: Any, first: int) -> list[bool]:
+    """For a loop's body whose carry begins at this input: whether each output is that input again."""
+    jaxpr = getattr(body, "jaxpr", body)
+    return [new is old for new, old in zip(jaxpr.outvars, jaxpr.invars[first:], strict=False)]
+
+
+def scan_operands(equation: Any, inputs: list[Any]) -> tuple[list[Any], ...] | None:
+    """A `scan`'s constants, carry and sequences. None if that is unclear, and then weights are written out."""
+    params = equation.params
+    with contextlib.suppress(*_GONE, KeyError):
+        counts = map(len, params["ft_in"].unpack()) if "ft_in" in params else None
+        consts, carry, *_ = counts or (params["num_consts"], params["num_carry"])
+        return inputs[:consts], inputs[consts : consts + carry], inputs[consts + carry :]
+    return None
+
+
 def without_inner_jits(closed: Any, shapes: list[Any], is_in_the_way: Callable[[Any], Any]) -> Any:
     """The jaxpr with some `jit`s written out. If that fails, their constants are compiled into the code."""
 
-    def inlined(closed: Any, *args: Any) -> list[Any]:
-        jaxpr = closed.jaxpr
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *args), strict=True))
-
-        def read(atoms: Any) -> list[Any]:
-            return [atom.val if isinstance(atom, jax.extend.core.Literal) else values[atom] for atom in atoms]
-
-        for equation in jaxpr.eqns:
-            primitive, params = equation.primitive, equation.params
-            if primitive.name == "jit" and is_in_the_way(params["jaxpr"]):
-                outputs = inlined(params["jaxpr"], *read(equation.invars))
-            else:
-                with equation.ctx.manager:
-                    outputs = primitive.bind(*read(equation.invars), **primitive.get_bind_params(params))
-                outputs = outputs if primitive.multiple_results else [outputs]
-            values.update(zip(equation.outvars, outputs, strict=True))
-        return read(jaxpr.outvars)
+    def inlined(equation: Any, inputs: list[Any]) -> list[Any]:
+        if equation.primitive.name == "jit" and is_in_the_way(called(equation)):
+            return interpreted(called(equation), inputs, inlined)
+        return applied(equation, inputs)
 
     try:
-        return jax.make_jaxpr(functools.partial(inlined, closed))(*shapes)
+        return jax.make_jaxpr(lambda *args: interpreted(closed, args, inlined))(*shapes)
     except (*_GONE, KeyError):
         return closed
 

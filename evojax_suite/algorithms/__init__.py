@@ -48,6 +48,7 @@ if TYPE_CHECKING:  # for editors and type checkers; the classes load on first us
     from evojax_suite.algorithms.strategies.ars import ARS as ARS
     from evojax_suite.algorithms.strategies.cmaes import CMAES as CMAES
     from evojax_suite.algorithms.strategies.crfmnes import CRFMNES as CRFMNES
+    from evojax_suite.algorithms.strategies.eggroll import EGGROLL as EGGROLL
     from evojax_suite.algorithms.strategies.fcmaes import FCMAES as FCMAES
     from evojax_suite.algorithms.strategies.lq_cmaes import LQCMAES as LQCMAES
     from evojax_suite.algorithms.strategies.lra_cmaes import LRACMAES as LRACMAES

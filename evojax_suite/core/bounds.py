@@ -127,6 +127,7 @@ def around(x0: Any, scale: Any, dtype: DTypeLike | None) -> dict[str, Any]:
         "start": start,
         "layout": layout,
         "bounded": False,
+        "uneven": layout.uneven("scale", as_arrays("scale", scale)),
     }
 
 

@@ -144,6 +144,11 @@ class Layout:
                 ) from None
         return xp.concatenate(parts)
 
+    def uneven(self, name: str, tree: Any) -> tuple[int, ...]:
+        """The places of the matrices and kernels for which the tree has more than one number."""
+        pairs = enumerate(zip(_spread(name, tree, self.structure), self.shapes, strict=True))
+        return tuple(place for place, (leaf, shape) in pairs if np.size(leaf) > 1 and len(shape) > 1)
+
     def split(self, flat: Any) -> list[Any]:
         """The leaves in a vector; leading axes are kept."""
         ends = [0, *itertools.accumulate(map(math.prod, self.shapes))]
@@ -156,13 +161,16 @@ class Layout:
         """Their pytree."""
         return self.structure.unflatten(self.split(flat))
 
+    def leaf_names(self) -> list[str]:
+        """`x`, `lr`, `layer.w`."""
+        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        return [jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path, _ in paths]
+
     def names(self) -> list[str]:
         """A name for each variable: `x[2]`, `lr`, `layer.w[0,1]`."""
-        paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
         return [
-            (jax.tree_util.keystr(path, simple=True, separator=".") or "x")
-            + (f"[{','.join(map(str, index))}]" if index else "")
-            for (path, _), shape in zip(paths, self.shapes, strict=True)
+            name + (f"[{','.join(map(str, index))}]" if index else "")
+            for name, shape in zip(self.leaf_names(), self.shapes, strict=True)
             for index in np.ndindex(shape)
         ]
 

@@ -51,7 +51,7 @@ def capacity(device: Any = None) -> int:
 def require_state(size: int, task: Any, device: Any = None) -> None:
     """Refuse a task whose steps cannot hold one run's state, of so many bytes."""
     smaller = "population or record" if task.record else "population"
-    advice = f"use a smaller {smaller}, or an algorithm whose memory is linear: 'sep-cmaes' or 'openes'"
+    advice = f"use a smaller {smaller}, or an algorithm whose memory is linear: 'sep-cmaes' or 'eggroll'"
     name = type(task.optimizer).__name__.removeprefix("_Bound")
     require(WORKING_COPIES * size, f"one run of {name} on {task.space.dim:,} variables", advice, device)
 

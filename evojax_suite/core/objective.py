@@ -9,6 +9,7 @@ from jax import Array
 
 from evojax_suite.core.answer import Answer, as_part, parts_of
 from evojax_suite.core.guest import standard_promotion
+from evojax_suite.core.perturbed import Perturbed, called, joined_row, split_rows
 from evojax_suite.core.space import Space
 from evojax_suite.core.task import Task
 
@@ -35,6 +36,8 @@ class Constrained:
 
 def answer_at(task: Task, x: Any, leading: tuple[Any, ...] = (), key: Array | None = None) -> Answer:
     """At one point. `leading` are the algorithm's arguments for the objective, and `key` is two words."""
+    if isinstance(x, Perturbed):
+        return called(lambda point: answer_at(task, point, leading, key), x, task.space)[0]
     noise = {} if key is None else {"key": jax.random.wrap_key_data(key, impl="threefry2x32")}
     parts = parts_of(_call("fun", task.fun, x, *leading, *task.args, **noise), task.returned)
     parts |= {kind: _call(kind, given, x) for kind, given in task.called.items()}
@@ -44,7 +47,8 @@ def answer_at(task: Task, x: Any, leading: tuple[Any, ...] = (), key: Array | No
 
 def answers_at(task: Task, x: Any, leading: tuple[Any, ...] = (), keys: Array | None = None) -> Answer:
     """At each row of `x`."""
-    return jax.vmap(lambda point, key: answer_at(task, point, leading, key))(x, keys)
+    own, shared = split_rows(x)
+    return jax.vmap(lambda own, key: answer_at(task, joined_row(own, shared), leading, key))(own, keys)
 
 
 def count_values(fun: Function, space: Space) -> int:

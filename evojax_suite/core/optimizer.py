@@ -16,7 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_suite.core import known as knowns
-from evojax_suite.core import validation
+from evojax_suite.core import perturbed, validation
 from evojax_suite.core.aliases import Count, Flags, Key, Rows
 from evojax_suite.core.answer import EQUALITY_TOLERANCE, Answer
 from evojax_suite.core.bounds import require_width
@@ -222,6 +222,7 @@ class Optimizer(Options, Generic[S]):
             maximize=jnp.asarray(maximize) if is_traced(maximize) else np.asarray(maximize),
             noisy=noisy,
             timed=bool(timed),
+            in_batches=True,
             objectives=objectives,
             columns=columns,
             pairs=pairs,
@@ -248,7 +249,8 @@ class Optimizer(Options, Generic[S]):
         Returns:
             A `Batch`, and the state unchanged.
         """
-        x, keys = (state.x, None) if state.noise is None else _noisy_batch(self, state)
+        is_plain = state.noise is None and not perturbed.is_implicit(state.x)
+        x, keys = (state.x, None) if is_plain else _written_batch(self, state)
         return Batch(x=state.run.space.decode(x), live=state.live, keys=keys), state
 
     def tell(self, state: State, values: Rows, violation: Rows | None = None) -> State:
@@ -302,10 +304,13 @@ class Optimizer(Options, Generic[S]):
             raise ValueError('give noisy="shared" to init, not to step')
         if isinstance(fun, Constrained):
             constraints, noisy = constraints or fun.constraints, noisy or fun.noisy
-        batch, state = self.ask(state)
-        keys = noise_keys(state) if noisy and batch.keys is None else batch.keys
+        if perturbed.is_implicit(state.x) and not state.run.space.bounded:
+            x, keys = _batch(self, state)
+        else:
+            x, keys = (batch := self.ask(state)[0]).x, batch.keys
+        keys = noise_keys(state) if noisy and keys is None else keys
         task = Task(space=state.run.space, fun=fun, constraints=constraints, equalities=equalities, args=args)
-        answer = answers_at(task, batch.x, self.objective_args(state.search), keys)
+        answer = answers_at(task, x, self.objective_args(state.search), keys)
         with standard_promotion():
             answer = answer.merged(equality_tolerance, jnp)
         return self.tell(state, answer.value, answer.constraints)
@@ -383,10 +388,19 @@ def _told(optimizer: Optimizer[Any], state: State, answer: Answer) -> State:
 _tell = jax.jit(_told)
 
 
+@isolated
+def _asked(optimizer: Optimizer[Any], state: State) -> tuple[Any, Array | None]:
+    return stacked(task_of(optimizer, state)).ask(state)
+
+
+_batch = jax.jit(_asked)
+
+
 @jax.jit
 @isolated
-def _noisy_batch(optimizer: Optimizer[Any], state: State) -> tuple[Array, Array | None]:
-    return stacked(task_of(optimizer, state)).ask(state)
+def _written_batch(optimizer: Optimizer[Any], state: State) -> tuple[Array, Array | None]:
+    x, keys = _asked(optimizer, state)
+    return perturbed.written(x, state.run.space), keys
 
 
 @isolated

@@ -63,6 +63,8 @@ class Space:
     """For `Space.of`."""
     narrow: bool = static_field(default=False)
     """Whether points are float32 although the search is in float64."""
+    uneven: tuple[int, ...] = static_field(default=())
+    """For `Space.around`, the places of the matrices whose `scale` is not one number."""
 
     @classmethod
     @standard_promotion()

@@ -32,3 +32,5 @@ class Status(enum.IntEnum):
     """Stopped by Ctrl-C, a callback or an exception."""
     TIME = 7
     """Its `seconds` were over."""
+    DATA = 8
+    """Its `data` ran out."""

@@ -44,6 +44,8 @@ class Task:
     runs: int | None = static_field(default=None)
     """None for one run whose result has no axis of runs."""
     timed: bool = static_field(default=False)
+    in_batches: bool = static_field(default=False)
+    """Whether the user evaluates each batch, and so its rows may share any noise."""
     keeps_calls: bool = static_field(default=False)
 
     objectives: Any = static_field(default=1)
@@ -58,6 +60,10 @@ class Task:
     """Whether answers may come from memory, and then cost nothing."""
     watched: bool = static_field(default=False)
     """Whether to notice values that run out of digits."""
+    factored: bool = static_field(default=False)
+    """Whether `fun` takes `Perturbed` rows as they are."""
+    supply: Any = None
+    """With `data`, how many items there are, as far as that is known."""
 
     @property
     def count(self) -> int:

@@ -133,7 +133,9 @@ def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) ->
     objective = task.fun, task.tolerance, plan.row_mesh(task.count), plan.piece, *map(is_per_run, task.args)
     code = digest(code, plan.fused, plan.stretch, objective if name in ("loop", "evaluate") else None)
     efforts = {
-        "tell": "small" if plan.chunk * state.x.size <= _ONE_THREADS and task.space.dim <= 100 else "brief",
+        "tell": "small"
+        if plan.chunk * len(state.x) * task.space.dim <= _ONE_THREADS and task.space.dim <= 100
+        else "brief",
         "evaluate": "small" if plan.is_light else "full",
         "loop": "short" if plan.has_short_sums else "full",
     }

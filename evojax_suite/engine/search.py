@@ -24,6 +24,7 @@ from evojax_suite.engine.compiler import Source, Workshop, tracing_under
 from evojax_suite.engine.packing import Packing
 from evojax_suite.engine.plan import Plan
 from evojax_suite.engine.programs import blank_answer, program, shapes_of
+from evojax_suite.engine.steps import Batch
 from evojax_suite.kernels.platforms import for_cpu
 
 _CHECKS = ("jax_transfer_guard", "jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
@@ -152,10 +153,10 @@ class Search:
 
     @property
     def batch(self) -> list[Any]:
-        """The leaves of `steps.Batch`, on the device. Each generation has a new list."""
+        """The leaves of a `Batch`, on the device. Each generation has a new list."""
         return self._chunks[0].batch
 
-    def ask(self) -> tuple[np.ndarray, Any, np.ndarray | None]:
+    def ask(self) -> Batch:
         """That batch."""
         return jax.tree.unflatten(self._batch, map(self._fetch, self.batch))
 
@@ -206,19 +207,27 @@ class Search:
         return join([*map(self._exported, self._chunks)])
 
     def first_rows(self) -> np.ndarray:
-        """The points with which run 0 begins."""
-        return self._fetch(self._first_batch(np.zeros(1, np.int32))[1][0])[0]
+        """The points with which run 0 begins, or their centre."""
+        x = self._first_batch(np.zeros(1, np.int32))[1].x
+        return self._fetch(x.centre)[:1] if self.task.factored else self._fetch(x)[0]
 
     def answers(self, runs: np.ndarray, x: np.ndarray) -> Answer:
         """A JAX function's at some points of each run, with the keys and arguments of its first batch."""
-        chunks, count, rows = [], x.shape[1], np.arange(self.rows)
+        chunks, count, rows = [], x.shape[1], np.arange(1 if self.task.factored else self.rows)
+
+        def at(points: np.ndarray, indices: Any, batch: Batch) -> Answer:
+            given = self._put(points)
+            if self.task.factored:
+                centre, still = self._put((points[:, 0], 0 * self._fetch(batch.x.amplitude)))
+                given = dataclasses.replace(batch.x, centre=centre, amplitude=still)
+            answer = self._evaluated(indices, jax.tree.leaves(batch._replace(x=given)))
+            answer = Answer(value=answer.value, constraints=answer.constraints)
+            return jax.tree.map(lambda part: self._fetch(part)[:, : len(rows)], answer)
+
         for first in range(0, len(runs), self._plan.chunk):
             own = np.arange(first, first + self._plan.chunk) % len(runs)
-            indices, (_, *others) = self._first_batch(runs[own])
-            batches = (
-                [self._put(x[own][:, (i + rows) % count]), *others] for i in range(0, count, self.rows)
-            )
-            answers = [jax.tree.map(self._fetch, self._evaluated(indices, batch)) for batch in batches]
+            begun = self._first_batch(runs[own])
+            answers = [at(x[own][:, (i + rows) % count], *begun) for i in range(0, count, len(rows))]
             chunks.append(jax.tree.map(lambda *parts: np.concatenate(parts, 1)[:, :count], *answers))
         return take(join(chunks), slice(len(runs)))
 
@@ -237,9 +246,10 @@ class Search:
         buffers = self._programs["loop"].call(*shared, chunk.indices, *chunk.buffers)
         return chunk._replace(buffers=jax.block_until_ready(buffers))
 
-    def _first_batch(self, runs: np.ndarray) -> tuple[Any, list[Any]]:
+    def _first_batch(self, runs: np.ndarray) -> tuple[Any, Batch]:
         own, buffers, batch, _ = self._begun(self._put(np.resize(runs, self._plan.chunk)))
-        return own, self._call("ask", own, *buffers) if self._plan.fused else batch
+        batch = self._call("ask", own, *buffers) if self._plan.fused else batch
+        return own, jax.tree.unflatten(self._batch, batch)
 
     def _evaluated(self, indices: Any, batch: list[Any]) -> Answer:
         return jax.tree.unflatten(self._answer, self._call("evaluate", indices, *batch))

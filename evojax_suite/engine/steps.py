@@ -6,7 +6,7 @@ Here a task is bound and counted. For a JAX function, `fun(args, x, leading, key
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from evojax_suite.core.answer import Answer
 from evojax_suite.core.guest import isolated, standard_promotion
 from evojax_suite.core.layers.stack import first_state, stacked, told
 from evojax_suite.core.per_run import is_per_run, share_of
+from evojax_suite.core.perturbed import joined_row, split_rows, written
 from evojax_suite.core.space import own_values
 from evojax_suite.core.state import State, noise_keys
 from evojax_suite.core.task import Task
@@ -27,8 +28,16 @@ from evojax_suite.kernels import random
 from evojax_suite.kernels.batching import batch_max
 from evojax_suite.kernels.platforms import on_cpu
 
-Batch = tuple[Array, tuple[Array, ...], Array | None]
-"""The rows' own values, the algorithm's arguments for the objective, and under noise a key for each row."""
+
+class Batch(NamedTuple):
+    """All that one run's evaluations need of its state."""
+
+    x: Any
+    """The rows' own values, or `Perturbed` rows if the task is `factored`."""
+    leading: tuple[Array, ...]
+    """The algorithm's arguments for the objective."""
+    keys: Array | None
+    """Under noise, one for each row."""
 
 
 @isolated
@@ -44,7 +53,8 @@ def ask(task: Task, state: State) -> Batch:
     """What to evaluate next."""
     x, keys = stacked(task).ask(state)
     leading = task.optimizer.objective_args(state.search)
-    return own_values(state.run.space, x), leading, noise_keys(state) if task.noisy == "raw" else keys
+    x = x if task.factored else own_values(state.run.space, written(x, state.run.space))
+    return Batch(x, leading, noise_keys(state) if task.noisy == "raw" else keys)
 
 
 tell = isolated(told)
@@ -59,20 +69,22 @@ def result(task: Task, state: State) -> Any:
 def evaluate(task: Task, plan: Plan, args: Any, batch: Batch) -> Answer:
     """The answers that `tell` takes."""
 
-    def each(rows: tuple[Array, Array | None], shared: Any) -> Answer:
-        def one(row: tuple[Array, Array | None]) -> Answer:
-            return task.fun(shared[0], row[0], shared[1], row[1])
+    def each(rows: tuple[Any, Array | None], shared: Any) -> Answer:
+        def one(row: tuple[Any, Array | None]) -> Answer:
+            args, common, leading = shared
+            return task.fun(args, joined_row(row[0], common), leading, row[1])
 
         return jax.vmap(one)(rows) if plan.piece is None else lax.map(one, rows, batch_size=plan.piece)
 
-    (x, leading, keys), mesh = batch, plan.row_mesh(task.count)
+    (own, common), count, mesh = split_rows(batch.x), len(batch.x), plan.row_mesh(task.count)
+    shared = args, common, batch.leading
     if mesh is None:
-        answer = each((x, keys), (args, leading))
+        answer = each((own, batch.keys), shared)
     else:
-        padded = take((x, keys), np.minimum(np.arange(len(x) + -len(x) % mesh.size), len(x) - 1))
+        padded = take((own, batch.keys), np.minimum(np.arange(count + -count % mesh.size), count - 1))
         rows = PartitionSpec(*mesh.axis_names)
         sharded = jax.shard_map(each, mesh=mesh, in_specs=(rows, jax.P()), out_specs=rows, check_vma=False)
-        answer = take(sharded(padded, (args, leading)), slice(len(x)))
+        answer = take(sharded(padded, shared), slice(count))
     with standard_promotion():
         answer = jax.tree.map(lambda part: part.astype(task.space.dtype), answer.merged(task.tolerance, jnp))
         return answer.in_columns(task.columns, jnp)

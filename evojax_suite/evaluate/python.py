@@ -145,7 +145,7 @@ class Python(Evaluator):
             self._batch, count, objectives = search.ask(), len(self._rows), search.task.objectives
             limits = {kind: np.zeros((count, self._counts.get(kind, 0))) for kind in self._given.limits}
             trials = Trials(
-                x=self._batch[0].reshape(count, -1),
+                x=self._batch.x.reshape(count, -1),
                 answer=Answer(value=np.zeros(count if objectives == 1 else (count, objectives)), **limits),
                 state=np.zeros(count, np.int32),
                 run=search.indices[self._runs],
@@ -192,7 +192,7 @@ class Python(Evaluator):
 
     def _calls_of_fun(self, search: Search, places: list[int]) -> tuple[list[Any], list[Call]]:
         calls = functools.partial(calls_of, self._callers["value"].host, self._given.space)
-        x, (_, leading, keys) = self._journal.now.x, self._batch
+        x, leading, keys = self._journal.now.x, self._batch.leading, self._batch.keys
         if keys is not None:
             # `jax.random` takes bare words only in the number that its default generator has.
             keys = np.tile(keys.reshape(-1, 2), 1 + ("rbg" in jax.config.values["jax_default_prng_impl"]))

@@ -14,6 +14,7 @@ from evojax_suite.core.answer import Answer, counted
 from evojax_suite.core.bounds import require_width
 from evojax_suite.core.objective import answer_at, answers_at
 from evojax_suite.core.per_run import is_per_run
+from evojax_suite.core.perturbed import Perturbed, Perturbing, one_row
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import flattened, is_numeric, is_traced
 from evojax_suite.core.trials import Trials
@@ -42,10 +43,12 @@ class Traced(Evaluator):
                 next(given) if traced else leaf for leaf, traced in zip(leaves, is_operand, strict=True)
             )
             now = dataclasses.replace(task, fun=fun, args=args, **limits)
-            return answer_at(now, task.space.as_points(x), leading, key)
+            return answer_at(now, x if isinstance(x, Perturbed) else task.space.as_points(x), leading, key)
 
         operands = tuple(leaf for leaf, traced in zip(leaves, is_operand, strict=True) if traced)
-        super().__init__(for_engine(task, self._known, fun, jax.tree.map(_narrowed, operands)))
+        bound = for_engine(task, self._known, fun, jax.tree.map(_narrowed, operands))
+        factored = isinstance(bound.optimizer, Perturbing) and not task.space.bounded
+        super().__init__(dataclasses.replace(bound, factored=factored))
 
     def search(self, devices: Any, stepwise: bool) -> Search:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
@@ -72,7 +75,8 @@ class Traced(Evaluator):
             task: this evaluator's, or one made from it.
             type_of: gives an operand's shape as the objective will meet it.
         """
-        x = jax.ShapeDtypeStruct((task.space.dim,), task.space.dtype)
+        x: Any = jax.ShapeDtypeStruct((task.space.dim,), task.space.dtype)
+        x = one_row(task.space, task.optimizer.rank) if task.factored else x
         key, leading = jax.ShapeDtypeStruct((2,), np.uint32) if task.noisy else None, ()
         if passes_arguments(task.optimizer):
             leading = shapes_of(dataclasses.replace(task, objectives=task.objectives or 2))[2][1]

@@ -76,3 +76,14 @@ def _typical_value(score: Score) -> Array:
     count = score.usable.sum(dtype=score.value.dtype)
     mean = jnp.where(score.usable, score.value / jnp.maximum(count, 1), 0).sum()
     return jnp.where(count > 0, mean, ranges.largest(mean.dtype))
+
+
+def rises(score: Score) -> Array:
+    """For `mirrored` rows, each pair's share of the gradient. A pair that ties says nothing.
+
+    Ranks scaled to a range of 1 stand in for the values.
+    """
+    ranks, count = score.ranks(), len(score.penalty)
+    plus, minus = score[: count // 2], score[count // 2 :]
+    rise = jnp.where(plus.beats(minus) | minus.beats(plus), ranks[: count // 2] - ranks[count // 2 :], 0)
+    return rise.astype(score.value.dtype) / (count - 1) / count

@@ -132,7 +132,8 @@ def observe(optimizer, dtype, budgets):
         seen["rows"] += batch.live.shape[1] * ~done
         seen["after the end"] += done
         seen["inside"] &= np.all((batch.x >= LOWER) & (batch.x <= UPPER), (1, 2))
-        seen["inside"] &= np.all((np.asarray(state.x) >= low) & (np.asarray(state.x) <= high), (1, 2))
+        if state.x.size:  # or else the rows are kept as keys
+            seen["inside"] &= np.all((np.asarray(state.x) >= low) & (np.asarray(state.x) <= high), (1, 2))
         seen["whole"] &= np.all(batch.x[..., 4] % 1 == 0, 1)
         seen["finite"] &= np.isfinite(now).all(1)
         seen["still"] &= ~done | (np.all(before == now, 1) & ~batch.live.any(1))

@@ -8,6 +8,9 @@ ENTRIES = [
     Entry("sep-cmaes", "sep_cmaes:SepCMAES", "CMA-ES with a diagonal covariance, for many variables"),
     Entry("fcmaes", "fcmaes:FCMAES", "Fast CMA-ES: a few stored paths in place of the covariance"),
     Entry("openes", "openes:OpenES", "Gradient estimates from mirrored samples, with any optax optimizer"),
+    Entry(
+        "eggroll", "eggroll:EGGROLL", "OpenES with low-rank noise: large networks at the speed of inference"
+    ),
     Entry("snes", "snes:SNES", "The separable natural evolution strategy, for many variables"),
     Entry("pgpe", "pgpe:PGPE", "Mirrored samples move the mean and each deviation, with ClipUp or optax"),
     Entry("crfmnes", "crfmnes:CRFMNES", "A natural evolution strategy that learns scales and one direction"),

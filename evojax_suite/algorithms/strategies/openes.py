@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import jax.numpy as jnp
 import optax
 from jax import Array
 
@@ -79,12 +78,7 @@ class OpenES(Optimizer[OpenESState]):
         return replace(state, z=z), gradients.mirrored(state.mean, self._deviation(state, run), z, run.space)
 
     def update(self, key: Array, state: OpenESState, told: Population, run: Run) -> OpenESState:
-        space, pairs = run.space, len(state.z)
-        # Ranks scaled to a range of 1 stand in for the values. A pair that ties says nothing.
-        ranks, plus, minus = told.score.ranks(), told.score[:pairs], told.score[pairs:]
-        rise = jnp.where(plus.beats(minus) | minus.beats(plus), ranks[:pairs] - ranks[pairs:], 0)
-        gradient = matmul(rise.astype(space.dtype) / (len(told) - 1) / len(told), state.z)
-
+        space, gradient = run.space, matmul(gradients.rises(told.score), state.z)
         step, own = gradients.optax_step(
             self._optimizer(), state.optimizer_state, gradient, state.mean, told.score, space
         )

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from evojax_suite.core import validation
 from evojax_suite.core.layers.layer import Layer
+from evojax_suite.core.perturbed import written
 from evojax_suite.core.populations import is_movable, stored_rows, with_rows
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run, State, affordable
@@ -90,6 +91,7 @@ class Following(Layer):
         """The algorithm's `start`."""
         algorithm = self.algorithm.at(0, run.space.dtype)
         inner, x = algorithm.start(key, run)
+        x = written(x, run.space)  # they wait, move and are evaluated again
         zero, no, nothing = jnp.int32(0), jnp.bool_(False), jnp.zeros((), run.space.dtype)
         wrapped = Wrapped(
             inner=inner,

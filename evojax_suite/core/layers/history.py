@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from evojax_suite.core import validation
 from evojax_suite.core.layers.layer import Layer, reaches
+from evojax_suite.core.perturbed import written
 from evojax_suite.core.record import Recorder
 from evojax_suite.core.result import ParetoResult
 from evojax_suite.core.score import Score
@@ -85,10 +86,12 @@ class Recording(Layer):
         known = {name: getattr(result, name) for name in ("evaluations", "fun", "violation")}
         known |= {} if result.standard_error is None else {"standard_error": result.standard_error}
         known |= self.algorithm.at(run.generation, state.x.dtype).traces(state.search, run)
-        known |= {"x": result.x, "batch": own_values(run.space, self.inner.ask(state)[0])}
+        known |= {"x": result.x, "batch": None}
         for name in self.record.fields:
             if name not in known:
                 raise ValueError(validation.unknown("record field", name, known))
+        if "batch" in self.record.fields:
+            known["batch"] = own_values(run.space, written(self.inner.ask(state)[0], run.space))
         snapshot = {name: known[name] for name in ("evaluations", *self.record.fields)}
         return snapshot | ({"valid": result.valid} if isinstance(result, ParetoResult) else {})
 

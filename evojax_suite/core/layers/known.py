@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from evojax_suite.core.layers.layer import Layer, best_of, found, reaches
+from evojax_suite.core.perturbed import is_implicit
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Known, Run, State, affordable, bounded_constraints
 from evojax_suite.core.status import Status
@@ -40,8 +41,8 @@ class Seeding(Layer):
         status = jnp.where(reaches(best.score, state.target), np.int32(Status.TARGET), state.status)
         run = replace(state.run, space=space, best=best, known=known)
         state = self.inner.begin(replace(state, run=run, status=status))
-        seeds = jnp.minimum(known.seeds, self._now(state).seeds(state.search, run))
-        return self._seeded(state, replace(known, seeds=seeds))
+        places = 0 if is_implicit(state.x) else self._now(state).seeds(state.search, run)
+        return self._seeded(state, replace(known, seeds=jnp.minimum(known.seeds, places)))
 
     def tell(self, state: State, score: Score) -> State:
         run, known = state.run, _known(state.run)
@@ -74,7 +75,7 @@ class Seeding(Layer):
         return replace(
             state,
             run=replace(run, known=replace(known, given=given)),
-            x=select(given, known.rows.x[places], state.x),
+            x=state.x if is_implicit(state.x) else select(given, known.rows.x[places], state.x),
             live=jnp.where(given.any(), live, state.live),
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from evojax_suite.core import validation
+from evojax_suite.core.perturbed import Perturbed, is_implicit, written
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.score import Population, Score, front_first
 from evojax_suite.core.space import own_values
@@ -37,13 +38,17 @@ class Layer:
         """The first state, from one that has no search and no rows yet."""
         return self.inner.begin(state)
 
-    def ask(self, state: State) -> tuple[Array, Array | None]:
-        """The rows that await values, in search coordinates, and in an audited run a key for each."""
+    def ask(self, state: State) -> tuple[Any, Array | None]:
+        """The rows that await values, in search coordinates or `Perturbed`, and in an audited run a key for each."""
         return self.inner.ask(state)
 
     def tell(self, state: State, score: Score) -> State:
         """The state after those rows."""
         return self.inner.tell(state, score)
+
+    def found(self, state: State) -> tuple[Population, Array | None, Array | None]:
+        """What the result reports: a point or a front, the front's mask, and any standard errors."""
+        return self.inner.found(state)
 
     def result(self, state: State) -> Any:
         """What the run has found so far."""
@@ -65,21 +70,27 @@ class Steps(Layer):
         run, space, algorithm = state.run, state.run.space, self.inner.at(jnp.int32(0), state.sign.dtype)
         started = algorithm.start(random.fold_in(state.key, 0), run)
         search, x = validation.state_and_rows(f"{type(algorithm).__name__}.start", started, space.dim)
-        x = space.clip(x if space.start is None or run.known is not None else x.at[0].set(space.start))
+        if isinstance(x, Perturbed):
+            x = jnp.zeros((len(x), 0), space.dtype)
+        else:
+            x = space.clip(x if space.start is None or run.known is not None else x.at[0].set(space.start))
         if run.constraints is not None:
             run = run.with_constraints(jnp.repeat(run.constraints, len(x), 0))
         live = affordable(algorithm.wanted(search, run), len(x), run) & ~state.done
         search = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), search)  # no weak types
         return replace(state, run=run, search=search, x=x, live=live)
 
-    def ask(self, state: State) -> tuple[Array, Array | None]:
-        return state.x, None
+    def ask(self, state: State) -> tuple[Any, Array | None]:
+        return proposed(self.inner, state), None
 
     def tell(self, state: State, score: Score) -> State:
         return self.inner.advance(state, score)
 
+    def found(self, state: State) -> tuple[Population, Array | None, Array | None]:
+        return *found(self.inner, state), None
+
     def result(self, state: State) -> Any:
-        return reported(state, *found(self.inner, state))
+        return reported(state, *self.found(state))
 
     def paced(self, state: State, horizon: Any) -> State:
         return replace(state, run=replace(state.run, horizon=horizon))
@@ -92,7 +103,7 @@ def advance(optimizer: Any, state: State, score: Score) -> State:
     run = replace(
         state.run,
         evaluations=state.run.evaluations + state.live.sum(dtype=np.int32),
-        best=best_of(state.run.best, told),
+        best=best_of(state.run.best, told, proposed(optimizer, state), state.run.space),
     )
     algorithm = optimizer.at(run.generation, run.space.dtype)
     search = algorithm.update(update_key, state.search, told, run)
@@ -110,13 +121,20 @@ def advance(optimizer: Any, state: State, score: Score) -> State:
     algorithm = optimizer.at(run.generation, run.space.dtype)
     method = f"{type(optimizer).__name__}.propose"
     search, x = validation.state_and_rows(method, algorithm.propose(propose_key, search, run), run.space.dim)
-    x = run.space.clip(x)
+    x = state.x if is_implicit(state.x) else run.space.clip(written(x, run.space))
     validation.require_like_start(method, "state", search, state.search)
     validation.require_like_start(method, "rows", x, state.x)
     if optimizer.multi:  # the result is read from the algorithm's state
         search = select(state.done, state.search, search)
     live = affordable(algorithm.wanted(search, run), len(x), run) & (status == Status.RUNNING.value)
     return replace(state, run=run, search=search, x=x, live=live, status=status)
+
+
+def proposed(optimizer: Any, state: State) -> Any:
+    """The algorithm's rows that await values."""
+    if not is_implicit(state.x):
+        return state.x
+    return optimizer.at(state.run.generation, state.x.dtype).rows(state.search, state.run)
 
 
 def reaches(score: Score, target: Array | None) -> Array | bool:
@@ -149,14 +167,17 @@ def reported(state: State, found: Population, valid: Array | None, error: Array 
     return Result(**fields) if valid is None else ParetoResult(**fields, valid=valid)
 
 
-def best_of(best: Population, told: Population) -> Population:
-    """The best point so far, or the best row told; with several objectives, by the first."""
+def best_of(best: Population, told: Population, rows: Any = None, space: Any = None) -> Population:
+    """The best point so far, or the best row told; with several objectives, by the first.
+
+    If the `rows` are `Perturbed`, only that one is written out.
+    """
 
     def lead(score: Score) -> Score:
         return replace(score, value=score.value[..., 0]) if score.value.ndim > score.penalty.ndim else score
 
     penalty, value, row = ranking.least(told.score.penalty, lead(told.score).value)
-    rival = told[row]
+    rival = replace(told[row], x=rows.row(row, space)) if isinstance(rows, Perturbed) else told[row]
     if told.score.value.ndim == 1:  # saves a GPU two kernels
         rival = replace(rival, score=Score(value=value, penalty=penalty))
     return select(lead(rival.score).beats(lead(best.score)), rival, best)

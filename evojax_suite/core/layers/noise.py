@@ -7,6 +7,7 @@ Between the algorithm's own batches come those of three other phases, all paid f
 - MEASURE evaluates that point afresh. Those draws had no part in picking it, so their mean is unbiased.
 
 A race and its measurement are an *audit*. Small ones keep the result current, and a large one ends the run.
+audits.py says how long they last. `Perturbed` rows have one centre a batch, so only the belief is audited.
 """
 
 import dataclasses
@@ -18,7 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from evojax_suite.core.layers.audits import audits_of
 from evojax_suite.core.layers.layer import Layer, found, reaches, reported
+from evojax_suite.core.perturbed import is_implicit
 from evojax_suite.core.populations import stored_rows, stores_points, with_rows
 from evojax_suite.core.score import Population, Score, front_first
 from evojax_suite.core.state import State, affordable, noise_keys
@@ -31,10 +34,10 @@ from evojax_suite.kernels.batching import cond_any
 from evojax_suite.kernels.linalg import matmul
 
 SEARCH, REFRESH, RACE, MEASURE = map(np.int32, range(4))
-_RUNNING, _TARGET, _TIME = map(np.int32, (Status.RUNNING, Status.TARGET, Status.TIME))
+_RUNNING, _TARGET, _TIME, _DATA = map(np.int32, (Status.RUNNING, Status.TARGET, Status.TIME, Status.DATA))
 
-# The least evaluations of an audit, and how many times as many go by before the next.
-_AUDIT, _AUDIT_GAP = 24, 25
+# The least batches of `Perturbed` rows between two audits, which take as long as any however few rows they have.
+_IMPLICIT_GAP = 16
 # How many times its stored points an elitist evaluates between two refreshes.
 _REFRESH_GAP = 4
 # The standard errors that count as proof.
@@ -72,6 +75,12 @@ class Noise:
     """How many the answer was measured with."""
     typical: Array
     """The mean value of the last batch, which stands in for the answer's until the first audit."""
+    population: Array | None = None
+    """The live rows of the first batch, if a batch's rows are not independent draws."""
+    supply: Array | None = None
+    """With `data`, how many items there are; the largest count until their end is in sight."""
+    item: Array | None = None
+    """Which of them the rows that await values share."""
 
     @property
     def bound(self) -> Array:
@@ -87,6 +96,10 @@ class Auditing(Layer):
     shared: Any
     timed: bool
     """Whether a run ends itself, with a last audit, as it nears its horizon."""
+    in_batches: bool = False
+    """Whether the rows of a batch may share noise that does not come from their keys."""
+    supply: Any = None
+    """With `data`, the first `Noise.supply`. Only `begin` reads these two."""
 
     def begin(self, state: State) -> State:
         # No single draw can prove that the target is reached.
@@ -94,7 +107,10 @@ class Auditing(Layer):
         optimizer = self.algorithm.at(state.run.generation, state.x.dtype)
         run, zero = state.run, jnp.int32(0)
         slots = 6 if optimizer.recommend(state.search, run) is None else 4
-        slots = len(optimizer.front(state.search)) if optimizer.multi else slots
+        slots = (
+            len(optimizer.front(state.search)) if optimizer.multi else 1 if is_implicit(state.x) else slots
+        )
+        is_fed, population = self.supply is not None, jnp.maximum(state.live.sum(dtype=np.int32), 1)
         shortlist = Population.unscored(jnp.broadcast_to(run.best.x, (slots, run.space.dim)), run.objectives)
         noise = Noise(
             shared=jnp.asarray(self.shared),
@@ -115,24 +131,31 @@ class Auditing(Layer):
             standard_error=run.best.score.value,
             draws=zero,
             typical=run.best.score.value,
+            population=population if self.in_batches or is_fed else None,
+            supply=jnp.asarray(self.supply) if is_fed else None,
+            item=zero if is_fed else None,
         )
-        run = replace(run, budget=run.budget - _last_audit(noise, noise.budget))
+        run = replace(run, budget=run.budget - audits_of(noise).last(noise.budget))
         return replace(state, run=run, live=affordable(state.live, len(state.x), run), noise=noise)
 
-    def ask(self, state: State) -> tuple[Array, Array]:
-        return _rows(state), _keys(state)
+    def ask(self, state: State) -> tuple[Any, Array]:
+        if not is_implicit(state.x):
+            return _rows(state), _keys(state)
+        rows, noise = self.inner.ask(state)[0], state.noise
+        return select(noise.phase == SEARCH, rows, rows.at(noise.shortlist.x[0])), _keys(state)
 
     def tell(self, state: State, score: Score) -> State:
         optimizer, noise, dim = self.algorithm, state.noise, state.run.space.dim
         searching = (noise.phase == SEARCH) & ~state.done
         inside = replace(state, noise=None, target=None)
         own, elitist, search = self.inner.tell(inside, score), stores_points(state.search, dim), state.search
-        ending, stepped = own.status, searching
+        ending, stepped, audits = own.status, searching, audits_of(noise)
+        if noise.supply is not None:
+            is_short = noise.item + 1 >= noise.supply - audits.reserve
+            ending = jnp.where((ending == _RUNNING) & is_short, _DATA, ending)
         if self.timed:
             planned = _planned(state)
-            is_late = (planned < noise.budget) & (
-                planned - own.run.evaluations <= _last_audit(noise, planned)
-            )
+            is_late = (planned < noise.budget) & (planned - own.run.evaluations <= audits.last(planned))
             ending = jnp.where((ending == _RUNNING) & is_late, _TIME, ending)
             stepped &= state.live.any() | ~is_late  # time ran out before this batch began
 
@@ -157,20 +180,31 @@ class Auditing(Layer):
         noise = replace(noise, tally=tally, anchor=anchor)
         after = replace(own, status=state.status, target=state.target, noise=noise)
 
-        over = jnp.where(searching, _interruption(optimizer, after) != SEARCH, run.evaluations >= noise.ends)
+        over = run.evaluations >= noise.ends
+        if noise.supply is not None:
+            ends_round = auditing & (over | ((run.evaluations - noise.began) % _round(noise) == 0))
+            over |= ends_round & (noise.item + 1 >= noise.supply)
+        over = jnp.where(searching, _interruption(optimizer, after) != SEARCH, over)
         kept = (run.best, noise, state.status)
         best, noise, status = cond_any(
             over & ~state.done, lambda: _next_phase(optimizer, after), kept, costly=True
         )
-        left = jnp.arange(len(x)) < noise.ends - run.evaluations
+        round_ = None
+        if noise.supply is not None:
+            is_new = (noise.epoch != state.noise.epoch) | ends_round | (searching & (noise.phase >= RACE))
+            noise = replace(noise, item=noise.item + is_new)
+            round_ = jnp.where(noise.phase >= RACE, _round(noise), MAX_COUNT)
+        most = audits.most_rows(run.evaluations - noise.began, round_, len(x))
+        left = jnp.arange(len(x)) < jnp.minimum(noise.ends - run.evaluations, most)
         live = jnp.where(noise.phase == SEARCH, affordable(wanted, len(x), run), left) & (status == _RUNNING)
         return replace(after, run=replace(run, best=best), live=live, status=status, noise=noise)
 
-    def result(self, state: State) -> Any:
+    def found(self, state: State) -> tuple[Population, Array | None, Array | None]:
         luckiest, valid = found(self.algorithm, state)
-        return reported(
-            state, *(_found(state, luckiest) if valid is None else _found_front(state, luckiest, valid))
-        )
+        return _found(state, luckiest) if valid is None else _found_front(state, luckiest, valid)
+
+    def result(self, state: State) -> Any:
+        return reported(state, *self.found(state))
 
     def paced(self, state: Any, horizon: Any) -> State:
         """An audit keeps the length that it began with. A run that ended for time goes on if it has more."""
@@ -229,7 +263,7 @@ def _found_front(state: State, unmeasured: Population, valid: Array) -> tuple[Po
     measured = (
         Population(x=state.noise.shortlist.x, score=score)[order],
         kept,
-        _reported(tally.standard_error[order]),
+        _reported(audits_of(state.noise).standard_error[order]),
     )
     return select(state.done & (tally.draws[0] > 0), measured, (unmeasured, valid, infinite))
 
@@ -243,17 +277,20 @@ def _planned(state: State) -> Array:
     return budget if horizon is None else jnp.minimum(budget, horizon)
 
 
-def _last_audit(noise: Noise, budget: Array) -> Array:
-    """A thirtieth of the budget, or more of a small one. A front has many points to measure."""
-    size = jnp.maximum(budget // 30, (1.5 * jnp.sqrt(budget.astype(np.float32))).astype(np.int32))
-    if noise.typical.ndim:
-        size = jnp.maximum(size, jnp.minimum(4 * len(noise.shortlist), budget // 5))
-    return jnp.minimum(size, budget // 2)
+def _round(noise: Noise) -> Array:
+    """The evaluations in which an audit's phase takes each of its points once."""
+    if not noise.typical.ndim:
+        return jnp.where(noise.phase == RACE, len(noise.shortlist), np.int32(1))
+    return jnp.clip(noise.ends - noise.began, 1, _front_size(noise))
 
 
-def _audit(state: State) -> Array:
-    """So that a run has at most a hundred."""
-    return jnp.maximum(_AUDIT, _planned(state) // (100 * _AUDIT_GAP))
+def _front_size(noise: Noise) -> Array:
+    return jnp.maximum(noise.shortlist.score.evaluated.sum(dtype=np.int32), 1)
+
+
+def _refresh(state: State) -> Array:
+    stored = stored_rows(state.search, state.run.space.dim)
+    return audits_of(state.noise).refresh(stored.score.evaluated.sum(dtype=np.int32))
 
 
 def _interruption(optimizer: Any, state: State) -> Array:
@@ -261,40 +298,55 @@ def _interruption(optimizer: Any, state: State) -> Array:
     noise, run, phase = state.noise, state.run, jnp.asarray(SEARCH)
     left = run.budget - run.evaluations
     if stores_points(state.search, run.space.dim):
-        count = stored_rows(state.search, run.space.dim).score.evaluated.sum(dtype=np.int32)
+        count = _refresh(state)
         due = (run.evaluations - noise.refreshed >= _REFRESH_GAP * count) & (left >= 2 * count) & (count > 0)
         phase = jnp.where(due, REFRESH, phase)
     if not optimizer.multi:
-        size, since = _audit(state), run.evaluations - noise.audited
+        since = run.evaluations - noise.audited
         early = ~noise.answer.score.evaluated | (state.target is not None and noise.typical <= state.target)
-        phase = jnp.where((since >= size * jnp.where(early, 6, _AUDIT_GAP)) & (left >= 6 * size), RACE, phase)
+        due = audits_of(noise).is_due(_planned(state), since, left, early)
+        if is_implicit(state.x):
+            due &= early | (since >= _IMPLICIT_GAP * len(state.x))
+        if noise.supply is not None:  # the generation's item will be gone after an audit
+            due &= ~jnp.asarray(optimizer.mid_generation(state.search))
+        phase = jnp.where(due, RACE, phase)
     return jnp.where(noise.ending == _RUNNING, phase, RACE)
 
 
 def _next_phase(optimizer: Any, state: State) -> tuple[Population, Noise, Array]:
     """The run's best point, the noise's state and the status, once a phase is over."""
     noise, run, was = state.noise, state.run, state.noise.phase
-    now, slots, best = run.evaluations, len(noise.shortlist), run.best
+    now, best, audits = run.evaluations, run.best, audits_of(noise)
+    if noise.supply is not None:
+        is_cut = (was >= RACE) & (noise.item + 1 >= noise.supply)
+        is_cut &= (now < noise.ends) | (noise.ending == _RUNNING) | (noise.ending == _TARGET)
+        noise = replace(noise, ending=jnp.where(is_cut, _DATA, noise.ending))
     last = (noise.ending != _RUNNING) & (noise.ending != _TARGET)
     opened = jnp.where(was == RACE, noise.began, now)  # when this audit began
-    size = _last_audit(noise, jnp.where(noise.ending == _TIME, _planned(state), noise.budget))
-    size = jnp.where(last, jnp.minimum(size, noise.budget - opened), _audit(state))
+    size = audits.last(jnp.where(noise.ending == _TIME, _planned(state), noise.budget))
+    size = jnp.where(last, jnp.minimum(size, noise.budget - opened), audits.interim(_planned(state)))
+    if noise.supply is not None:
+        size = jnp.where((was == SEARCH) & (noise.item + 1 >= noise.supply), 0, size)
     phase = jnp.select([was == SEARCH, was == RACE], [_interruption(optimizer, state), MEASURE], SEARCH)
 
     if optimizer.multi:
         front, valid = front_first(optimizer.at(run.generation, run.space.dtype).front(state.search))
         shortlist = select(valid, front, Population.unscored(front.x, run.objectives))
-        phase, race = jnp.where(phase == RACE, MEASURE, phase), jnp.int32(0)
+        race = jnp.int32(0)
+    elif is_implicit(state.x):
+        race = jnp.where(last, jnp.minimum(audits.race(size), 1 if noise.population is None else size), 0)
+        shortlist = _belief(optimizer, state)
     else:
-        race = slots * jnp.maximum(size // (2 * slots), size >= slots + 2)
-        shortlist, trust = _shortlist(optimizer, state, raced=race > 0)
-        phase = jnp.where((phase == RACE) & (race == 0), MEASURE, phase)
+        shortlist, trust = _shortlist(optimizer, state, raced=(race := audits.race(size)) > 0)
         shortlist = select(was == RACE, _winner_first(noise, trust), shortlist)
+    phase = jnp.where((phase == RACE) & (race == 0), MEASURE, phase)
     length = jnp.where(phase == RACE, race, opened + size - now)
 
     if stores_points(state.search, run.space.dim):
         stored = stored_rows(state.search, run.space.dim)
-        length = jnp.where(phase == REFRESH, stored.score.evaluated.sum(dtype=np.int32), length)
+        if noise.supply is not None:  # the item that the stored values are for is gone
+            phase = jnp.where((was == MEASURE) & ~last & (run.budget - now > _refresh(state)), REFRESH, phase)
+        length = jnp.where(phase == REFRESH, _refresh(state), length)
         best = best if optimizer.multi else select(was == REFRESH, stored.best(), best)
 
     measured, ending = was == MEASURE, noise.ending
@@ -302,12 +354,12 @@ def _next_phase(optimizer: Any, state: State) -> tuple[Population, Noise, Array]
     if not optimizer.multi:
         newest = Population(x=noise.shortlist.x[0], score=noise.tally.score[0])
         answer = select(measured, newest, noise.answer)
-        error = jnp.where(measured, noise.tally.standard_error[0], noise.standard_error)
+        error = jnp.where(measured, audits.standard_error[0], noise.standard_error)
         noise = replace(
             noise,
             answer=answer,
             standard_error=error,
-            draws=jnp.where(measured, now - noise.began, noise.draws),
+            draws=jnp.where(measured, noise.tally.draws[0], noise.draws),
         )
         shortlist = select(measured, Population.unscored(noise.shortlist.x), shortlist)
     if state.target is not None:
@@ -339,7 +391,8 @@ def _next_phase(optimizer: Any, state: State) -> tuple[Population, Noise, Array]
 
 def _places(state: State) -> Array:
     """Each row's place in its phase."""
-    return state.run.evaluations - state.noise.began + jnp.arange(len(state.x), dtype=np.int32)
+    noise = state.noise
+    return audits_of(noise).places(state.run.evaluations - noise.began, noise.phase == RACE, len(state.x))
 
 
 def _slots(state: State) -> Array:
@@ -348,9 +401,7 @@ def _slots(state: State) -> Array:
     if not noise.typical.ndim:
         return jnp.where(noise.phase == RACE, places % len(noise.shortlist), 0)
     # If the budget cannot pay for the whole front, it pays for points spread along it.
-    points = jnp.maximum(noise.shortlist.score.evaluated.sum(dtype=np.int32), 1)
-    paid = jnp.clip(noise.ends - noise.began, 1, points)
-    return places % paid * points // paid
+    return places % _round(noise) * _front_size(noise) // _round(noise)
 
 
 def _stale(state: State, stored: Population) -> Array:
@@ -370,22 +421,23 @@ def _refreshed(state: State, score: Score) -> Any:
 def _tallied(state: State, score: Score) -> tuple[Tally, Array]:
     noise, slots = state.noise, _slots(state)
     if noise.typical.ndim:
-        return noise.tally.including(slots, score), noise.anchor
+        return audits_of(noise).counted(slots, score), noise.anchor
     latest = lax.cummax(jnp.where((slots == 0) & score.usable, jnp.arange(len(slots)), -1))
     anchors, largest = (
         jnp.where(latest < 0, noise.anchor, score.value[latest]),
         ranges.largest(score.value.dtype),
     )
     values = jnp.where(noise.phase == RACE, jnp.clip(score.value - anchors, -largest, largest), score.value)
-    return noise.tally.including(slots, replace(score, value=values)), anchors[-1]
+    return audits_of(noise).counted(slots, replace(score, value=values)), anchors[-1]
 
 
 def _noted(noise: Noise, told: Population, searching: Array) -> Noise:
     """The batches take turns to offer their best row to one of the shortlist's last slots."""
-    slot = 2 + noise.batches % (len(noise.shortlist) - 2)
-    held, rival, usable = noise.shortlist[slot], told.best(), told.score.usable
-    held = select(searching & rival.score.beats(held.score), rival, held)
-    shortlist = jax.tree.map(lambda whole, one: whole.at[slot].set(one), noise.shortlist, held)
+    shortlist, usable = noise.shortlist, told.score.usable
+    if not is_implicit(told.x):
+        slot, rival = 2 + noise.batches % (len(shortlist) - 2), told.best()
+        held = select(searching & rival.score.beats(shortlist[slot].score), rival, shortlist[slot])
+        shortlist = jax.tree.map(lambda whole, one: whole.at[slot].set(one), shortlist, held)
     count, largest = usable.sum(dtype=told.x.dtype), ranges.largest(told.x.dtype)
     mean = jnp.clip(jnp.where(usable, told.score.value / jnp.maximum(count, 1), 0).sum(), -largest, largest)
     return replace(
@@ -415,6 +467,15 @@ def _shortlist(optimizer: Any, state: State, raced: Array) -> tuple[Population, 
     )
     x = jnp.where(noise.phase == MEASURE, noise.shortlist.x, run.space.clip(x))
     return Population.unscored(x), trust
+
+
+def _belief(optimizer: Any, state: State) -> Population:
+    """A shortlist of one. Its race only shows whether it is feasible; if not, the luckiest point stands in."""
+    noise, run = state.noise, state.run
+    belief = optimizer.at(run.generation, run.space.dtype).recommend(state.search, run)
+    fails = (noise.phase == RACE) & ~noise.tally.score.feasible[0] & run.best.score.feasible
+    x = jnp.where(noise.phase == SEARCH, run.space.clip(belief), noise.shortlist.x[0])
+    return Population.unscored(jnp.where(fails, run.best.x, x)[None])
 
 
 def _winner_first(noise: Noise, trust: float) -> Population:

@@ -32,7 +32,7 @@ def stacked(task: Task) -> Layer:
     if task.known is not None:
         steps = Seeding(steps, task.known)
     if task.is_audited:
-        steps = Auditing(steps, shared=task.noisy == "shared", timed=task.timed)
+        steps = Auditing(steps, task.noisy == "shared", task.timed, task.in_batches, task.supply)
     if task.watched:
         steps = Watching(steps)
     if task.record is not None:
