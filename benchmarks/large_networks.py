@@ -2,9 +2,9 @@
 
     python benchmarks/large_networks.py [speed] [memory]
 
-`speed` has 128 rows and a perceptron of 335,000 weights. Each generation draws a minibatch that its rows share.
-Inference takes as many different inputs through one set of weights. Rivals take turns, and the least of five
-times counts. `memory` runs ten million weights and 1,024 rows in a new process.
+`speed` has 128 rows and a perceptron of 335,000 weights. Each generation draws a minibatch that its rows
+share. Inference takes as many different inputs through one set of weights. Rivals take turns, and the least
+of five times counts. `memory` runs ten million weights and 1,024 rows in a new process.
 """
 
 import multiprocessing

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from evojax_suite import extend as extend
     from evojax_suite import problems as problems
     from evojax_suite import study as study
+    from evojax_suite.core.carry import Carry as Carry
     from evojax_suite.core.optimizer import Optimizer as Optimizer
     from evojax_suite.core.per_run import per_run as per_run
     from evojax_suite.core.record import Record as Record
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
 _MODULES = ("algorithms", "design", "extend", "problems", "study")
 _HOMES = {
     "Batch": "core.state",
+    "Carry": "core.carry",
     "Changes": "dynamic.changes",
     "Choice": "core.variables",
     "Integer": "core.variables",

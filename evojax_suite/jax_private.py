@@ -113,7 +113,7 @@ def called(equation: Any) -> Any:
 
 def is_literal(equation: Any, place: int) -> bool:
     """Whether that input is one number, which is known while tracing."""
-    return isinstance(atom := equation.invars[place], jax.extend.core.Literal) and not atom.aval.shape
+    return isinstance(atom := equation.invars[place], jax.extend.core.Literal) and not np.ndim(atom.val)
 
 
 def passed_on(body: Any, first: int) -> list[bool]:
@@ -123,7 +123,7 @@ def passed_on(body: Any, first: int) -> list[bool]:
 
 
 def scan_operands(equation: Any, inputs: list[Any]) -> tuple[list[Any], ...] | None:
-    """A `scan`'s constants, carry and sequences. None if that is unclear, and then weights are written out."""
+    """A `scan`'s constants, carry and sequences. If that is unclear None, and weights are written out."""
     params = equation.params
     with contextlib.suppress(*_GONE, KeyError):
         counts = map(len, params["ft_in"].unpack()) if "ft_in" in params else None

@@ -2,6 +2,7 @@
 
 import decimal
 import numbers
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -29,6 +30,16 @@ class Answer:
     """A vector of values that must be <= 0."""
     equalities: Any = None
     """A vector of values that must be 0."""
+    aux: Any = None
+    """With `has_aux`, the function's other outputs. A host function's are known by their tickets."""
+    carry: Any = None
+    """For a whole batch, the carry that its aux leads to."""
+
+    def cast(self, change: Callable[[Any], Any]) -> Self:
+        """With this change to its values and constraints."""
+        return replace(
+            self, **{name: jax.tree.map(change, getattr(self, name)) for name in ("value", *KINDS)}
+        )
 
     def merged(self, tolerance: float, xp: Any) -> Self:
         """With each equality as two inequalities, which stay smooth where it is met."""
@@ -51,7 +62,12 @@ class Answer:
 
 
 def parts_of(returned: Any, kinds: list[str]) -> dict[str, Any]:
-    """What `fun` returned, by `Answer`'s names, if these kinds of constraint come with its value."""
+    """What `fun` returned, by `Answer`'s names, if these other parts come with its value."""
+    if "aux" in kinds:
+        if not isinstance(returned, tuple | list) or len(returned) != 2:
+            first = "(value, " + ", ".join(kinds[:-1]) + ")" if kinds[:-1] else "value"
+            raise TypeError(f"with has_aux=True, fun must return a pair, ({first}, aux), got {returned!r}")
+        return parts_of(returned[0], kinds[:-1]) | {"aux": returned[1]}
     if not kinds:
         return {"value": returned}
     if not isinstance(returned, tuple | list) or len(returned) != 1 + len(kinds):
@@ -65,6 +81,8 @@ def parts_of(returned: Any, kinds: list[str]) -> dict[str, Any]:
 
 def as_part(name: str, returned: Any, xp: Any) -> Any:
     """One point's value as a real array, a scalar if it holds one number; or its constraints as a vector."""
+    if name == "aux":
+        return returned
     if name == "value":
         return _as_numbers("fun", returned, xp)
     leaves = [_as_numbers(name, leaf, xp) for leaf in jax.tree.leaves(returned, lambda node: node is None)]

@@ -11,7 +11,6 @@ from jax.typing import DTypeLike
 
 from evojax_suite.core import validation
 from evojax_suite.core.layout import Layout, as_arrays, matched_by_label
-from evojax_suite.core.per_run import holds_per_run
 from evojax_suite.core.trees import is_traced
 from evojax_suite.core.variables import Choice, Integer, Kinds, Real, labels_of
 
@@ -175,8 +174,6 @@ def _read(
     for name, tree in given.items():
         if tree is None:
             raise TypeError(f"{name} must be a number, an array or a pytree of them, got None")
-        if holds_per_run(tree):
-            raise TypeError(f"{name} cannot be per_run; put minimize under jax.vmap for a space each")
     trees = {name: as_arrays(name, tree) for name, tree in given.items()}
     layout = Layout.common(trees)
     if "lower" in trees:

@@ -10,7 +10,7 @@ import numpy as np
 
 from evojax_suite.core.answer import KINDS, Answer, unmasked
 from evojax_suite.core.guest import standard_promotion
-from evojax_suite.core.per_run import PerRun
+from evojax_suite.core.per_run import PerRun, share_of
 from evojax_suite.core.result import column_names
 from evojax_suite.core.score import best_first
 from evojax_suite.core.space import Space
@@ -54,18 +54,21 @@ def seeds(known: Trials, task: Task) -> Any:
     """What a search begins with: the best of them, first, with merged answers and padded. None for none."""
     if not len(known.x):
         return None
-    if not task.is_personal:
+    if not task.is_personal and task.space.own is None:
         return _best(known, task, len(known.x))
     if (known.run == NOWHERE).any():
         raise ValueError(
             "with per_run, known must say whose values it has: give rows with a 'run', as result.calls() does"
         )
-    counts = np.bincount(known.run, minlength=task.count)[: task.count]
+    own = [
+        _within(known[known.run == run], share_of(task.space, run).of_its_run()) for run in range(task.count)
+    ]
+    counts = np.array([len(each.x) for each in own])
     if not counts.all():
         raise ValueError(
             f"with per_run, known needs rows for every run, but has none for run {counts.argmin()}"
         )
-    each = [_best(known[known.run == run], task, int(counts.max())) for run in range(task.count)]
+    each = [_best(rows, task, int(counts.max())) for rows in own]
     return PerRun(jax.tree.map(lambda *leaves: (jnp if is_traced(leaves) else np).stack(leaves), *each))
 
 

@@ -1,13 +1,14 @@
 """Calling a user's JAX functions on a point, or on the rows of a batch."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from evojax_suite.core.answer import Answer, as_part, parts_of
+from evojax_suite.core.carry import require_numbers
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.perturbed import Perturbed, called, joined_row, split_rows
 from evojax_suite.core.space import Space
@@ -34,21 +35,36 @@ class Constrained:
         raise NotImplementedError
 
 
-def answer_at(task: Task, x: Any, leading: tuple[Any, ...] = (), key: Array | None = None) -> Answer:
-    """At one point. `leading` are the algorithm's arguments for the objective, and `key` is two words."""
+def answer_at(task: Task, x: Any, leading: tuple[Any, ...] = (), key: Any = None, **given: Any) -> Answer:
+    """At one point. `leading` are the algorithm's arguments for the objective, and `key` is two words.
+
+    `given` are its `carry` and its `data`, if it has them.
+    """
     if isinstance(x, Perturbed):
-        return called(lambda point: answer_at(task, point, leading, key), x, task.space)[0]
+        return called(lambda point: answer_at(task, point, leading, key, **given), x, task.space)[0]
     noise = {} if key is None else {"key": jax.random.wrap_key_data(key, impl="threefry2x32")}
-    parts = parts_of(_call("fun", task.fun, x, *leading, *task.args, **noise), task.returned)
-    parts |= {kind: _call(kind, given, x) for kind, given in task.called.items()}
+    parts = parts_of(_call("fun", task.fun, x, *leading, *task.args, **noise, **given), task.parts)
+    require_numbers("aux", parts.get("aux"), "; only a host function's may hold other objects")
+    parts |= {kind: _call(kind, limit, x) for kind, limit in task.called.items()}
     with standard_promotion():
         return Answer(**{name: as_part(name, part, jnp) for name, part in parts.items()})
 
 
-def answers_at(task: Task, x: Any, leading: tuple[Any, ...] = (), keys: Array | None = None) -> Answer:
+def answers_at(task: Task, x: Any, leading: tuple[Any, ...] = (), keys: Any = None, **given: Any) -> Answer:
     """At each row of `x`."""
     own, shared = split_rows(x)
-    return jax.vmap(lambda own, key: answer_at(task, joined_row(own, shared), leading, key))(own, keys)
+    return jax.vmap(lambda own, key: answer_at(task, joined_row(own, shared), leading, key, **given))(
+        own, keys
+    )
+
+
+def takes(fun: Function, keyword: str) -> bool:
+    """Whether it accepts this keyword, or does not say."""
+    try:
+        parameters = inspect.signature(fun, follow_wrapped=not hasattr(fun, "__code__")).parameters
+    except (TypeError, ValueError):  # some built-ins do not say
+        return True
+    return keyword in parameters or any(each.kind == each.VAR_KEYWORD for each in parameters.values())
 
 
 def count_values(fun: Function, space: Space) -> int:

@@ -15,22 +15,25 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from evojax_suite.core import carry as carries
 from evojax_suite.core import known as knowns
 from evojax_suite.core import perturbed, validation
-from evojax_suite.core.aliases import Count, Flags, Key, Rows
+from evojax_suite.core.aliases import Count, Flags, Key, PyTree, Rows
 from evojax_suite.core.answer import EQUALITY_TOLERANCE, Answer
 from evojax_suite.core.bounds import require_width
+from evojax_suite.core.carry import Carry
 from evojax_suite.core.guest import isolated, nans_allowed, standard_promotion
 from evojax_suite.core.layers.layer import advance
 from evojax_suite.core.layers.stack import first_state, plain_first_state, stacked, told
-from evojax_suite.core.objective import Constrained, Function, answers_at
+from evojax_suite.core.objective import Constrained, Function, answers_at, takes
 from evojax_suite.core.options import Options
+from evojax_suite.core.per_run import holds_per_run
 from evojax_suite.core.populations import stored_rows, stores_points
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space, within_range
 from evojax_suite.core.state import Batch, Run, State, as_count, checked_answer, noise_keys
-from evojax_suite.core.task import Task
+from evojax_suite.core.task import Task, refuse_pairs
 from evojax_suite.core.trees import is_traced, select
 from evojax_suite.kernels import random
 
@@ -181,6 +184,8 @@ class Optimizer(Options, Generic[S]):
         constraints: int = 0,
         equalities: int = 0,
         timed: bool = False,
+        aux: PyTree = None,
+        carry: Carry | None = None,
     ) -> State:
         """Begin a run.
 
@@ -191,12 +196,15 @@ class Optimizer(Options, Generic[S]):
             objectives: how many values a point has.
             target, known: as in `minimize`. With constraints, `known` must hold their values.
             maximize: one flag, or one for each objective.
-            noisy: as in `minimize`. Batches then carry keys, and some repeat a few points.
+            noisy: as in `minimize`. Batches then carry keys, and some repeat a few points. The rows
+                of a batch may also share a minibatch of your own.
             constraints: how many constraint values `tell` will get for a row. Without it, an algorithm sees
                 only their summed violation.
             equalities: for so many equalities h, such a row ends in the values `h - tolerance`, and then
                 `-h - tolerance`.
             timed: lets you lower `state.run.horizon`, by which algorithms pace themselves.
+            aux: an example of one point's aux, or its shapes. The state then has room for `result.aux`.
+            carry: as in `minimize`. Give it to each `step` too, or give `tell` the next one.
 
         Returns:
             The first state.
@@ -218,7 +226,7 @@ class Optimizer(Options, Generic[S]):
             space=space,
             key=random.as_key(key),
             budget=as_count("budget", budget),
-            target=None if target is None else jnp.asarray(checked_target(target), space.dtype),
+            target=None if target is None else jnp.asarray(checked_target(target, objectives), space.dtype),
             maximize=jnp.asarray(maximize) if is_traced(maximize) else np.asarray(maximize),
             noisy=noisy,
             timed=bool(timed),
@@ -226,7 +234,12 @@ class Optimizer(Options, Generic[S]):
             objectives=objectives,
             columns=columns,
             pairs=pairs,
+            aux=jax.tree.map(_zeros_like, aux),
+            carry=carry and carries.first_of(carry),
         )
+        refuse_pairs(task, known=known, has_aux=aux is not None)
+        if holds_per_run((space, task.carry)):
+            raise TypeError("per_run is for minimize; put init under jax.vmap for several runs")
         if known is not None:
             task = replace(task, known=knowns.seeds(knowns.read(known, space, objectives), task))
         given = columns if task.known is None else task.known.widths.get("constraints", 0)
@@ -251,9 +264,19 @@ class Optimizer(Options, Generic[S]):
         """
         is_plain = state.noise is None and not perturbed.is_implicit(state.x)
         x, keys = (state.x, None) if is_plain else _written_batch(self, state)
-        return Batch(x=state.run.space.decode(x), live=state.live, keys=keys), state
+        return Batch(
+            x=state.run.space.decode(x), live=state.live, keys=keys, carry=state.carry and state.carry.now
+        ), state
 
-    def tell(self, state: State, values: Rows, violation: Rows | None = None) -> State:
+    def tell(
+        self,
+        state: State,
+        values: Rows,
+        violation: Rows | None = None,
+        *,
+        aux: PyTree = None,
+        carry: PyTree = None,
+    ) -> State:
         """Learn from the values of the rows asked.
 
         Args:
@@ -261,11 +284,13 @@ class Optimizer(Options, Generic[S]):
             values: one for each row, or a row of them with several objectives. Those of dead rows are
                 ignored.
             violation: for each row, how far it breaks the constraints, or a row of constraint values.
+            aux: if `init` had an example of it, each row's.
+            carry: if `init` had one, the next. It is ignored during an audit.
 
         Returns:
             The next state. Once a run is done, its state no longer changes.
         """
-        answer = checked_answer(state, values, violation)
+        answer = checked_answer(state, values, violation, aux, carry)
         return _eager().told(_told, self, state, answer) or _tell(self, state, answer)
 
     def step(
@@ -277,14 +302,21 @@ class Optimizer(Options, Generic[S]):
         equalities: Function | bool | None = None,
         equality_tolerance: float = EQUALITY_TOLERANCE,
         noisy: bool | str = False,
+        has_aux: bool = False,
+        carry: Carry | None = None,
+        data: Any = None,
     ) -> State:
         """Ask, evaluate `fun(x, *args)` on every row, and tell.
 
         Args:
             state: from `init`, `tell` or `step`.
-            fun: a JAX function of one point. It gets a `key` if `init` or this call is told of noise.
+            fun: a JAX function of one point. It gets a `key` if it takes one, and `init` or this call is
+                told of noise.
             args: its further arguments.
             constraints, equalities, equality_tolerance, noisy: as in `minimize`.
+            has_aux: as in `minimize`. `result.aux` is None unless `init` had an example of it.
+            carry: the one that `init` had.
+            data: this batch's item, for `fun(x, *args, data=data)`. It needs `noisy` in `init`.
 
         Returns:
             The next state.
@@ -302,18 +334,27 @@ class Optimizer(Options, Generic[S]):
         """
         if noisy == "shared" and state.noise is None:
             raise ValueError('give noisy="shared" to init, not to step')
+        if data is not None and state.noise is None:
+            raise ValueError('values on minibatches are noisy; with data, give noisy="shared" to init')
+        if (state.carry is None) != (carry is None) or (carry and not has_aux):
+            raise ValueError("give carry both to init and to each step, with has_aux=True")
         if isinstance(fun, Constrained):
             constraints, noisy = constraints or fun.constraints, noisy or fun.noisy
         if perturbed.is_implicit(state.x) and not state.run.space.bounded:
             x, keys = _batch(self, state)
         else:
             x, keys = (batch := self.ask(state)[0]).x, batch.keys
-        keys = noise_keys(state) if noisy and keys is None else keys
-        task = Task(space=state.run.space, fun=fun, constraints=constraints, equalities=equalities, args=args)
-        answer = answers_at(task, x, self.objective_args(state.search), keys)
+        keys = noise_keys(state) if noisy and keys is None else keys if takes(fun, "key") else None
+        limits: Any = {"constraints": constraints, "equalities": equalities}
+        task = Task(space=state.run.space, fun=fun, args=args, has_aux=has_aux, **limits)
+        given = ({} if data is None else {"data": data}) | ({"carry": state.carry.now} if carry else {})
+        answer = answers_at(task, x, self.objective_args(state.search), keys, **given)
+        after = carry and carries.checked(carry).update(state.carry.now, answer.aux, state.live)
         with standard_promotion():
             answer = answer.merged(equality_tolerance, jnp)
-        return self.tell(state, answer.value, answer.constraints)
+        # A subclass's own `tell` may know neither keyword.
+        more = ({"aux": answer.aux} if state.outputs else {}) | ({"carry": after} if carry else {})
+        return self.tell(state, answer.value, answer.constraints, **more)
 
     def result(self, state: State) -> Result | ParetoResult:
         """What a run has found so far.
@@ -352,13 +393,15 @@ def check_objectives(optimizer: Optimizer[Any], objectives: int, maximize: Any) 
         )
 
 
-def checked_target(target: Any) -> Any:
-    """`target`, if it is one number."""
+def checked_target(target: Any, objectives: int | None = 1) -> Any:
+    """`target`, if it is one number, or one for each of several objectives."""
     if not is_traced(target):
         number = np.asarray(target)
-        if number.dtype.kind not in "iuf" or number.shape != ():
-            raise TypeError(f"target must be one number, got {target!r}")
-        if np.isnan(number):
+        is_each = objectives != 1 and number.shape == (objectives or max(number.size, 2),)
+        if number.dtype.kind not in "iuf" or not (number.shape == () or is_each):
+            more = "" if objectives == 1 else f", or one for each of {objectives or 'the'} objectives"
+            raise TypeError(f"target must be one number{more}, got {target!r}")
+        if np.isnan(number).any():
             raise ValueError("target must be a number, got nan; leave it out for no target")
     return target
 
@@ -367,9 +410,18 @@ def task_of(optimizer: Optimizer[Any], state: State, answer: Answer | None = Non
     """In a loop of the user's own, the bound task as far as a state and its answer show it."""
     constrained = state.run.constraints is not None or (answer is not None and answer.constraints is not None)
     task = Task(
-        space=state.run.space, noisy=state.noise is not None, known=state.run.known, constraints=constrained
+        space=state.run.space,
+        noisy=state.noise is not None,
+        known=state.run.known,
+        constraints=constrained,
+        aux=state.outputs,
+        carry=state.carry,
     )
     return replace(task, optimizer=optimizer.bind(task))
+
+
+def _zeros_like(leaf: Any) -> np.ndarray:
+    return np.zeros(np.shape(leaf), jnp.result_type(leaf))
 
 
 @functools.cache

@@ -20,6 +20,8 @@ class PerRun:
 def per_run(values: Any) -> Any:
     """Give each run its own value: in `args`, as `target` or `Record.targets`, or as a tunable option.
 
+    A space's bounds, `x0` and `scale`, and a `Carry`'s `initial`, take one too.
+
     Args:
         values: an array, or a pytree of arrays, with a leading axis of length `runs`.
 

@@ -1,8 +1,8 @@
 """Rows that are a centre plus low-rank noise, and so can be kept as keys and evaluated without being written.
 
 A leaf with several long axes gets Σ a ⊗ b ⊗ ... / √rank, with a vector for each axis. Whichever axes a model
-contracts, that splits into a factor for those and one for the rest. The longest axis has normal draws, and the
-others signs: at rank 1 each weight's noise is then standard normal, where a product of normals has heavy
+contracts, that splits into a factor for those and one for the rest. The longest axis has normal draws, and
+the others signs: at rank 1 each weight's noise is then standard normal, where a product of normals has heavy
 tails. Any other leaf gets plain normal noise. Either way the covariance is the identity.
 """
 
@@ -125,7 +125,8 @@ def called(function: Callable[[Any], Any], row: Perturbed, space: Space) -> tupl
     """`function` at one row of a space without bounds; and by name, why any weight had to be written out."""
     from evojax_suite.core.rewrite import rewritten
 
-    layout, leaves, causes = space.layout, [], {}
+    causes: dict[str, str] = {}
+    layout, leaves = space.layout, list[Any]()
     with standard_promotion():
         noise = _noise(row.keys, layout, row.rank, row.centre.dtype)
         parts = zip(

@@ -23,8 +23,9 @@ class Record:
     `history["evaluations"]` says exactly when that was.
 
     Args:
-        fields: what a snapshot holds: "fun", "x", "violation" and "standard_error" of the result so far, the
-            next "batch", or a trace of the algorithm. "calls" keeps every evaluation of a host function.
+        fields: what a snapshot holds: "fun", "x", "violation", "standard_error", "aux" and "carry" of the
+            result so far, the next "batch", or a trace of the algorithm. "calls" keeps every evaluation of a
+            host function.
         points: how many snapshots, evenly spaced over the budget, or under a time limit over the run.
         at: rising evaluation counts, instead of `points`.
         targets: values; `history["hits"]` is the exact evaluation that first reached each, or -1.

@@ -46,6 +46,10 @@ class _Outcome:
     """What `record` asked for, by name."""
     standard_error: Array | None = None
     """With `noisy`, that of `fun`, which is then a mean of fresh draws at `x`. Infinite without two."""
+    aux: Any = None
+    """With `has_aux`, what else the function returned at `x`; of an audited result, in its last draw."""
+    carry: Any = None
+    """With `carry`, the one under which `fun` was measured."""
     labels: str | None = static_field(default=None)
     """For a space with choices, JSON that lists each one's options under its name."""
 
@@ -55,11 +59,14 @@ class _Outcome:
         if isinstance(self.status, np.ndarray | np.generic | Array) and not is_traced(self):
             names = {status.value: status.name for status in Status}  # a mean over runs may be none of them
             statuses = [names.get(number, str(number)) for number in np.unique(self.status).tolist()]
-            shown |= jax.device_get(shown) | {"status": " or ".join(statuses)}
+            shown |= (
+                jax.device_get(shown | {"aux": None}) | {"aux": self.aux} | {"status": " or ".join(statuses)}
+            )
         del shown["labels"]
         shown["history"] = self.history and list(self.history)
-        if self.standard_error is None:
-            del shown["standard_error"]
+        for name in ("standard_error", "aux", "carry"):
+            if shown[name] is None:
+                del shown[name]
         with np.printoptions(threshold=20, edgeitems=2):
             fields = ", ".join(f"{name}={value}" for name, value in shown.items())
         return f"{type(self).__name__}({fields})"
@@ -114,7 +121,7 @@ class _Outcome:
 
         Returns:
             A dict for each, with `run`, `fun`, any `constraints[i]` and `equalities[i]`, and a key a
-            variable. They make a `DataFrame`, or the next job's `known`.
+            variable; with `has_aux`, also `aux`. They make a `DataFrame`, or the next job's `known`.
 
         Example:
             >>> import evojax_suite as ejs
@@ -131,7 +138,10 @@ class _Outcome:
         answers = {name: calls[name] for name in ("fun", *KINDS) if name in calls}
         variables = self._variables(calls["x"], calls["fun"].shape[: counts.ndim + 1], KINDS)
         return [
-            {"run": number} | _columns(answers, (*run, call)) | variables((*run, call))
+            {"run": number}
+            | _columns(answers, (*run, call))
+            | variables((*run, call))
+            | ({"aux": calls["aux"][*run, call]} if "aux" in calls else {})
             for number, run in enumerate(np.ndindex(counts.shape))
             for call in np.flatnonzero(calls["made"][run])
         ]
@@ -296,9 +306,9 @@ class ParetoResult(_Outcome):
                 xp.where(host.maximize[..., None, :], -host.fun, host.fun), host.valid, weights, xp
             )
         point = (*xp.indices(slots.shape), slots)
-        x, fun, violation, error = take((host.x, host.fun, host.violation, host.standard_error), point)
+        own = {name: getattr(host, name) for name in ("x", "fun", "violation", "standard_error", "aux")}
         fields: Any = {field.name: getattr(self, field.name) for field in dataclasses.fields(_Outcome)}
-        return Result(**fields | {"x": x, "fun": fun, "violation": violation, "standard_error": error})
+        return Result(**fields | take(own, point))
 
     def plot(
         self,

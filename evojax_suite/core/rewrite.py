@@ -114,6 +114,7 @@ def _by_rule(equation: Any, args: list[Any]) -> list[Any] | None:
     def shared() -> Any:
         return applied(*map(_base, args))
 
+    output: Any
     if name == "dot_general":
         side = int(_is_factored(args[1]))
         output = factored.product(args[side], side, args[1 - side], applied, params["dimension_numbers"])
@@ -129,6 +130,8 @@ def _by_rule(equation: Any, args: list[Any]) -> list[Any] | None:
         return _pieces(weight, params["axis"], jax_private.applied(equation, [weight.base]))
     elif name in ("mul", "div") and jax_private.is_literal(equation, 1):
         output = _scaled(weight, shared(), args[1] if name == "mul" else jnp.reciprocal(args[1]))
+    elif name == "neg":
+        output = _scaled(weight, shared(), -1)
     elif name == "mul" and jax_private.is_literal(equation, 0):
         output = _scaled(args[1], shared(), args[0])
     else:
@@ -159,7 +162,7 @@ def _rearranged(name: str, params: Any, args: list[Any], shared: Callable[[], An
             return factored.sliced(weight, shared(), lambda f, axis: lax.slice_in_dim(f, *cuts[axis], axis))
         case "dynamic_slice":
             cuts = [*zip(args[1:], params["slice_sizes"], strict=True)]
-            cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+            cut: Any = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
             return factored.sliced(weight, shared(), lambda f, axis: cut(f, *cuts[axis], axis))
     return None
 

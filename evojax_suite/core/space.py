@@ -18,6 +18,7 @@ from evojax_suite.core.aliases import PyTree
 from evojax_suite.core.bounds import FIRST_STEP as FIRST_STEP
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.layout import Layout
+from evojax_suite.core.run_spaces import each_runs, each_runs_of
 from evojax_suite.core.trees import is_traced, static_field
 from evojax_suite.core.variables import Kinds
 from evojax_suite.jax_private import inside_a_trace
@@ -65,6 +66,8 @@ class Space:
     """Whether points are float32 although the search is in float64."""
     uneven: tuple[int, ...] = static_field(default=())
     """For `Space.around`, the places of the matrices whose `scale` is not one number."""
+    own: Any = None
+    """If runs have bounds or starts of their own, `per_run` of those arrays. The others then span all runs."""
 
     @classmethod
     @standard_promotion()
@@ -85,7 +88,8 @@ class Space:
         Args:
             lower, upper: arrays or matching pytrees; a scalar stands for every variable beneath it. A
                 variable with `lower == upper` is fixed. Either bound may be infinite. Labelled arrays, such
-                as pandas' Series, are matched by label, in the order of `lower`.
+                as pandas' Series, are matched by label, in the order of `lower`. These two, `x0` and
+                `scale` may be `per_run`.
             log: which variables to search on a logarithmic scale.
             integer: which variables take whole values (handed over as floats). In these two masks, keys that
                 are left out count as False.
@@ -106,7 +110,7 @@ class Space:
             2
         """
         given = {"lower": lower, "upper": upper, "log": log, "integer": integer, "x0": x0, "scale": scale}
-        return _as_jax(cls(**bounds.box(given, dim, dtype)))
+        return _as_jax(cls(**each_runs(lambda given: bounds.box(given, dim, dtype), given)))
 
     @classmethod
     @standard_promotion()
@@ -115,7 +119,7 @@ class Space:
 
         Args:
             variables: a pytree of `Real`, `Integer` and `Choice`. If only some have an `x0`, the others begin
-                in the middle of their ranges.
+                in the middle of their ranges. A bound, `x0` or `scale` of the first two may be `per_run`.
             dtype: as for `Space.box`.
 
         Returns:
@@ -130,7 +134,7 @@ class Space:
             >>> row["kernel"], row["degree"]
             ('rbf', 3)
         """
-        return _as_jax(cls(**bounds.of(variables, dtype)))
+        return _as_jax(cls(**each_runs_of(lambda variables: bounds.of(variables, dtype), variables)))
 
     @classmethod
     @standard_promotion()
@@ -143,6 +147,7 @@ class Space:
         Args:
             x0: the first point: an array, or any pytree of arrays.
             scale: about how long the first steps are. It broadcasts like a bound, and 0 fixes a variable.
+                Either may be `per_run`.
             dtype: as for `Space.box`.
 
         Returns:
@@ -154,7 +159,8 @@ class Space:
             >>> ejs.Space.around({"w": np.zeros((4, 2), np.float32), "b": 0.0}, scale=0.1).dim
             9
         """
-        return _as_jax(cls(**bounds.around(x0, scale, dtype)))
+        given = {"x0": x0, "scale": scale}
+        return _as_jax(cls(**each_runs(lambda given: bounds.around(**given, dtype=dtype), given)))
 
     @property
     def dim(self) -> int:
@@ -259,6 +265,10 @@ class Space:
             jax.ShapeDtypeStruct(shape, f"i{self.point_dtype.itemsize}" if is_whole else self.point_dtype)
             for shape, is_whole in zip(self.layout.shapes, whole, strict=True)
         )
+
+    def of_its_run(self) -> Self:
+        """Once `share_of` has picked a run's arrays."""
+        return self if self.own is None else dataclasses.replace(self, own=None, **self.own)
 
     def widened(self) -> Self:
         """The same points, searched in float64 so that their values can keep all their digits."""

@@ -4,10 +4,12 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evojax_suite.core import carry as carries
 from evojax_suite.core import validation
 from evojax_suite.core.aliases import PyTree
 from evojax_suite.core.answer import Answer, unmasked
@@ -110,6 +112,8 @@ class Batch:
     """Which rows count. The others lie in the box too, but their values are ignored."""
     keys: Array | None = None
     """In a noisy run, a key for each row: two words, which `jax.random` and NumPy both accept."""
+    carry: PyTree = None
+    """If `init` was given one, the carry to evaluate them under."""
 
 
 @pytree
@@ -144,6 +148,12 @@ class State:
     """What `record` has kept so far. Only the runner uses it."""
     unresolved: Array | None = None
     """Whether the values seem to have run out of digits. Only the runner uses it."""
+    outputs: Any = None
+    """With an aux, `outputs.Outputs`."""
+    carry: Any = None
+    """With a carry, `carry.Carried`."""
+    answer: Any = None
+    """While a batch is told, its `Answer`."""
 
     @property
     def done(self) -> Array:
@@ -182,7 +192,7 @@ def bounded_constraints(constraints: Array) -> Array:
     return jnp.where(constraints < limit, jnp.maximum(constraints, -limit), limit)
 
 
-def checked_answer(state: State, values: Any, violation: Any) -> Answer:
+def checked_answer(state: State, values: Any, violation: Any, aux: Any = None, carry: Any = None) -> Answer:
     """What a user has told, in the state's width."""
     if state.x.ndim != 2:
         raise ValueError("state holds several runs; call the method under jax.vmap")
@@ -204,4 +214,24 @@ def checked_answer(state: State, values: Any, violation: Any) -> Answer:
         raise ValueError(
             "with constraints, init's known needs their values too: (points, values, constraints)"
         )
-    return Answer(value=values, constraints=violation)
+    return Answer(
+        value=values, constraints=violation, aux=_checked_aux(state, aux), carry=_checked_carry(state, carry)
+    )
+
+
+def _checked_aux(state: State, aux: Any) -> Any:
+    if state.outputs is None:
+        if aux is not None:
+            raise ValueError("there is no room for aux in this state; give init an example of it as aux=")
+        return None
+    kept, rows = state.outputs.aux, len(state.x)
+    wanted = jax.tree.map(lambda leaf: [rows, *leaf.shape[1:]], kept)
+    if (got := jax.tree.map(lambda leaf: [*np.shape(leaf)], aux)) != wanted:
+        raise ValueError(f"by init's example, aux must have the shapes {wanted}, with a row each, got {got}")
+    return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), aux, kept)
+
+
+def _checked_carry(state: State, carry: Any) -> Any:
+    if (state.carry is None) != (carry is None):
+        raise ValueError("give carry both to init and to each step or tell, or to none of them")
+    return carry if carry is None else carries.like(carry, state.carry.now)

@@ -11,7 +11,7 @@ from evojax_suite.core.per_run import holds_per_run
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import static_field
 
-_UNUSED = ("fun", "args", *KINDS, "tolerance", "runs", "keeps_calls", "workers")
+_UNUSED = ("fun", "args", *KINDS, "tolerance", "runs", "keeps_calls", "workers", "has_aux", "update", "data")
 
 
 @jax.tree_util.register_dataclass
@@ -35,7 +35,13 @@ class Task:
     """`Trials`, or `per_run` of them."""
     record: Any = None
     """A `Recorder`."""
+    carry: Any = None
+    """The first one, of a `Carry`."""
     fun: Any = static_field(default=None)
+    has_aux: bool = static_field(default=False)
+    update: Any = static_field(default=None)
+    """That `Carry`'s."""
+    data: Any = static_field(default=None)
     constraints: Any = static_field(default=None)
     equalities: Any = static_field(default=None)
     """For each kind a function, or True if `fun` returns its values."""
@@ -64,6 +70,8 @@ class Task:
     """Whether `fun` takes `Perturbed` rows as they are."""
     supply: Any = None
     """With `data`, how many items there are, as far as that is known."""
+    aux: Any = None
+    """With `has_aux`, zeros like one point's."""
 
     @property
     def count(self) -> int:
@@ -86,10 +94,15 @@ class Task:
         """Those whose values `fun` returns."""
         return [kind for kind, given in self.limits.items() if given is True]
 
+    @functools.cached_property
+    def parts(self) -> list[str]:
+        """All that `fun` returns besides its value."""
+        return self.returned + ["aux"] * self.has_aux
+
     @property
     def is_audited(self) -> bool:
         """Whether the result is an estimate from repeated draws."""
-        return self.noisy not in (False, "raw")
+        return self.noisy not in (False, "raw") or self.carry is not None or self.supply is not None
 
     @property
     def is_personal(self) -> bool:
@@ -115,3 +128,23 @@ class Task:
             return self
         pairs = counts.get("equalities", 0)
         return dataclasses.replace(self, columns=counts.get("constraints", 0) + 2 * pairs, pairs=pairs)
+
+
+def refuse_pairs(task: Task, known: Any, has_aux: bool, changes: Any = None) -> None:
+    """Refuse keywords that could not keep every promise together."""
+    drifts = "carry" if task.carry is not None else "data" if task.supply is not None else None
+    if has_aux and known is not None:
+        also = ", and so not for carry" if task.carry is not None else ""
+        raise ValueError(f"known is not for has_aux{also}: a known point has no aux; give the best one as x0")
+    if drifts and changes is not None:
+        raise ValueError(
+            f"{drifts} is not for an objective that changes: an estimate needs one that holds still"
+        )
+    if drifts and task.noisy == "raw":
+        raise ValueError(
+            f'with {drifts} the result is an estimate, so noisy cannot be "raw"; give noisy=True'
+        )
+    if task.target is not None and task.objectives != 1 and task.is_audited:
+        raise ValueError(
+            f"target is not for minimize_pareto with {drifts or 'noisy'}: a front is measured only at the end"
+        )

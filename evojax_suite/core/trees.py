@@ -121,3 +121,12 @@ def is_numeric(leaf: Any) -> bool:
 def size_in_bytes(tree: Any) -> int:
     """Total size of the arrays, or of the arrays that `jax.eval_shape` describes."""
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def copied(value: Any) -> Any:
+    """With copies of NumPy's arrays and of plain containers, which their maker may fill again."""
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if type(value) is dict:  # `jax.tree.map` would reorder it
+        return {name: copied(part) for name, part in value.items()}
+    return type(value)(map(copied, value)) if type(value) in (list, tuple) else value

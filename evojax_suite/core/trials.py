@@ -57,8 +57,8 @@ class Trials:
     def fill(self, place: int, parts: dict[str, Any], state: int) -> None:
         """Enter parts of one row's answer, by name. A failure is one NaN."""
         for name, part in parts.items():
-            if name == "value":
-                self.answer.value[place] = part
+            if name == "value" or (name == "aux" and part is not None):
+                getattr(self.answer, name)[place] = part
             elif part is not None:
                 column = self._widen(name, size := np.size(part))
                 if size < column.shape[1] and not (size == 1 and np.isnan(part)):
@@ -85,6 +85,7 @@ class Trials:
             table[made] = column[order]
             return table
 
-        answer = jax.tree.map(spread, self.answer)
+        answer = self.answer.cast(spread)
         limits = {kind: getattr(answer, kind) for kind, width in self.widths.items() if width}
-        return {"made": made, "x": spread(self.x, 0), "fun": answer.value, **limits}
+        aux = {} if answer.aux is None else {"aux": spread(answer.aux, 0)}
+        return {"made": made, "x": spread(self.x, 0), "fun": answer.value, **limits, **aux}

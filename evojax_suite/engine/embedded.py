@@ -28,7 +28,11 @@ def solve(task: Task, trace: Callable[..., Any]) -> Any:
     task, axes = _across_shards(task, trace)
     traced, jaxpr = trace(task, lambda array: array)
     plan, guarded = _planned(traced, jaxpr), lapack.guarded(traced.fun, jaxpr, alone=False)
-    own = {"fun": task.fun, "args": task.args} if guarded is traced.fun else {"fun": guarded}
+    own = (
+        {"fun": task.fun, "update": task.update, "args": task.args}
+        if guarded is traced.fun
+        else {"fun": guarded}
+    )
     task = dataclasses.replace(traced, **own)
     indices = np.pad(np.arange(task.count, dtype=np.int32), (0, -task.count % plan.wave), constant_values=-1)
 
@@ -53,7 +57,7 @@ def _across_shards(task: Task, trace: Callable[..., Any]) -> tuple[Task, frozens
     """Inside a `shard_map`, the axes over which the searches differ, and an objective that knows it."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return task, frozenset()
-    given, axes = task.fun, varying_axes(task.search)
+    given, update, axes = task.fun, task.update, varying_axes(task.search)
     found = set(axes)
 
     def fun(operands: Any, *point: Any) -> Any:
@@ -61,7 +65,12 @@ def _across_shards(task: Task, trace: Callable[..., Any]) -> tuple[Task, frozens
         found.update(varying_axes(answer))
         return as_uniform(answer)
 
-    trace(task := dataclasses.replace(task, fun=fun), lambda array: array)
+    def updated(operands: Any, *batch: Any) -> Any:
+        carry = update(operands, *as_varying(batch, axes))
+        found.update(varying_axes(carry))
+        return as_uniform(carry)
+
+    trace(task := dataclasses.replace(task, fun=fun, update=update and updated), lambda array: array)
     axes = frozenset(found)  # values that differ make the next points differ
     return task, axes
 

@@ -174,6 +174,8 @@ def for_jax(task: Task, devices: Any, jaxpr: Any, mesh: Mesh | None, stepwise: b
         stays = mesh is not None or jaxpr.effects  # its data, or its tokens, are on JAX's own devices
         plan = dataclasses.replace(plan, devices=(first if stays else without_hand_over(first),))
         return _in_parts(plan, task, work, bool(jaxpr.effects), stepwise) if parted else plan
+    if task.supply is not None:  # Python fetches each item
+        return plan
     in_stretches = (first.platform != "cpu" or as_accelerator.value) and not stepwise
     turns = stretch(task, jaxpr) if in_stretches else 1
     is_short = task.objectives == 1 and max(task.space.dim, _longest_sum(jaxpr)) <= _SHORT_SUM
@@ -183,7 +185,7 @@ def for_jax(task: Task, devices: Any, jaxpr: Any, mesh: Mesh | None, stepwise: b
 
 
 def _in_parts(plan: Plan, task: Task, work: int, has_effects: bool, stepwise: bool) -> Plan:
-    loops = not stepwise and not has_effects
+    loops = not stepwise and not has_effects and task.supply is None
     threaded = loops and task.count * (work + _SEARCH_WORK * task.space.dim) >= _WORTH_THREADS
     is_light = work <= _LIGHT_IN_PARTS and not has_effects
     chains = loops and is_light and not _is_small(task, work)

@@ -62,7 +62,12 @@ def blank_answer(task: Task, state: State) -> Answer:
     """One run's, in the form that "evaluate" gives and "tell" takes."""
     zeros = functools.partial(np.zeros, dtype=state.x.dtype)
     constraints = zeros((*state.live.shape, task.columns)) if task.columns else None
-    return Answer(value=zeros(state.live.shape + state.sign.shape), constraints=constraints)
+    return Answer(
+        value=zeros(state.live.shape + state.sign.shape),
+        constraints=constraints,
+        aux=jax.tree.map(lambda leaf: np.zeros(state.live.shape + leaf.shape, leaf.dtype), task.aux),
+        carry=state.carry and jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), state.carry.now),
+    )
 
 
 def _outputs(task: Task, index: Any) -> tuple[Any, Any, Any]:
@@ -131,6 +136,7 @@ def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) ->
         specs = {"in_specs": (jax.P(), *[split.spec] * len(own)), "out_specs": split.spec}
         function = jax.shard_map(function, mesh=split.mesh, check_vma=False, **specs)
     objective = task.fun, task.tolerance, plan.row_mesh(task.count), plan.piece, *map(is_per_run, task.args)
+    objective += (task.update,) * (task.update is not None)
     code = digest(code, plan.fused, plan.stretch, objective if name in ("loop", "evaluate") else None)
     efforts = {
         "tell": "small"

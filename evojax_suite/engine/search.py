@@ -164,6 +164,13 @@ class Search:
         """The JAX function's answers to it, on the device."""
         return self._evaluated(self._chunks[0].indices, self.batch)
 
+    def evaluate_for(self, other: "Search", last: list[Any]) -> Answer:
+        """Those to another search's batch or this one's, with these arrays as the last of its `args`."""
+        args = [*self._args[: len(self._args) - len(last)], *jax.device_put(last, self._shared)]
+        with self._running_if_needed():
+            leaves = self._programs["evaluate"].call(*args, other._chunks[0].indices, *other.batch)
+        return jax.tree.unflatten(self._answer, leaves)
+
     def tell(self, answer: Answer, free: np.ndarray | None = None, only: np.ndarray | None = None) -> None:
         """Take the answers: to the whole batch, or as if it had had `only` some rows."""
         self._chunks = [self._told(answer, free, only)]

@@ -1,6 +1,7 @@
 """The pure functions that take a task's runs from start to result.
 
-Here a task is bound and counted. For a JAX function, `fun(args, x, leading, key)` answers one flat point.
+Here a task is bound and counted. For a JAX function, `fun(args, x, leading, key, carry, item)` answers one
+flat point, and `update(args, carry, aux, live)` gives the next carry.
 """
 
 import dataclasses
@@ -16,6 +17,7 @@ from jax.sharding import PartitionSpec
 
 from evojax_suite.core.answer import Answer
 from evojax_suite.core.guest import isolated, standard_promotion
+from evojax_suite.core.layers.noise import RACE
 from evojax_suite.core.layers.stack import first_state, stacked, told
 from evojax_suite.core.per_run import is_per_run, share_of
 from evojax_suite.core.perturbed import joined_row, split_rows, written
@@ -36,8 +38,13 @@ class Batch(NamedTuple):
     """The rows' own values, or `Perturbed` rows if the task is `factored`."""
     leading: tuple[Array, ...]
     """The algorithm's arguments for the objective."""
-    keys: Array | None
+    keys: Any
     """Under noise, one for each row."""
+    carry: Any
+    live: Any
+    """With a carry, the rows that update it."""
+    item: Array | None
+    """With `data`, the number of the item that the rows share."""
 
 
 @isolated
@@ -54,7 +61,11 @@ def ask(task: Task, state: State) -> Batch:
     x, keys = stacked(task).ask(state)
     leading = task.optimizer.objective_args(state.search)
     x = x if task.factored else own_values(state.run.space, written(x, state.run.space))
-    return Batch(x, leading, noise_keys(state) if task.noisy == "raw" else keys)
+    keys = noise_keys(state) if task.noisy == "raw" else keys if task.noisy else None
+    carried = (
+        (None, None) if state.carry is None else (state.carry.now, state.live & (state.noise.phase < RACE))
+    )
+    return Batch(x, leading, keys, carried[0], carried[1], state.noise and state.noise.item)
 
 
 tell = isolated(told)
@@ -71,13 +82,13 @@ def evaluate(task: Task, plan: Plan, args: Any, batch: Batch) -> Answer:
 
     def each(rows: tuple[Any, Array | None], shared: Any) -> Answer:
         def one(row: tuple[Any, Array | None]) -> Answer:
-            args, common, leading = shared
-            return task.fun(args, joined_row(row[0], common), leading, row[1])
+            args, common, leading, *given = shared
+            return task.fun(args, joined_row(row[0], common), leading, row[1], *given)
 
         return jax.vmap(one)(rows) if plan.piece is None else lax.map(one, rows, batch_size=plan.piece)
 
     (own, common), count, mesh = split_rows(batch.x), len(batch.x), plan.row_mesh(task.count)
-    shared = args, common, batch.leading
+    shared = args, common, batch.leading, batch.carry, batch.item
     if mesh is None:
         answer = each((own, batch.keys), shared)
     else:
@@ -85,8 +96,10 @@ def evaluate(task: Task, plan: Plan, args: Any, batch: Batch) -> Answer:
         rows = PartitionSpec(*mesh.axis_names)
         sharded = jax.shard_map(each, mesh=mesh, in_specs=(rows, jax.P()), out_specs=rows, check_vma=False)
         answer = take(sharded(padded, shared), slice(count))
+    if task.update is not None:
+        answer = dataclasses.replace(answer, carry=task.update(args, batch.carry, answer.aux, batch.live))
     with standard_promotion():
-        answer = jax.tree.map(lambda part: part.astype(task.space.dtype), answer.merged(task.tolerance, jnp))
+        answer = answer.merged(task.tolerance, jnp).cast(lambda part: part.astype(task.space.dtype))
         return answer.in_columns(task.columns, jnp)
 
 

@@ -12,9 +12,12 @@ Call = tuple[tuple[Any, ...], dict[str, Any]]
 
 
 def calls_of(
-    host: Host, space: Space, places: list[int], x: np.ndarray, args: Any = (), keys: Any = None
+    host: Host, space: Space, places: list[int], x: np.ndarray, args: Any = (), keys: Any = None, **given: Any
 ) -> tuple[list[Any], list[Call]]:
-    """The calls for these rows of `x`, after the place or the list of places that each answers."""
+    """The calls for these rows of `x`, after the place or the list of places that each answers.
+
+    `given` are keywords for all of them.
+    """
     rows = x.take(places, 0).astype(space.point_dtype, copy=False)  # a copy, which fun may keep or change
     is_flat = space.layout.shapes == (x.shape[1:],)
     leaves = [rows] if is_flat else [*map(np.ascontiguousarray, space.layout.split(rows))]
@@ -35,8 +38,10 @@ def calls_of(
     if structure.num_nodes > 1:
         points = map(structure.unflatten, zip(*arrays[: len(leaves)], strict=True))
     if keys is None:
-        return answered, [((point, *args), {}) for point in points]
-    return answered, [((point, *args), {"key": key}) for point, key in zip(points, arrays[-1], strict=True)]
+        return answered, [((point, *args), given) for point in points]
+    return answered, [
+        ((point, *args), {"key": key} | given) for point, key in zip(points, arrays[-1], strict=True)
+    ]
 
 
 def rows_of(host: Host, names: list[str], returned: Any, count: int) -> list[dict[str, Any]]:
@@ -44,11 +49,39 @@ def rows_of(host: Host, names: list[str], returned: Any, count: int) -> list[dic
     if returned is None:
         return [{}] * count
     parts = parts_of(returned, names[1:]) if names[0] == "value" else {names[0]: returned}
-    columns = [_each(unmasked(part), count) if host.batched else [part] for part in parts.values()]
-    return [
-        {name: as_part(name, part, np).astype(float) for name, part in zip(parts, row, strict=True)}
-        for row in zip(*columns, strict=True)
-    ]
+    aux = (
+        {"aux": _each_aux(parts.pop("aux"), count) if host.batched else [parts.pop("aux")]}
+        if "aux" in parts
+        else {}
+    )
+    columns = {
+        name: [
+            as_part(name, one, np).astype(float)
+            for one in (_each(unmasked(part), count) if host.batched else [part])
+        ]
+        for name, part in parts.items()
+    }
+    return [dict(zip(columns | aux, row, strict=True)) for row in zip(*(columns | aux).values(), strict=True)]
+
+
+def _each_aux(aux: Any, count: int) -> list[Any]:
+    """A list or an array has an item for each point. A dict or a tuple holds such."""
+    if aux is None:
+        return [None] * count
+    if isinstance(aux, dict | tuple):
+        members = [_each_aux(member, count) for member in (aux.values() if isinstance(aux, dict) else aux)]
+        rows = [[member[row] for member in members] for row in range(count)]
+        if isinstance(aux, dict):
+            return [dict(zip(aux, row, strict=True)) for row in rows]
+        return [*map(getattr(aux, "_make", tuple), rows)]
+    if isinstance(aux, str) or (len(aux) if isinstance(aux, list) else np.shape(aux)[:1]) not in (
+        count,
+        (count,),
+    ):
+        raise ValueError(
+            f"a batched function's aux must have an item for each of {count} points, got {aux!r}"
+        )
+    return [*(aux if isinstance(aux, list) else np.asarray(aux))]
 
 
 def _each(part: Any, count: int) -> np.ndarray:

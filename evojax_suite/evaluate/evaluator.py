@@ -54,8 +54,16 @@ class Evaluator:
         """The evaluations to save."""
         return None
 
-    def restore(self, trials: Trials) -> None:
+    def objects(self) -> Any:
+        """What else to save with them, which may be more than arrays."""
+        return None
+
+    def restore(self, trials: Trials, objects: Any) -> None:
         """Take those of a checkpoint."""
+
+    def handed_back(self, result: Any) -> Any:
+        """The result, with whatever the search knew only by a number."""
+        return result
 
     def close(self) -> None:
         """End whatever was started for the job."""
@@ -81,9 +89,8 @@ def with_limits(task: Task, limits_at: Callable[[str, Trials], Any]) -> Trials |
 def for_engine(task: Task, known: Trials | None, fun: Any = None, args: tuple[Any, ...] = ()) -> Task:
     """The task bound to its algorithm, with seeds from these trials, and without the user's functions."""
     seeds, optimizer = known and knowns.seeds(known, task), task.optimizer.bind(task)
-    return replace(
-        task, optimizer=optimizer, known=seeds, fun=fun, args=args, constraints=None, equalities=None
-    )
+    dropped: Any = dict.fromkeys((*KINDS, "update", "data"))
+    return replace(task, optimizer=optimizer, known=seeds, fun=fun, args=args, **dropped)
 
 
 def check_count(known: Trials | None, kind: str, count: int) -> None:

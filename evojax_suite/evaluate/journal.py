@@ -65,7 +65,11 @@ class Journal:
         """All that was paid for and is kept, or is yet to be told."""
         if self._told:
             self._told = {0: _paid_for(Trials.joined([*self._told.values()]))}
-        return Trials.joined([*self._told.values(), *map(_paid_for, filter(None, (self.now, self._untold)))])
+        return Trials.joined([*self._told.values(), *map(_paid_for, self.pending())])
+
+    def pending(self) -> list[Trials]:
+        """Those that the search has yet to be told."""
+        return [*filter(None, (self.now, self._untold))]
 
     def restore(self, kept: Trials) -> None:
         """Go on from those."""

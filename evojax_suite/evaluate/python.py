@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojax_suite.core import carry as carries
 from evojax_suite.core import known as knowns
 from evojax_suite.core.answer import Answer, counted
 from evojax_suite.core.options import holds_foreign_code
@@ -27,12 +28,15 @@ from evojax_suite.engine.programs import passes_arguments
 from evojax_suite.engine.search import Search, shapes_on
 from evojax_suite.evaluate.caller import Caller
 from evojax_suite.evaluate.calls import Call, calls_of, rows_of
+from evojax_suite.evaluate.cloakroom import Cloakroom
 from evojax_suite.evaluate.evaluator import Evaluator, Pause, check_count, for_engine, with_limits
+from evojax_suite.evaluate.feed import Feed
 from evojax_suite.evaluate.host import Host
 from evojax_suite.evaluate.journal import Journal
 
 _AFTER = {"constraints": HAS_CONSTRAINTS, "equalities": HAS_EQUALITIES, "value": DONE}
 _LIVE = operator.attrgetter("live")
+_TICKETS = operator.attrgetter("outputs.aux")
 _FLOATS = {float, np.float64, np.float32}
 # A run that has asked for nothing new in so many generations has seen all that it will.
 _MOST_IDLE = 1000
@@ -54,12 +58,17 @@ class Python(Evaluator):
         """How many values the first sound answer had, by kind of constraint."""
         self._open: tuple[Any, Any] = (None, None)
         """The search and the batch that the journal's open trials are for."""
+        self._cloakroom = Cloakroom() if task.has_aux else None
+        self._feed = None if task.data is None else Feed(task.data)
+        self._items: list[tuple[Any, np.ndarray]] = []
 
     def search(self, devices: Any, stepwise: bool) -> Search:
         task, setup = self._given, self._setup
         hosts = [caller.host for caller in self._callers.values()]
         remembers = any(host.remember for host in hosts)
-        varies = "noisy" if task.noisy else "changes" if passes_arguments(task.optimizer) else None
+        causes = {"noisy": task.noisy, "carry": task.update, "data": self._feed}
+        causes["changes"] = passes_arguments(task.optimizer)
+        varies = " or ".join(name for name, is_given in causes.items() if is_given)
         if remembers and varies:
             raise ValueError(f"remember=True is for a function with one value at a point, not for {varies}")
         self._known = known = with_limits(task, self._known_limits)
@@ -69,6 +78,7 @@ class Python(Evaluator):
             objectives=self._objectives or 2,
             workers=setup.get("workers", max(host.workers or 0 for host in hosts)),
             recalls=remembers or bool(known and not varies),
+            aux=self._cloakroom and np.int32(0),
         )
         task = _widened(task, known) if setup.get("float64", True) else for_engine(task, known)
         self._counts_limits = False
@@ -79,8 +89,10 @@ class Python(Evaluator):
             task = replace(task, columns=1 if columns is None else columns, pairs=setup.get("equalities", 0))
         self.task = task
         search = searches.for_python(task, devices, self.is_counted)
-        if task.keeps_calls and search.is_a_share:
-            raise ValueError('record="calls" is for one process; give devices=jax.local_devices()')
+        if (task.keeps_calls or task.has_aux) and search.is_a_share:
+            what = 'record="calls"' if task.keeps_calls else "a host function's has_aux"
+            raise ValueError(f"{what} is for one process; give devices=jax.local_devices()")
+        self._keeps_all = remembers or task.keeps_calls
         return search
 
     @property
@@ -89,6 +101,7 @@ class Python(Evaluator):
 
     def answer(self, search: Search, deadline: float, pause: Pause) -> tuple[Any, ...] | None:
         self._opened(search)
+        self._items = self._feed.items(search) if self._feed else []
         places = self._journal.lacking(live := search.read(_LIVE).ravel())
         # The rows may depend on the number of objectives, so until that is known they go one by one.
         for some in [places] if self._objectives else ([place] for place in places):
@@ -127,8 +140,16 @@ class Python(Evaluator):
         self._opened(search)
         return self._journal.kept()
 
-    def restore(self, trials: Trials) -> None:
+    def objects(self) -> Any:
+        return self._cloakroom and self._cloakroom.contents()
+
+    def restore(self, trials: Trials, objects: Any) -> None:
         self._journal.restore(trials)
+        if self._cloakroom:
+            self._cloakroom.restore(objects)
+
+    def handed_back(self, result: Any) -> Any:
+        return self._cloakroom.handed_back(result) if self._cloakroom else result
 
     def close(self) -> None:
         for caller in self._callers.values():
@@ -144,26 +165,45 @@ class Python(Evaluator):
                 self._runs, self._rows = np.divmod(np.arange(search.size * search.rows), search.rows)
             self._batch, count, objectives = search.ask(), len(self._rows), search.task.objectives
             limits = {kind: np.zeros((count, self._counts.get(kind, 0))) for kind in self._given.limits}
+            aux = np.zeros(count, np.int32) if self._cloakroom else None
             trials = Trials(
                 x=self._batch.x.reshape(count, -1),
-                answer=Answer(value=np.zeros(count if objectives == 1 else (count, objectives)), **limits),
+                answer=Answer(
+                    value=np.zeros(count if objectives == 1 else (count, objectives)), aux=aux, **limits
+                ),
                 state=np.zeros(count, np.int32),
                 run=search.indices[self._runs],
                 row=self._rows,
             )
             self._journal.open(trials, is_told=earlier is search)
             self._open = search, search.batch
+            if self._cloakroom and not self._keeps_all:
+                kept = [search.read(_TICKETS), *(each.answer.aux for each in self._journal.pending())]
+                if self.task.record and "aux" in self.task.record.fields:
+                    kept.append(search.read(lambda state: state.history["aux"]))  # type: ignore[index]
+                self._cloakroom.clear(search.indices, kept)
         return self._journal.now
 
     def _told(self, search: Search) -> tuple[Answer, np.ndarray | None]:
         now, task, lead = self._journal.now, search.task, (search.size, search.rows)
         free = (now.state == FREE).reshape(lead) if task.recalls else None
-        if not task.columns and task.space.dtype == np.float64:  # the usual case, in a tenth of the time
+        if not (task.columns or task.has_aux) and task.space.dtype == np.float64:  # in a tenth of the time
             return Answer(value=now.answer.value.reshape(lead + now.answer.value.shape[1:])), free
         with np.errstate(over="ignore", invalid="ignore"):
             answer = now.answer.merged(self._given.tolerance, np).in_columns(task.columns, np)
-            answer = jax.tree.map(lambda a: a.reshape(lead + a.shape[1:]).astype(task.space.dtype), answer)
-        return answer, free
+            answer = answer.cast(lambda part: part.astype(task.space.dtype))
+        answer = jax.tree.map(lambda part: part.reshape(lead + part.shape[1:]), answer)
+        return replace(answer, carry=self._given.update and self._next_carries(answer.aux)), free
+
+    def _next_carries(self, tickets: np.ndarray) -> Any:
+        """A row without an aux, as after a failed call, is not live, and has another row's."""
+        assert self._cloakroom is not None
+        carried = [_own(self._batch.carry, run) for run in range(len(tickets))]
+        for run, (own, live) in enumerate(zip(tickets, tickets > 0, strict=True)):
+            if live.any() and self._batch.live[run].any():
+                aux = self._cloakroom.stacked(np.where(live, own, own.max()))
+                carried[run] = carries.like(self._given.update(carried[run], aux, live), carried[run], np)
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *carried)
 
     def _end_idle_runs(self, search: Search) -> None:
         def ended(state: Any, runs: slice) -> Any:
@@ -196,17 +236,20 @@ class Python(Evaluator):
         if keys is not None:
             # `jax.random` takes bare words only in the number that its default generator has.
             keys = np.tile(keys.reshape(-1, 2), 1 + ("rbg" in jax.config.values["jax_default_prng_impl"]))
-        if not leading and self._args is self._given.args:
+        if not (leading or self._items or self._given.update) and self._args is self._given.args:
             return calls(places, x, self._args, keys)
         answered, made = [], []
         for run, group in itertools.groupby(places, lambda place: place // search.rows):
-            more = calls([*group], x, (*take(leading, run), *share_of(self._args, search.indices[run])), keys)
+            args = *take(leading, run), *share_of(self._args, search.indices[run])
+            given = next(({"data": item} for item, runs in self._items if runs[run]), {})
+            given |= {"carry": _own(self._batch.carry, run)} if self._given.update else {}
+            more = calls([*group], x, args, keys, **given)
             answered += more[0]
             made += more[1]
         return answered, made
 
     def _storing(self, trials: Trials, name: str, answered: list[Any]) -> Callable[[int, Any], None]:
-        host, names = self._callers[name].host, [name, *self._given.returned] if name == "value" else [name]
+        host, names = self._callers[name].host, [name, *self._given.parts] if name == "value" else [name]
         values, state = trials.answer.value, trials.state
         is_plain = names == ["value"] and self._objectives is not None
         is_scalar = is_plain and self._objectives == 1 and not host.batched
@@ -222,7 +265,9 @@ class Python(Evaluator):
             for place, parts in zip(places, rows_of(host, names, returned, len(places)), strict=True):
                 if values is not None:  # or else only a constraint is being asked again
                     self._count(trials, parts)
-                trials.fill(place, parts or dict.fromkeys(names, np.nan), _AFTER[name])
+                if self._cloakroom and "aux" in parts:
+                    parts["aux"] = self._cloakroom.ticket(parts["aux"], int(trials.run[place]))
+                trials.fill(place, parts or dict.fromkeys(names, np.nan) | {"aux": None}, _AFTER[name])
 
         return store
 
@@ -232,7 +277,7 @@ class Python(Evaluator):
         if objectives != self._objectives:
             trials.answer = replace(trials.answer, value=np.full((len(trials.x), objectives), np.nan))
             self.task, self._objectives = replace(self.task, objectives=objectives), objectives
-        for kind in parts.keys() - {"value", *self._counts}:
+        for kind in parts.keys() - {"value", "aux", *self._counts}:
             if not (parts[kind].size and np.isnan(parts[kind]).all()):
                 check_count(self._known, kind, parts[kind].size)
                 self._counts[kind] = parts[kind].size
@@ -261,6 +306,11 @@ class Python(Evaluator):
 
 def _on_host(node: Any) -> Any:
     return jax.device_get(node) if is_per_run(node) else node
+
+
+def _own(carry: Any, run: int) -> Any:
+    """A copy, which a function may change in place."""
+    return jax.tree.map(lambda leaf: leaf[run].copy(), carry)
 
 
 def _widened(task: Task, known: Trials | None) -> Task:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from evojax_suite import jax_private
+from evojax_suite.core import carry as carries
 from evojax_suite.core.answer import Answer, counted
 from evojax_suite.core.bounds import require_width
 from evojax_suite.core.objective import answer_at, answers_at
@@ -30,37 +31,51 @@ from evojax_suite.storage import code
 class Traced(Evaluator):
     """Its task's `args` are all the numbers that the functions read."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, item: Any = None, is_stack: bool = False) -> None:
+        """With `data`, the arrays of an `item` are the last `args`; or of all, if that `is_stack`."""
         require_width(task.space.dtype)
         self._given, self._known = task, with_limits(task, functools.partial(_limits_at, task))
         structure: Any
+        items: Any
         leaves, structure = jax.tree.flatten((task.fun, task.called, task.args), is_per_run)
+        item, items = jax.tree.flatten(item)
         is_operand = [is_numeric(leaf) or is_per_run(leaf) for leaf in leaves]
 
-        def fun(operands: Any, x: Any, leading: Any, key: Any) -> Answer:
+        def fun(operands: Any, x: Any, leading: Any, key: Any, carry: Any, place: Any) -> Answer:
             given = iter(operands)
             fun, limits, args = structure.unflatten(
                 next(given) if traced else leaf for leaf, traced in zip(leaves, is_operand, strict=True)
             )
             now = dataclasses.replace(task, fun=fun, args=args, **limits)
-            return answer_at(now, x if isinstance(x, Perturbed) else task.space.as_points(x), leading, key)
+            keywords = {} if carry is None else {"carry": carry}
+            if place is not None:
+                keywords["data"] = items.unflatten(each[place] if is_stack else each for each in given)
+            x = x if isinstance(x, Perturbed) else task.space.as_points(x)
+            return answer_at(now, x, leading, key, **keywords)
+
+        def update(operands: Any, carry: Any, aux: Any, live: Any) -> Any:
+            return carries.like(task.update(carry, aux, live), carry)
 
         operands = tuple(leaf for leaf, traced in zip(leaves, is_operand, strict=True) if traced)
-        bound = for_engine(task, self._known, fun, jax.tree.map(_narrowed, operands))
+        bound = for_engine(task, self._known, fun, jax.tree.map(narrowed, (*operands, *item)))
         factored = isinstance(bound.optimizer, Perturbing) and not task.space.bounded
-        super().__init__(dataclasses.replace(bound, factored=factored))
+        super().__init__(dataclasses.replace(bound, factored=factored, update=task.update and update))
 
     def search(self, devices: Any, stepwise: bool) -> Search:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             raise ValueError(
                 "jax.disable_jit is on, but runs are compiled; to debug fun, pass evojax_suite.host(fun)"
             )
+        self.task, jaxpr, mesh = self.completed(devices)
+        return searches.for_jax(self.task, devices, jaxpr, mesh, stepwise)
+
+    def completed(self, devices: Any) -> tuple[Task, Any, Any]:
+        """The task for the engine, its function's jaxpr, and the caller's mesh if that needs it."""
         task, jaxpr, mesh = self._trace_outside(devices is not None)
         if (is_spread := mesh is not None and mesh.is_multi_process) and task.timed:
             raise ValueError("seconds is not for a mesh over several hosts, whose clocks would disagree")
         fun = lapack.guarded(task.fun, jaxpr, alone=True)
-        self.task = dataclasses.replace(task, fun=fun, watched=task.watched and not is_spread)
-        return searches.for_jax(self.task, devices, jaxpr, mesh, stepwise)
+        return dataclasses.replace(task, fun=fun, watched=task.watched and not is_spread), jaxpr, mesh
 
     def answer(self, search: Search, deadline: float, pause: Pause) -> tuple[Any, ...]:
         return (search.evaluate(),)
@@ -81,33 +96,51 @@ class Traced(Evaluator):
         if passes_arguments(task.optimizer):
             leading = shapes_of(dataclasses.replace(task, objectives=task.objectives or 2))[2][1]
         operands = tuple(
-            jax.tree.map(_one_runs, operand.values) if is_per_run(operand) else type_of(operand)
-            for operand in task.args
+            _one_share(operand) if is_per_run(operand) else type_of(operand) for operand in task.args
         )
-        # The function is new, so JAX has no earlier trace of it.
-        function, leaves = flattened(task.fun, operands, x, leading, key)
-        closed, answer = jax.make_jaxpr(function, return_shape=True)(*leaves)
-        if constants(jaxpr := jax_private.opened(closed)) and not digest(jaxpr).owners:
-            closed = jax_private.without_inner_jits(closed, leaves, constants)  # or they would be compiled in
-            jaxpr = jax_private.opened(closed)
-
+        carry = jax.tree.map(_one_share, task.carry, is_leaf=is_per_run)
+        place = None if task.supply is None else jax.ShapeDtypeStruct((), np.int32)
+        fun, consts, answer, jaxpr = self._program(task.fun, operands, x, leading, key, carry, place)
         counts = {kind: getattr(answer, kind).size for kind in self._given.limits}
         for kind, count in counts.items():
             check_count(self._known, kind, count)
+        task = dataclasses.replace(
+            task.with_counts(counts),
+            objectives=counted(answer.value.shape, task.objectives),
+            aux=jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), answer.aux),
+        )
+        if task.update is None:
+            return dataclasses.replace(task, fun=fun, args=(*consts, *task.args)), jaxpr
+
+        state = shapes_of(task)[1]
+        aux = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(state.live.shape + leaf.shape, leaf.dtype), task.aux
+        )
+        update, own, *_ = self._program(task.update, (), carry, aux, plain_shape(state.live))
+        return dataclasses.replace(
+            task,
+            fun=functools.partial(_with_args, fun, len(own), None),
+            update=functools.partial(_with_args, update, 0, len(own)),
+            args=(*own, *consts, *task.args),
+        ), jaxpr
+
+    def _program(self, function: Any, *shapes: Any) -> tuple[Any, list[Any], Any, Any]:
+        """A function that runs its jaxpr, the constants that begin its arguments, its outputs, that jaxpr."""
+        # The function is new, so JAX has no earlier trace of it.
+        function, leaves = flattened(function, *shapes)
+        closed, outputs = jax.make_jaxpr(function, return_shape=True)(*leaves)
+        if constants(jaxpr := jax_private.opened(closed)) and not digest(jaxpr).owners:
+            closed = jax_private.without_inner_jits(closed, leaves, constants)  # or they would be compiled in
+            jaxpr = jax_private.opened(closed)
         # A mutable `Ref` stays what it is, and so a program that holds one is not reused.
         refs = {place: const for place, const in enumerate(closed.consts) if isinstance(const, jax.Ref)}
-        read = self._given.fun, self._given.limits, self._given.args
+        read = self._given.fun, self._given.limits, self._given.args, self._given.update
         consts = [
             jax_private.as_it_is_now(const, code.reachable(read))
             for place, const in enumerate(closed.consts)
             if place not in refs
         ]
-        return dataclasses.replace(
-            task.with_counts(counts),
-            fun=functools.partial(_run, jaxpr, refs, jax.tree.structure(answer)),
-            args=(*consts, *task.args),
-            objectives=counted(answer.value.shape, task.objectives),
-        ), jaxpr
+        return functools.partial(_run, jaxpr, refs, jax.tree.structure(outputs)), consts, outputs, jaxpr
 
     def _trace_outside(self, devices_given: bool) -> tuple[Task, Any, Any]:
         """`trace` for a call from plain Python, and the caller's mesh if the objective needs it."""
@@ -141,14 +174,22 @@ def _one_runs(values: Any) -> Any:
     return values[0] if is_traced(values) else jax.ShapeDtypeStruct(values.shape[1:], values.dtype)
 
 
-def _run(jaxpr: Any, refs: dict[int, Any], answer: Any, *inputs: Any) -> Answer:
+def _one_share(node: Any) -> Any:
+    return jax.tree.map(_one_runs, node.values) if is_per_run(node) else plain_shape(node)
+
+
+def _with_args(function: Any, first: int, end: int | None, args: Any, *inputs: Any) -> Any:
+    return function(args[first:end], *inputs)
+
+
+def _run(jaxpr: Any, refs: dict[int, Any], outputs: Any, *inputs: Any) -> Any:
     arrays = jax.tree.leaves(inputs)
     for place, ref in refs.items():
         arrays.insert(place, ref)
-    return answer.unflatten(jax_private.run(jaxpr, *arrays))
+    return outputs.unflatten(jax_private.run(jaxpr, *arrays))
 
 
-def _narrowed(value: Any) -> Any:
+def narrowed(value: Any) -> Any:
     """A NumPy array in JAX's width; anything else as it is."""
     if not isinstance(value, np.ndarray | np.generic):
         return value

@@ -151,7 +151,7 @@ def convolution(x: Array, kernel: Factored, shared: Array, options: dict[str, An
     x = x.reshape(*x.shape[:-1], groups, shape[inputs])
     usual = (0, x.ndim - 2, *range(1, x.ndim - 2))  # the channels come last
     numbers = lax.ConvDimensionNumbers(usual, tuple(range(len(shape))), usual)
-    picks = np.tile(np.eye(math.prod(taps), dtype=x.dtype), (groups, 1)).reshape(-1, 1, *taps)
+    picks: Any = np.tile(np.eye(math.prod(taps), dtype=x.dtype), (groups, 1)).reshape(-1, 1, *taps)
     moves = {name: options[name] for name in ("window_strides", "padding", "lhs_dilation", "rhs_dilation")}
 
     def part(factors: Term) -> Array:

@@ -67,6 +67,13 @@ def _derive(key: Array, counters: Callable[[Any], Array], count: int) -> Array:
     return by_platform(cpu=together, default=one_by_one) if count <= 4 else together()
 
 
+def fingerprints(words: Array) -> Array:
+    """Two words for each row of words, which are equal only if the rows all but surely are."""
+    places = lax.iota(np.uint32, words.shape[-1])
+    salts = [_mix(2 * places + np.uint32(half) + _GOLDEN) for half in range(2)]
+    return jnp.stack([_mix(_mix(words + salt) ^ salt).sum(-1, dtype=np.uint32) for salt in salts], -1)
+
+
 def seed_words(seed: Any) -> np.ndarray:
     """The key for a Python or NumPy integer, made without JAX."""
     return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)

@@ -194,7 +194,9 @@ class Driver:
         if self._wave_follows is self._others and evaluator.is_counted and search.task is evaluator.task:
             states = _overlay(self._own(search.export()), states)
         trials = evaluator.trials(search)
-        self.checkpoint.save(evaluator.setup(), results=results, states=states, trials=trials)
+        self.checkpoint.save(
+            evaluator.setup(), evaluator.objects(), results=results, states=states, trials=trials
+        )
 
     # Where the runs are, and when.
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 from evojax_suite.core import validation
+from evojax_suite.core.objective import takes
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -49,9 +50,16 @@ def naming_ours(function: Callable[P, R]) -> Callable[P, R]:
 
 def _advice(name: str, ours: list[str]) -> str:
     for instead, theirs in _INSTEAD.items():
-        if name in theirs.split() and ("target" in ours or not instead.startswith("target")):
+        if name in theirs.split():
             return f"in place of {name}, give {instead}"
     return validation.unknown("keyword", name, ours)
+
+
+def check_keywords(fun: Callable[..., Any], **keywords: Any) -> None:
+    """Refuse a function that does not take one of those that are given."""
+    for name, given in keywords.items():
+        if given is not None and not takes(fun, name):
+            raise TypeError(f"with {name}, fun needs an argument named {name}")
 
 
 def check_key(fun: Callable[..., Any], noisy: bool, positional: int | None) -> None:

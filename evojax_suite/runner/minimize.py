@@ -5,14 +5,17 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from evojax_suite import algorithms
+from evojax_suite.core import carry as carries
 from evojax_suite.core import known as knowns
 from evojax_suite.core import validation
-from evojax_suite.core.aliases import Count, Flags, Key
+from evojax_suite.core.aliases import Count, Flags, Key, Rows
 from evojax_suite.core.answer import EQUALITY_TOLERANCE
+from evojax_suite.core.carry import Carry
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.optimizer import Optimizer, check_objectives, checked_target
 from evojax_suite.core.per_run import is_per_run
@@ -20,14 +23,15 @@ from evojax_suite.core.record import Record, recorder, without_calls
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import as_count
-from evojax_suite.core.task import Task
+from evojax_suite.core.task import Task, refuse_pairs
 from evojax_suite.core.trees import is_traced
 from evojax_suite.dynamic.changes import Changes
 from evojax_suite.engine.programs import passes_arguments
+from evojax_suite.evaluate.feed import require_iterable
 from evojax_suite.evaluate.host import Host
 from evojax_suite.kernels import random
 from evojax_suite.problems.problem import Problem
-from evojax_suite.runner.keywords import check_key, naming_ours
+from evojax_suite.runner.keywords import check_key, check_keywords, naming_ours
 from evojax_suite.runner.solve import solve
 from evojax_suite.storage.files import PathLike
 
@@ -50,6 +54,9 @@ def minimize(
     noisy: bool | str = False,
     changes: Changes | None = None,
     known: Iterable[Any] | None = None,
+    has_aux: bool = False,
+    carry: Carry | None = None,
+    data: Iterable[Any] | None = None,
     record: bool | int | str | Sequence[str] | Record | None = None,
     seconds: float | None = None,
     progress: bool | None = None,
@@ -86,6 +93,12 @@ def minimize(
         known: earlier evaluations, which are used, free and not repeated: `(points, values)`, with a leading
             axis, then optionally the constraints' and the equalities' values. Or rows, such as
             `result.calls()`.
+        has_aux: `fun` returns a pair: what it otherwise would, and a pytree, which `result.aux` holds for
+            `result.x`. A host function's may be any object.
+        carry: a `Carry`: state that the aux updates after each batch, for `fun(x, *args, carry=carry)`.
+        data: any iterable, such as a loader of minibatches, for `fun(x, *args, data=item)`. A generation's
+            rows share an item, and the result is audited on fresh ones. If they run out, the job ends with
+            `Status.DATA`. Inside `jit` it must be a list of like items, or an array.
         record: the history to keep: True, a number of snapshots, field names or a `Record`. The name "calls"
             keeps every evaluation of a host function.
         seconds: stop after so long, compiling aside, with `Status.TIME`.
@@ -122,12 +135,16 @@ def minimize_pareto(
     key: Key = 0,
     args: tuple[Any, ...] = (),
     objectives: int | None = None,
+    target: Rows | float | None = None,
     maximize: Flags = False,
     constraints: Callable[..., Any] | bool | None = None,
     equalities: Callable[..., Any] | bool | None = None,
     equality_tolerance: float = EQUALITY_TOLERANCE,
     noisy: bool | str = False,
     known: Iterable[Any] | None = None,
+    has_aux: bool = False,
+    carry: Carry | None = None,
+    data: Iterable[Any] | None = None,
     record: bool | int | str | Sequence[str] | Record | None = None,
     seconds: float | None = None,
     progress: bool | None = None,
@@ -142,9 +159,11 @@ def minimize_pareto(
         fun: takes one point, and returns a value for each objective.
         algorithm: a name from `algorithms.names(multi=True)`, or such an optimizer.
         objectives: how many there are; by default that is read from what `fun` returns.
+        target: a value for each objective. A run stops once its front has a feasible point as good in all.
         maximize: one flag for all objectives, or one for each.
         space, budget, runs, key, args: as in `minimize`.
-        constraints, equalities, equality_tolerance, noisy, known, record: as in `minimize`.
+        constraints, equalities, equality_tolerance, noisy, known, has_aux, carry, data, record: as in
+            `minimize`.
         seconds, progress, callback, checkpoint, checkpoint_every, devices: as in `minimize`.
 
     Returns:
@@ -183,8 +202,11 @@ def _solve(
     equality_tolerance: Any,
     noisy: Any,
     known: Any,
+    has_aux: Any,
+    carry: Any,
+    data: Any,
     record: Any,
-    target: Any = None,
+    target: Any,
     changes: Any = None,
     **controls: Any,
 ) -> Any:
@@ -203,7 +225,7 @@ def _solve(
         raise TypeError(f"space must come from Space.box, Space.of or Space.around, got {space!r}")
     hosted = any(isinstance(function, Host) for function in (fun, constraints, equalities))
     if target is not None and not is_per_run(target):
-        target = _as_array(checked_target(target), np.float64 if hosted else space.dtype)
+        target = _as_array(checked_target(target, objectives), np.float64 if hosted else space.dtype)
     if not is_traced(maximize) and (maximize := np.asarray(maximize)).dtype != bool:
         raise TypeError(f"maximize must be True or False, got {maximize.tolist()!r}")
     budget, multi = as_count("budget", budget), objectives != 1
@@ -221,6 +243,11 @@ def _solve(
     optimizer = _optimizer(algorithm, multi, space.dtype, changes)
     check_objectives(optimizer, objectives or 2, maximize)
     check_key(problem, bool(noisy), None if passes_arguments(optimizer) else 1 + len(args))
+    check_keywords(problem, carry=carry, data=data)
+    if carry is not None and not has_aux:
+        raise ValueError("carry is updated from what fun returns beside its value; give has_aux=True too")
+    if data is not None:
+        require_iterable(data)
     if known is not None:
         known = knowns.read(known, space, objectives)
         objectives = objectives or (known.answer.value.shape[1] if len(known.x) else None)
@@ -234,7 +261,12 @@ def _solve(
         args=tuple(args),
         known=known,
         record=None if record is None or record is False else recorder(record, budget, multi),
+        carry=None if carry is None else carries.first_of(carry, wide=hosted),
+        supply=None if data is None else np.int32(validation.MAX_COUNT),
         fun=fun,
+        has_aux=validation.flag("has_aux", has_aux),
+        update=carry and carry.update,
+        data=data,
         constraints=constraints,
         equalities=equalities,
         tolerance=float(equality_tolerance),
@@ -246,8 +278,10 @@ def _solve(
         columns=int(constraints is not None or equalities is not None),
         # A built-in problem's values are what they are, and benchmarks should not pay for the watch.
         watched=space.dtype == np.float32
-        and not (hosted or multi or noisy or changes or isinstance(fun, Problem)),
+        and not (hosted or multi or noisy or changes or isinstance(fun, Problem))
+        and carry is data is None,
     )
+    refuse_pairs(task, known, task.has_aux, changes)
     for leaf in jax.tree.leaves(list(filter(is_per_run, jax.tree.leaves((task, fun), is_per_run)))):
         if np.shape(leaf)[:1] != (task.count,):
             raise ValueError(
@@ -307,4 +341,4 @@ def _key(key: Any) -> Any:
 
 def _as_array(number: Any, dtype: Any) -> Any:
     """In NumPy where it can be, which needs no compiling."""
-    return number.astype(dtype) if is_traced(number) else np.asarray(jax.device_get(number), dtype)
+    return jnp.asarray(number, dtype) if is_traced(number) else np.asarray(jax.device_get(number), dtype)

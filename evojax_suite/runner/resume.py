@@ -70,7 +70,7 @@ def claimed(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search) 
                 file.arrays[name] = np.resize(fresh[name], len(file.arrays["states.status"]))
         results, states = (file.saved(part, tree) for part, tree in like.items())
         if "trials.x" in file.arrays:
-            evaluator.restore(_trials(file.arrays))
+            evaluator.restore(_trials(file.arrays), file.objects)
         if code is None or code != file.setup.get("code"):
             _check_best(file, task, evaluator, search, results, states)
     file.arrays = {}
@@ -108,6 +108,9 @@ def _identity(task: Task) -> dict[str, Any]:
         "record": record and [[*record.fields], of_data((record.at, record.targets))],
         "record of calls": task.keeps_calls or None,
         "noisy": task.noisy,
+        "has_aux": task.has_aux or None,
+        "carry": task.update and of_data(task.carry),
+        "data": task.supply is not None or None,
     }
 
 
@@ -190,7 +193,9 @@ def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Sear
     own = found & ~np.apply_along_axis(lambda point: bytes(point) in trusted, 2, x)
     measured = found & (violation < np.inf)
     is_partial = not search.task.fun and any(isinstance(each, Host | bool) for each in task.limits.values())
-    varies = task.noisy or passes_arguments(task.optimizer)  # what `fun` returned was a draw, or of a moment
+    varies = (
+        task.noisy or task.is_audited or passes_arguments(task.optimizer)
+    )  # what `fun` returned was a draw, or of a moment
 
     def errors(x: np.ndarray) -> dict[str, np.ndarray]:
         now, errors = evaluator.again(search, search.own_runs, x), {}

@@ -12,6 +12,7 @@ from evojax_suite.core.guest import nans_allowed
 from evojax_suite.core.layers.digits import warn_if_usual
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import take
+from evojax_suite.evaluate import fed
 from evojax_suite.evaluate.python import Python
 from evojax_suite.evaluate.traced import Traced
 from evojax_suite.jax_private import inside_a_trace, wait_for_all_hosts
@@ -32,7 +33,8 @@ def solve(task: Task, hosted: bool, **controls: Any) -> Any:
             raise ValueError(
                 f"{what} needs Python between generations; leave it out inside jit, vmap or scan"
             )
-    evaluator = Traced(dataclasses.replace(task, watched=False))
+    task = dataclasses.replace(task, watched=False)
+    evaluator = Traced(task) if task.data is None else fed.within_a_trace(task)
     return _as_asked(embedded.solve(evaluator.task, evaluator.trace), task)
 
 
@@ -49,11 +51,15 @@ def _driven(
 ) -> Any:
     file = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every)
     task = task if file is None else resume.as_begun(task, hosted, file)
-    evaluator = Python(task, file.setup if file else {}) if hosted else Traced(task)
+    evaluator = (
+        Python(task, file.setup if file else {})
+        if hosted
+        else (Traced if task.data is None else fed.Fed)(task)
+    )
 
     def present(result: Any) -> Any:
         with memory.beside(search.device):
-            return _on_device(_as_asked(result, task))
+            return evaluator.handed_back(_on_device(_as_asked(result, task)))
 
     def final(result: Any) -> Any:
         if task.keeps_calls:

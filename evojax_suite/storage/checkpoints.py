@@ -9,7 +9,9 @@ from typing import Any
 
 import jax
 
-from evojax_suite.storage import files
+from evojax_suite.storage import files, trees
+
+_OBJECTS = "objects."
 
 
 class Checkpoint:
@@ -49,11 +51,21 @@ class Checkpoint:
         """Whether it is time to save again, with so many seconds of a host function's work at stake."""
         return time.monotonic() >= self._due or (self._every is None and stake > self._cost)
 
-    def save(self, setup: dict[str, Any], **parts: Any) -> None:
+    @property
+    def objects(self) -> Any:
+        """What was saved as such."""
+        own = {name.removeprefix(_OBJECTS): array for name, array in self.arrays.items()}
+        return trees.rebuilt(self.setup.get("objects"), own)
+
+    def save(self, setup: dict[str, Any], objects: Any = None, **parts: Any) -> None:
         """Replace the file. By default saves are a second apart, or more if they take 5% of the time."""
         began, arrays = time.monotonic(), dict(self.arrays)
         for part, tree in parts.items():
             arrays |= named(part, tree)
+        if objects is not None:
+            own: dict[str, Any] = {}
+            setup = setup | {"objects": trees.described(objects, own)}
+            arrays |= {_OBJECTS + name: array for name, array in own.items()}
         try:
             files.write(self.path, "checkpoint", {"job": self.job, "setup": self.setup | setup}, arrays)
         finally:

@@ -16,7 +16,7 @@ import numpy as np
 PathLike = str | os.PathLike[str]
 
 VERSIONS = {
-    "result": 2,
+    "result": 3,
     "checkpoint": 3,
     "design checkpoint": 1,
     "study": 1,

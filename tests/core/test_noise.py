@@ -116,12 +116,29 @@ def test_a_generation_has_one_key_and_the_next_another():
     assert len(np.unique(first, axis=0)) == 1 and not (first == second).any()
 
 
-def test_your_own_loop_gives_what_minimize_does():
-    step = jax.jit(lambda state: DE.step(state, bowl))
-    state = DE.init(0, BOX, 400, noisy=True)
-    while not state.done:
-        state = step(state)
-    chex.assert_trees_all_close(DE.result(state), solve(DE, budget=400), rtol=1e-4)
+@pytest.mark.usefixtures("usual_promotion")
+@pytest.mark.parametrize(
+    ("optimizer", "noisy"),
+    [(ejs.algorithms.CMAES(population=20), "shared"), (ejs.algorithms.PSO(population=20), True)],
+    ids=["cmaes", "pso"],
+)
+def test_a_scan_of_the_natural_length_ends_with_an_honest_estimate_whatever_its_rows_share(optimizer, noisy):
+    def generation(state, minibatch):
+        batch = optimizer.ask(state)[0]
+        own = jax.vmap(jax.random.normal)(batch.keys)
+        return optimizer.tell(state, truth(batch.x) + minibatch + 0.5 * own), None
+
+    def run(key, minibatches):
+        return optimizer.result(
+            jax.lax.scan(generation, optimizer.init(key, BOX, 3_000, noisy=noisy), minibatches)[0]
+        )
+
+    minibatches = np.random.default_rng(0).normal(size=(200, 150)) * (np.arange(200) % 2)[:, None]
+    result = jax.device_get(jax.jit(jax.vmap(run))(np.arange(200), minibatches))
+    assert np.all(result.status == Status.BUDGET) and np.all(result.evaluations == 3_000)
+    for half in (result.run(slice(0, None, 2)), result.run(slice(1, None, 2))):
+        assert_honest(half.fun - truth(half.x), half.standard_error)
+        assert np.median(truth(half.x)) < 0.3
 
 
 def test_constraints_failures_and_maximizing():

@@ -19,13 +19,17 @@ from evojax_suite import Status
 
 FEATURES = ["host", "constraints", "equalities", "noisy", "known", "seconds", "checkpoint", "per_run",
             "choices", "maximize", "changes", "minimize_pareto", "record", "remember",
-            "returned"]  # fmt: skip
+            "returned", "has_aux", "carry", "data", "spaces", "target"]  # fmt: skip
 REFUSED = [
     {"changes", "known"},
     {"changes", "minimize_pareto"},
     {"remember", "noisy"},
     {"remember", "changes"},
+    *({first, second} for first in ("carry", "data") for second in ("changes", "remember")),
+    *({"known", other} for other in ("has_aux", "carry")),
+    *({"target", "minimize_pareto", other} for other in ("noisy", "carry", "data")),
 ]
+NEEDS = {"remember": "host", "carry": "has_aux"}
 SEED, *ALGORITHMS = os.environ.get("EVOJAX_SUITE_PAIRS", "0").split()
 ONE, SEVERAL = ALGORITHMS or (ejs.algorithms.DE(population=12), ejs.algorithms.NSGA2(population=12))
 BUDGET, EVERY, SIGMA, TOLERANCE, SIZES = 333, 100, 0.01, 0.3, [8, 2, 5]
@@ -40,11 +44,10 @@ def drawn():
 
     def is_possible(job):
         has_limits = "returned" not in job or job & {"constraints", "equalities"}
-        return (
-            has_limits and ("remember" not in job or "host" in job) and not any(map(job.issuperset, REFUSED))
-        )
+        has_all = all(needed in job for name, needed in NEEDS.items() if name in job)
+        return has_limits and has_all and not any(map(job.issuperset, REFUSED))
 
-    candidates = [{name for name in FEATURES if generator.random() < 0.5} for _ in range(2_000)]
+    candidates = [{name for name in FEATURES if generator.random() < 0.5} for _ in range(30_000)]
     candidates = [(job, pairs(job)) for job in candidates if is_possible(job)]
     missing = set().union(*(covered for _, covered in candidates))
     while missing:
@@ -77,6 +80,11 @@ def centres(job):
     return [0.0, 1.5] if "per_run" in job else [0.5, 0.5]
 
 
+def lowest(job):
+    """Each run's bound on `a`."""
+    return [-3.0, -1.0] if "spaces" in job else [-3.0, -3.0]
+
+
 def known_rows(job):
     """Among them each run's optimum, which is not feasible."""
     generator = np.random.default_rng(0)
@@ -92,15 +100,16 @@ def known_rows(job):
 def solve(job, calls, **keywords):
     xp = np if "host" in job else jnp
 
-    def fun(p, *args, key=None):
+    def fun(p, *args, key=None, carry=0, data=0):
         moment, centre = args if "changes" in job else (0, *args)
         size = xp.asarray(SIZES)[p["size"]] if "choices" in job and xp is jnp else p["size"]
-        value = truth(job, xp, p["a"], p["b"], size, moment, centre)
+        value = truth(job, xp, p["a"], p["b"], size, moment, centre) + carry + data
         if xp is np:
             calls.append((p["a"], p["b"], size, float(centre)))
         if key is not None:
             value += SIGMA * (np.random.default_rng(key).normal() if xp is np else jax.random.normal(key))
-        return (value, *limits(job, p["a"], p["b"]).values()) if "returned" in job else value
+        answer = (value, *limits(job, p["a"], p["b"]).values()) if "returned" in job else value
+        return (answer, {"a": p["a"]}) if "has_aux" in job else answer
 
     size = ejs.Choice(SIZES) if "choices" in job else ejs.Real(1, 8)
     optional = {
@@ -109,9 +118,14 @@ def solve(job, calls, **keywords):
     }
     optional |= {"noisy": True, "maximize": True, "changes": ejs.Changes(every=EVERY), "seconds": 30}
     optional |= {"known": [*known_rows(job)], "record": ("fun", "calls") if xp is np else "fun"}
+    optional |= {"has_aux": True, "carry": ejs.Carry(0.0, lambda carry, aux, live: carry + live.sum() / 1024)}
+    optional |= {"data": (SIGMA * np.sin(n, dtype="f") for n in itertools.count())}
+    optional |= {"target": 9.0 if "maximize" in job else -9.0}  # beyond reach
+    a = ejs.Real(ejs.per_run(lowest(job)) if "spaces" in job else -3, 3)
+    space = ejs.Space.of({"a": a, "b": ejs.Real(0.1, 9, log=True), "size": size})
     return (ejs.minimize_pareto if "minimize_pareto" in job else ejs.minimize)(
         ejs.host(fun, remember="remember" in job) if xp is np else fun,
-        ejs.Space.of({"a": ejs.Real(-3, 3), "b": ejs.Real(0.1, 9, log=True), "size": size}),
+        space,
         SEVERAL if "minimize_pareto" in job else ONE,
         budget=10**9 if "seconds" in job else BUDGET,
         runs=2,
@@ -129,7 +143,7 @@ def test_every_pair_of_features_occurs():
 @pytest.mark.parametrize("pair", REFUSED, ids=lambda pair: "+".join(sorted(pair)))
 def test_a_refusal_names_both_and_comes_before_any_call(pair):
     with pytest.raises((TypeError, ValueError)) as caught:
-        solve(pair | {"host"}, calls := [])
+        solve(pair | {"host"} | ({"has_aux"} if "carry" in pair else set()), calls := [])
     assert all(name in str(caught.value) for name in pair) and not calls
 
 
@@ -166,15 +180,27 @@ def test_the_result_is_what_numpy_finds_at_its_points(job, tmp_path, monkeypatch
         )
         assert "host" not in job or len(result.calls()) == counts.sum()
 
+    if "has_aux" in job:
+        np.testing.assert_allclose(result.aux["a"], result.x["a"], rtol=1e-6)
+    assert "carry" not in job or np.all(result.carry > 0.1)
+
+    is_audited = bool(job & {"noisy", "carry", "data"})
     assert {row["run"] for row in result.rows()} == {0, 1}
     for row in result.rows():
         a, b, size = row["a"], row["b"], row["size"]
-        assert -3 <= a <= 3 and 0.1 <= b <= 9 and (size in SIZES if "choices" in job else 1 <= size <= 8)
+        assert (
+            lowest(job)[row["run"]] <= a <= 3
+            and 0.1 <= b <= 9
+            and (size in SIZES if "choices" in job else 1 <= size <= 8)
+        )
         moment = (row["evaluations"] - 1) // EVERY if "changes" in job else 0
         values, errors = ([v for name, v in row.items() if name.startswith(n)] for n in ("fun", "standard_"))
         assert np.isfinite(errors).all() or "minimize_pareto" in job  # a point of a front may get one draw
-        assert bool(errors) == ("noisy" in job and "changes" not in job)
+        assert bool(errors) == (is_audited and "changes" not in job)
         expected = truth(job, np, a, b, size, moment, centres(job)[row["run"]])
-        np.testing.assert_allclose(values, expected, rtol=1e-5, atol=5 * SIGMA * ("noisy" in job))
+        expected += result.carry[row["run"]] if "carry" in job else 0
+        np.testing.assert_allclose(
+            values, expected, rtol=1e-5, atol=6 * SIGMA * bool(job & {"noisy", "data"})
+        )
         assert row["violation"] == pytest.approx(violation(job, a, b), abs=1e-5)
-        assert (row["status"] == "INFEASIBLE") == (row["violation"] > 0) or "noisy" in job
+        assert (row["status"] == "INFEASIBLE") == (row["violation"] > 0) or is_audited

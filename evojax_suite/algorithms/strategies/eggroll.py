@@ -33,7 +33,7 @@ class EGGROLLState:
 
     mean: Array
     optimizer_state: Any
-    sigma: Array
+    sigma: Any
     key: Array
     """The generation's, from which each pair's follows."""
 
@@ -41,8 +41,9 @@ class EGGROLLState:
 class EGGROLL(Optimizer[EGGROLLState], Perturbing):
     """`OpenES` for large networks, at about the speed of inference and with no array of rows by weights.
 
-    Its name is "eggroll". In a space from `Space.around`, `minimize` and `step` rewrite a JAX function so that
-    all rows share each weight's products, convolutions and look-ups. `record` can keep "mean" and "sigma".
+    Its name is "eggroll". In a space from `Space.around`, `minimize` and `step` rewrite a JAX function so
+    that all rows share each weight's products, convolutions and look-ups. `record` can keep "mean" and
+    "sigma".
 
     Args:
         population: the samples in a generation, an even number.
@@ -85,7 +86,7 @@ class EGGROLL(Optimizer[EGGROLLState], Perturbing):
         return self.propose(sample_key, state, run)
 
     def propose(self, key: Array, state: EGGROLLState, run: Run) -> tuple[EGGROLLState, Any]:
-        state = replace(state, sigma=self.sigma * self.decay**run.progress, key=key)
+        state = replace(state, sigma=self.decay**run.progress * self.sigma, key=key)
         return state, self.rows(state, run)
 
     def rows(self, state: EGGROLLState, run: Run) -> Perturbed:
@@ -149,7 +150,7 @@ class EGGROLL(Optimizer[EGGROLLState], Perturbing):
 
 
 def mirrored(key: Array, pairs: int, rank: int, mean: Array, sigma: Array, run: Run) -> Perturbed:
-    """The rows mean + sigma * width * E, and then their mirror images. The first of all is the user's start."""
+    """The rows mean + sigma * width * E, and then their mirror images. The very first is the start."""
     space, keys = run.space, random.split(key, pairs)
     # In `update` of the first batch, `generation` is still 0.
     is_start = (np.arange(pairs) == 0) & (run.generation == 0) & (space.start is not None)

@@ -22,8 +22,8 @@ ITEMS_AHEAD = _MOST_ITEMS + _ROUNDS + 2
 """A run must learn of its data's end so many items before it."""
 
 
-def audits_of(noise: Any) -> "ByRows":
-    """Those of a run with this `Noise`."""
+def audits_of(noise: Any) -> Any:
+    """Those of a run with this `Noise`: one of the classes below."""
     kind = ByRows if noise.population is None else ByBatches if noise.supply is None else ByItems
     return kind(noise)
 

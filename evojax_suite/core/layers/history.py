@@ -84,7 +84,8 @@ class Recording(Layer):
     def _snapshot(self, state: State) -> dict[str, Any]:
         result, run = self.inner.result(state), state.run
         known = {name: getattr(result, name) for name in ("evaluations", "fun", "violation")}
-        known |= {} if result.standard_error is None else {"standard_error": result.standard_error}
+        optional = {name: getattr(result, name) for name in ("standard_error", "aux", "carry")}
+        known |= {name: value for name, value in optional.items() if value is not None}
         known |= self.algorithm.at(run.generation, state.x.dtype).traces(state.search, run)
         known |= {"x": result.x, "batch": None}
         for name in self.record.fields:

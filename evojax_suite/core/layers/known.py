@@ -38,7 +38,9 @@ class Seeding(Layer):
             points=None if space.log is None else jnp.asarray(points, space.point_dtype),
         )
         best, space = best_of(state.run.best, known.rows), replace(space, start=known.rows.x[0])
-        status = jnp.where(reaches(best.score, state.target), np.int32(Status.TARGET), state.status)
+        # A front is read from the algorithm, which has yet to be told of them.
+        reached = reaches(best.score, None if self.algorithm.multi else state.target)
+        status = jnp.where(reached, np.int32(Status.TARGET), state.status)
         run = replace(state.run, space=space, best=best, known=known)
         state = self.inner.begin(replace(state, run=run, status=status))
         places = 0 if is_implicit(state.x) else self._now(state).seeds(state.search, run)

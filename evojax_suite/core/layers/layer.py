@@ -39,7 +39,7 @@ class Layer:
         return self.inner.begin(state)
 
     def ask(self, state: State) -> tuple[Any, Array | None]:
-        """The rows that await values, in search coordinates or `Perturbed`, and in an audited run a key for each."""
+        """The rows that await values, in search coordinates or `Perturbed`; if audited, with keys."""
         return self.inner.ask(state)
 
     def tell(self, state: State, score: Score) -> State:
@@ -115,7 +115,9 @@ def advance(optimizer: Any, state: State, score: Score) -> State:
     paid = run.generation if run.known is None else run.generation - run.known.seeds
     status = jnp.where(paid >= run.budget, Status.CONVERGED.value, status)
     status = jnp.where(run.evaluations >= run.budget, Status.BUDGET.value, status)
-    status = jnp.where(reaches(run.best.score, state.target), Status.TARGET.value, status)
+    if state.target is not None:
+        reached = reaches((algorithm.front(search) if optimizer.multi else run.best).score, state.target)
+        status = jnp.where(jnp.any(reached), Status.TARGET.value, status)
     status = jnp.where(state.done, state.status, status).astype(np.int32)
 
     algorithm = optimizer.at(run.generation, run.space.dtype)
@@ -138,8 +140,11 @@ def proposed(optimizer: Any, state: State) -> Any:
 
 
 def reaches(score: Score, target: Array | None) -> Array | bool:
-    """Whether it is feasible and as good as the target, if there is one."""
-    return target is not None and score.feasible & (score.value <= target)
+    """Whether it is feasible and as good as the target in every objective, if there is a target."""
+    if target is None:
+        return False
+    is_good = score.value <= target
+    return score.feasible & (is_good.all(-1) if score.value.ndim > score.penalty.ndim else is_good)
 
 
 def found(optimizer: Any, state: State) -> tuple[Population, Array | None]:

@@ -36,7 +36,7 @@ from evojax_suite.kernels.linalg import matmul
 SEARCH, REFRESH, RACE, MEASURE = map(np.int32, range(4))
 _RUNNING, _TARGET, _TIME, _DATA = map(np.int32, (Status.RUNNING, Status.TARGET, Status.TIME, Status.DATA))
 
-# The least batches of `Perturbed` rows between two audits, which take as long as any however few rows they have.
+# The least batches of `Perturbed` rows between two audits. A batch takes as long however few rows are live.
 _IMPLICIT_GAP = 16
 # How many times its stored points an elitist evaluates between two refreshes.
 _REFRESH_GAP = 4
@@ -79,7 +79,7 @@ class Noise:
     """The live rows of the first batch, if a batch's rows are not independent draws."""
     supply: Array | None = None
     """With `data`, how many items there are; the largest count until their end is in sight."""
-    item: Array | None = None
+    item: Any = None
     """Which of them the rows that await values share."""
 
     @property
@@ -470,7 +470,7 @@ def _shortlist(optimizer: Any, state: State, raced: Array) -> tuple[Population, 
 
 
 def _belief(optimizer: Any, state: State) -> Population:
-    """A shortlist of one. Its race only shows whether it is feasible; if not, the luckiest point stands in."""
+    """A shortlist of one. Its race only shows whether it is feasible; if not, the luckiest stands in."""
     noise, run = state.noise, state.run
     belief = optimizer.at(run.generation, run.space.dtype).recommend(state.search, run)
     fails = (noise.phase == RACE) & ~noise.tally.score.feasible[0] & run.best.score.feasible

@@ -11,11 +11,13 @@ from jax import Array
 from evojax_suite.core import memory, moves
 from evojax_suite.core.answer import Answer
 from evojax_suite.core.guest import isolated
+from evojax_suite.core.layers.carry import Carrying
 from evojax_suite.core.layers.digits import Watching
 from evojax_suite.core.layers.history import Recording
 from evojax_suite.core.layers.known import Seeding
 from evojax_suite.core.layers.layer import Layer, Steps
 from evojax_suite.core.layers.noise import Auditing
+from evojax_suite.core.layers.outputs import Keeping
 from evojax_suite.core.options import holds_foreign_code
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import within_range
@@ -33,6 +35,10 @@ def stacked(task: Task) -> Layer:
         steps = Seeding(steps, task.known)
     if task.is_audited:
         steps = Auditing(steps, task.noisy == "shared", task.timed, task.in_batches, task.supply)
+    if task.aux is not None:
+        steps = Keeping(steps, task.aux)
+    if task.carry is not None:
+        steps = Carrying(steps, task.carry)
     if task.watched:
         steps = Watching(steps)
     if task.record is not None:
@@ -56,7 +62,9 @@ def first_state(task: Task) -> State:
 @isolated
 def plain_first_state(task: Task) -> State:
     """The same, outside any `jit` of its own."""
-    space, budget, zero = within_range(task.space), jnp.asarray(task.budget), jnp.int32(0)
+    space, budget, zero = within_range(task.space.of_its_run()), jnp.asarray(task.budget), jnp.int32(0)
+    if np.shape(task.target) not in ((), (task.objectives,) * (task.objectives > 1)):
+        raise ValueError(f"target has shape {np.shape(task.target)}, but fun has {task.objectives} value(s)")
     sign = jnp.where(task.maximize, -1, 1).astype(space.dtype)
     sign = jnp.broadcast_to(sign, () if task.objectives == 1 else (task.objectives,))
 
@@ -95,4 +103,5 @@ def told(task: Task, state: State, answer: Answer, free: Array | None = None) ->
     if state.run.constraints is not None:
         constraints = jnp.where(state.live[:, None], bounded_constraints(answer.constraints), 0)
         state = replace(state, run=state.run.with_constraints(constraints))
-    return stacked(task).tell(state if free is None else replace(state, live=state.live & ~free), score)
+    state = replace(state, answer=answer, live=state.live if free is None else state.live & ~free)
+    return replace(stacked(task).tell(state, score), answer=None)
