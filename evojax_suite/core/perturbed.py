@@ -25,6 +25,7 @@ from evojax_suite.core.space import Space
 from evojax_suite.core.trees import static_field
 from evojax_suite.kernels import random
 from evojax_suite.kernels.factored import Factored, long_axes
+from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.linalg import matmul
 
 # The most random numbers that a weighted sum holds at once.
@@ -185,4 +186,5 @@ def _summed(weights: Array, factors: list[Array]) -> Array:
     count, sizes = math.prod(factors[0].shape[:2]), [math.prod(factor.shape[2:]) for factor in factors]
     cut = min(range(1, len(sizes)), key=lambda cut: math.prod(sizes[:cut]) + math.prod(sizes[cut:]))
     head, tail = (_product(group).reshape(count, -1) for group in (factors[:cut], factors[cut:]))
-    return matmul((jnp.repeat(weights, count // len(weights))[:, None] * head).T, tail).ravel()
+    # A CPU's fastest product wants its left side transposed beforehand.
+    return matmul(fusion_barrier(jnp.repeat(weights, count // len(weights)) * head.T), tail).ravel()

@@ -145,4 +145,6 @@ def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) ->
         "evaluate": "small" if plan.is_light else "full",
         "loop": "short" if plan.has_short_sums else "full",
     }
+    if task.factored:
+        efforts |= {"evaluate": "short", "loop": "short"}
     return Source(function, (given, *own), code, efforts.get(name, "full"))

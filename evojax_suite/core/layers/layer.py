@@ -18,6 +18,7 @@ from evojax_suite.core.state import State, affordable
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import select
 from evojax_suite.kernels import random, ranking
+from evojax_suite.kernels.batching import cond_any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -182,7 +183,11 @@ def best_of(best: Population, told: Population, rows: Any = None, space: Any = N
         return replace(score, value=score.value[..., 0]) if score.value.ndim > score.penalty.ndim else score
 
     penalty, value, row = ranking.least(told.score.penalty, lead(told.score).value)
-    rival = replace(told[row], x=rows.row(row, space)) if isinstance(rows, Perturbed) else told[row]
+    rival = told[row]
     if told.score.value.ndim == 1:  # saves a GPU two kernels
         rival = replace(rival, score=Score(value=value, penalty=penalty))
-    return select(lead(rival.score).beats(lead(best.score)), rival, best)
+    is_better = lead(rival.score).beats(lead(best.score))
+    if isinstance(rows, Perturbed):
+        x = cond_any(is_better, lambda: rows.row(row, space), best.x)
+        return Population(x=x, score=select(is_better, rival.score, best.score))
+    return select(is_better, rival, best)
