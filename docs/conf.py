@@ -41,6 +41,7 @@ FAMILIES = {
     "pareto": "Evolutionary algorithms",
     "firefly": "Fireflies",
 }
+MEMBERS = {"EGGROLL": "   :members: written_out\n"}
 ALIASES = {name: getattr(aliases, name) for name in ("Flags", "Count", "Key", "Rows")}
 ALIASES = {"ArrayLike": ArrayLike, "DTypeLike": DTypeLike, "PathLike": PathLike} | ALIASES
 
@@ -55,7 +56,9 @@ def list_algorithms(app, page, source):
                 families[entry.target.split(".")[2]][entry.load().__name__] = None
         return "\n".join(
             f"## {FAMILIES[folder]}\n```{{eval-rst}}\n"
-            + "".join(f".. autoclass:: evojax_suite.algorithms.{name}\n" for name in names)
+            + "".join(
+                f".. autoclass:: evojax_suite.algorithms.{name}\n{MEMBERS.get(name, '')}" for name in names
+            )
             + "```"
             for folder, names in families.items()
             if names

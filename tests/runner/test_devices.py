@@ -36,6 +36,18 @@ rows, shard_map = set(), jax.shard_map
 jax.shard_map = lambda f, **how: shard_map(lambda x, *rest: rows.add(len(x[0])) or f(x, *rest), **how)
 solve("rows", runs=1, devices=4)
 assert 3 in rows, rows  # ten rows, padded to twelve
+
+def layer(w, carry, data):
+    return ((data @ w - carry) ** 2).mean(), data.mean()
+
+def shared(devices):
+    space, carry = ejs.Space.around(np.ones((4, 3), "f")), ejs.Carry(0.0, lambda c, aux, live: c + aux[0])
+    data = np.random.default_rng(0).normal(size=(99, 2, 4))
+    job = {"budget": 100, "has_aux": True, "carry": carry, "data": data, "devices": devices}
+    return ejs.minimize(layer, space, ejs.algorithms.EGGROLL(population=20), **job).x
+
+jax.shard_map = lambda f, **how: shard_map(lambda x, *rest: rows.add(len(x[0][0])) or f(x, *rest), **how)
+assert np.allclose(shared(4), shared(1), atol=1e-5) and 5 in rows, rows
 assert jax.device_count() == 4 and {name: jax.config.values[name] for name in settings} == settings
 """
 TWO_PROCESSES = """
