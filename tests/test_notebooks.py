@@ -15,7 +15,7 @@ PINNED = "gymnax_policy"  # gymnax holds JAX back
 # What each notebook's text claims, in terms of its variables.
 CLAIMS = {
     "control_policy": lambda v: v["height"][-20:].min() > 0.9,
-    "gymnax_policy": lambda v: v["ours"][:, -1].mean() > v["theirs"][:, -1].mean() > -800,
+    "gymnax_policy": lambda v: v["ours"][:, -1].mean() > -100 and v["theirs"][:, -1].mean() > -150,
     "fitting_an_ode": lambda v: v["fitted"] == pytest.approx(v["truth"], rel=0.1),
     "many_seeds": lambda v: np.median(v["results"]["DE"].fun) < np.median(v["results"]["PSO"].fun),
     "moving_optimum": lambda v: np.allclose(v["result"].best().x, v["optimum"](11), atol=0.01),

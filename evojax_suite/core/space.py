@@ -67,7 +67,7 @@ class Space:
     uneven: tuple[int, ...] = static_field(default=())
     """For `Space.around`, the places of the matrices whose `scale` is not one number."""
     own: Any = None
-    """If runs have bounds or starts of their own, `per_run` of those arrays. The others then span all runs."""
+    """If runs have bounds or starts of their own, `per_run` of those arrays. The others then span all."""
 
     @classmethod
     @standard_promotion()

@@ -126,7 +126,7 @@ def product(weight: Factored, side: int, other: Array, dot: Callable[..., Array]
     first = shared.ndim - len(free) if side else len(axes[1][side])
 
     def summed(vector: Array) -> Array:
-        """`times` a factor with no free axis. A CPU takes three times as long over such a batch of products."""
+        """`times` a factor with no free axis. A CPU is slow at a batch of such products."""
         theirs = [*axes[1][1 - side], *axes[0][1 - side]]
         rest = [axis for axis in range(other.ndim) if axis not in theirs]
         batch, own = len(axes[1][side]), [*axes[1][side], *axes[0][side]]
