@@ -3,7 +3,8 @@
     python benchmarks/accelerators.py [NAME ...] [--on a100:float32:1 h100:float64:4 ...]
 
 Install `jax[cuda13]` first. A name is one of our algorithms, or `evosax:` and one of evosax's classes. Each
-device has 1,024 runs of a 10-D sphere, and nothing is run, so these are counts and not speeds.
+device has 1,024 runs of a 10-D sphere, and nothing is run, so these are counts and not speeds. The names
+`network:eggroll`, `network:openes` and `network:evosax` stand for one run of large_networks.py's perceptron.
 `--quick` compiles for the CPU instead, and so needs no CUDA.
 """
 
@@ -99,6 +100,15 @@ def evosax(name, seed):
     return jax.vmap(run)(jax.random.split(jax.random.key(seed), RUNS))
 
 
+def network(name, seed):
+    import large_networks
+
+    weights, loss = large_networks.task(large_networks.WIDTHS, 1, seed)
+    if name == "network:evosax":
+        return large_networks.evosax(weights, loss, 400)()
+    return jax.tree.leaves(large_networks.ours(weights, loss, 400, name=name.partition(":")[2])().x)[0]
+
+
 Instruction = collections.namedtuple("Instruction", "kind size names line")
 
 
@@ -155,7 +165,7 @@ def generation(text):
 
 
 def row(name, mesh):
-    search = functools.partial(evosax if name.startswith("evosax:") else ours, name)
+    search = functools.partial({"evosax": evosax, "network": network}.get(name.partition(":")[0], ours), name)
     spread = jax.shard_map(
         lambda seeds: search(seeds[0]),
         mesh=mesh,

@@ -24,7 +24,7 @@ ROWS, WIDTHS = sized((128, (128, 512, 512, 10)), (4, (4, 4, 2)))
 LARGE_ROWS, LARGE_WIDTHS = sized((1_024, (1_024, 2_048, 2_048, 2_048, 10)), (4, (4, 4, 2)))
 
 
-def task(widths, inputs):
+def task(widths, inputs, seed=0):
     """The first weights, and the loss of some on a minibatch of so many inputs."""
     layers = [layer for width in widths[1:] for layer in (nn.Dense(width), nn.relu)]
     model = nn.Sequential(layers[:-1])
@@ -34,11 +34,11 @@ def task(widths, inputs):
         x = jnp.asarray(examples)[jax.random.randint(key, (inputs,), 0, len(examples))]
         return jnp.mean((model.apply(weights, x) - jnp.sin(x[:, : widths[-1]])) ** 2)
 
-    return jax.jit(model.init)(jax.random.key(0), examples[:1]), loss
+    return jax.jit(model.init)(jax.random.key(seed), examples[:1]), loss
 
 
-def ours(weights, loss, generations, rows=ROWS):
-    space, algorithm = ejs.Space.around(weights, 0.01), ejs.algorithms.EGGROLL(population=rows)
+def ours(weights, loss, generations, rows=ROWS, name="eggroll"):
+    space, algorithm = ejs.Space.around(weights, 0.01), ejs.algorithms.make(name, population=rows)
     return lambda: ejs.minimize(loss, space, algorithm, budget=rows * generations, noisy="shared")
 
 

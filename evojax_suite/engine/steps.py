@@ -21,7 +21,7 @@ from evojax_suite.core.layers.noise import RACE
 from evojax_suite.core.layers.stack import first_state, stacked, told
 from evojax_suite.core.per_run import is_per_run, share_of
 from evojax_suite.core.perturbed import joined_row, split_rows, written
-from evojax_suite.core.space import own_values
+from evojax_suite.core.space import own_values, within_range
 from evojax_suite.core.state import State, noise_keys
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import take
@@ -52,13 +52,14 @@ def init(task: Task, index: Array) -> State:
     """Run `index`, before its first evaluation. A negative index is padding: a run with no budget."""
     # Run 0 takes the key itself, so that it equals a hand-written loop from `init(key, ...)`.
     key = jnp.where(index == 0, task.key, random.fold_in(task.key, index))
-    return first_state(dataclasses.replace(task, key=key, budget=jnp.where(index < 0, 0, task.budget)))
+    budget = jnp.where(index < 0, 0, task.budget)
+    return _without_space(task, first_state(dataclasses.replace(task, key=key, budget=budget)))
 
 
 @isolated
 def ask(task: Task, state: State) -> Batch:
     """What to evaluate next."""
-    x, keys = stacked(task).ask(state)
+    x, keys = stacked(task).ask(state := _with_space(task, state))
     leading = task.optimizer.objective_args(state.search)
     x = x if task.factored else own_values(state.run.space, written(x, state.run.space))
     keys = noise_keys(state) if task.noisy == "raw" else keys if task.noisy else None
@@ -68,13 +69,33 @@ def ask(task: Task, state: State) -> Batch:
     return Batch(x, leading, keys, carried[0], carried[1], state.noise and state.noise.item)
 
 
-tell = isolated(told)
+@isolated
+def tell(task: Task, state: State, answer: Answer, free: Array | None = None) -> State:
+    """The state after the answers to that batch."""
+    return _without_space(task, told(task, _with_space(task, state), answer, free))
 
 
 @isolated
 def result(task: Task, state: State) -> Any:
     """With flat points."""
-    return stacked(task).result(state)
+    return stacked(task).result(_with_space(task, state))
+
+
+def _without_space(task: Task, state: State) -> State:
+    """For a large network. Copies of its space would be a third of the memory, and the task has it."""
+    nothing: Any = None
+    return (
+        dataclasses.replace(state, run=dataclasses.replace(state.run, space=nothing))
+        if task.factored
+        else state
+    )
+
+
+def _with_space(task: Task, state: State) -> State:
+    if not task.factored:
+        return state
+    space = within_range(task.space.of_its_run())
+    return dataclasses.replace(state, run=dataclasses.replace(state.run, space=space))
 
 
 def evaluate(task: Task, plan: Plan, args: Any, batch: Batch) -> Answer:
