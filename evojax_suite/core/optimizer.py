@@ -235,7 +235,7 @@ class Optimizer(Options, Generic[S]):
             columns=columns,
             pairs=pairs,
             aux=jax.tree.map(_zeros_like, aux),
-            carry=carry and carries.first_of(carry),
+            carry=None if carry is None else carries.first_of(carry),
         )
         refuse_pairs(task, known=known, has_aux=aux is not None)
         if holds_per_run((space, task.carry)):

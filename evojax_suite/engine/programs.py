@@ -145,6 +145,4 @@ def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) ->
         "evaluate": "small" if plan.is_light else "full",
         "loop": "short" if plan.has_short_sums else "full",
     }
-    if task.factored:
-        efforts |= {"evaluate": "short", "loop": "short"}
-    return Source(function, (given, *own), code, efforts.get(name, "full"))
+    return Source(function, (given, *own), code, "full" if task.factored else efforts.get(name, "full"))

@@ -120,31 +120,19 @@ def product(weight: Factored, side: int, other: Array, dot: Callable[..., Array]
         return None
 
     def times(own: Array) -> Array:
-        return dot(other, own) if side else dot(own, other)
+        own = fusion_barrier(own)  # a CPU runs a product at half the speed if more is fused into it
+        return fusion_barrier(dot(other, own) if side else dot(own, other))
 
-    shared = fusion_barrier(times(weight.base))  # a CPU runs it more slowly if more is fused into it
+    shared = times(weight.base)
     first = shared.ndim - len(free) if side else len(axes[1][side])
-
-    def summed(vector: Array) -> Array:
-        """`times` a factor with no free axis. A CPU is slow at a batch of such products."""
-        theirs = [*axes[1][1 - side], *axes[0][1 - side]]
-        rest = [axis for axis in range(other.ndim) if axis not in theirs]
-        batch, own = len(axes[1][side]), [*axes[1][side], *axes[0][side]]
-        terms = other.transpose(*theirs[:batch], *rest, *theirs[batch:]).astype(shared.dtype)
-        vector = vector.transpose(*own, *free).reshape([shape[axis] for axis in own]).astype(shared.dtype)
-        terms *= jnp.expand_dims(vector, range(batch, batch + len(rest)))
-        return jnp.expand_dims(
-            terms.sum(range(batch + len(rest), other.ndim)), range(first, first + len(free))
-        )
 
     def part(factors: Term) -> Array:
         near, far = _parted(factors, inner, shape)
-        near = times(near) if _varies(near.shape, free) else summed(near)
         places = [1] * first, [1] * (shared.ndim - first - len(free))
         far = [
             factor.reshape(*places[0], *(factor.shape[axis] for axis in free), *places[1]) for factor in far
         ]
-        return _product([near, *(factor.astype(shared.dtype) for factor in far)])
+        return _product([times(near), *(factor.astype(shared.dtype) for factor in far)])
 
     return weight.plus(shared, part)
 

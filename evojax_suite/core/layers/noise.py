@@ -76,7 +76,7 @@ class Noise:
     typical: Array
     """The mean value of the last batch, which stands in for the answer's until the first audit."""
     population: Array | None = None
-    """The live rows of the first batch, if a batch's rows are not independent draws."""
+    """The rows that the first batch wants, if a batch's rows are not independent draws."""
     supply: Array | None = None
     """With `data`, how many items there are; the largest count until their end is in sight."""
     item: Any = None
@@ -110,7 +110,8 @@ class Auditing(Layer):
         slots = (
             len(optimizer.front(state.search)) if optimizer.multi else 1 if is_implicit(state.x) else slots
         )
-        is_fed, population = self.supply is not None, jnp.maximum(state.live.sum(dtype=np.int32), 1)
+        wanted = jnp.broadcast_to(optimizer.wanted(state.search, run), len(state.x))
+        is_fed, population = self.supply is not None, jnp.maximum(wanted.sum(dtype=np.int32), 1)
         shortlist = Population.unscored(jnp.broadcast_to(run.best.x, (slots, run.space.dim)), run.objectives)
         noise = Noise(
             shared=jnp.asarray(self.shared),
