@@ -36,6 +36,21 @@ def utilities(score: Score, by_rank: Array) -> Array:
     return jnp.where(level == len(by_rank), by_rank.mean(), shared)
 
 
+def all_tie(score: Score) -> Array:
+    """Whether the evaluated rows are all equally good. Sums of utilities show that only up to rounding."""
+    return ~jnp.any(score.evaluated & score[score.best()].beats(score))
+
+
+def differences(score: Score, values: Array) -> Array:
+    """Each row's value less its mirror image's, for rows laid out by `mirrored`. Exactly 0 where they tie.
+
+    XLA may fuse a product into the subtraction, and equal values then differ by a rounding error.
+    """
+    pairs = len(values) // 2
+    plus, minus = score[:pairs], score[pairs:]
+    return jnp.where(plus.beats(minus) | minus.beats(plus), values[:pairs] - values[pairs:], 0)
+
+
 def nes_weights(population: int, dtype: Any) -> Array:
     """The utilities of Wierstra et al. (2014), by rank, before 1 / population is taken from each."""
     raw = jnp.maximum(0, jnp.log((population / 2 + 1) / jnp.arange(1, population + 1, dtype=dtype)))

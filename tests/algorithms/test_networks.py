@@ -18,6 +18,14 @@ def loss(model):
     return jnp.mean((jax.vmap(model)(INPUTS) - OUTPUTS) ** 2)
 
 
+def plateau(x, level):
+    return 0 * x[0] + level
+
+
+def noisy_plateau(x, key):
+    return plateau(x, jax.random.normal(key))
+
+
 def test_an_equinox_model_is_split_as_the_error_says():
     model = eqx.nn.MLP(3, 2, 4, 0, key=jax.random.key(0))
     for whole in (model, {"layers": [eqx.nn.Dropout()]}):
@@ -57,3 +65,22 @@ def test_the_default_fits_500_weights_from_minibatches(budget):
     )
     assert np.sum((result.x - true) ** 2) < (2.5 if budget == 5_000 else 0.5)
     assert result.history["sigma"].max() < 0.1
+
+
+@pytest.mark.newest
+@pytest.mark.parametrize("budget", [3_000, 4_000, 5_000, 6_000, 8_000])
+def test_the_default_lengthens_its_steps_on_a_plateau(budget):
+    """Each budget has its own number of live rows, and so its own rounding."""
+    space = ejs.Space.around(np.zeros(163, np.float32), 0.1)
+    result = ejs.minimize(noisy_plateau, space, budget=budget, noisy="shared", record="sigma")
+    assert result.history["sigma"].max() > 1
+
+
+@pytest.mark.newest
+@pytest.mark.parametrize("algorithm", [ejs.algorithms.PGPE, ejs.algorithms.ARS])
+def test_a_normalised_gradient_does_not_turn_rounding_into_steps_when_all_rows_tie(algorithm):
+    space, levels = ejs.Space.around(np.zeros(7, np.float32), 0.1), ejs.per_run(np.array([200.3, np.nan]))
+    result = ejs.minimize(
+        plateau, space, algorithm(population=22), budget=440, runs=2, args=(levels,), record="mean"
+    )
+    assert not np.any(result.history["mean"])

@@ -150,7 +150,7 @@ class NoisyES(Optimizer[NoisyState]):
         # A rugged function hides its bowl too, but there the repeated rows agree.
         held = jnp.clip(signal.bowl, 0, _HOLD * signal.height) * jnp.clip((signal.doubt - 0.2) / 0.3, 0.5, 1)
         log_sigma = (0.13 * travel - eta_sigma * (bowl - held)) / math.sqrt(2 * n)
-        log_sigma = jnp.where(jnp.any(u != 0), log_sigma, 0.1)  # to leave a plateau
+        log_sigma = jnp.where(gradients.all_tie(told.score), 0.1, log_sigma)  # to leave a plateau
 
         if state.factor is None:
             step, factor, scale = gradient, None, jnp.exp(eta_shape / 2 * shape)
@@ -245,7 +245,8 @@ def _normal_scores(score: Score) -> Array:
     ranks = gradients.utilities(score, jnp.arange(len(live), dtype=dtype))
     u = lax.erf_inv(jnp.where(live, 1 - (2 * ranks + 1) / count, 0).astype(np.float32)).astype(dtype)
     u += 0.7 * jnp.maximum(u, 0)  # the better half says more about where the optimum is
-    u = jnp.where(live, u - u.sum() / count, 0)
+    # Equal numbers less their mean leave its rounding error, which the next line would magnify.
+    u = jnp.where(live & ~gradients.all_tie(score), u - u.sum() / count, 0)
     return u * lax.rsqrt(jnp.sum(u**2) / count + 1e-12)
 
 

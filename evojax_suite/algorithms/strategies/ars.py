@@ -92,7 +92,8 @@ class ARS(Optimizer[ARSState]):
         values /= jnp.maximum(values.max(), ranges.tiniest(space.dtype))  # so that squares are finite
         centred = jnp.where(elite, values - values.sum() / (2 * count), 0)
         spread = jnp.maximum(jnp.sqrt(jnp.sum(centred**2) / (2 * count)), jnp.finfo(space.dtype).eps)
-        gradient = matmul((values[0] - values[1]) / (count * spread), state.z)  # line 7
+        rise = gradients.differences(score, values.ravel())
+        gradient = matmul(rise / (count * spread), state.z)  # line 7
 
         if self.optimizer is None:
             rate = _LEARNING_RATE if self.learning_rate is None else self.learning_rate

@@ -85,8 +85,9 @@ class PGPE(Optimizer[PGPEState]):
 
     def update(self, key: Array, state: PGPEState, told: Population, run: Run) -> PGPEState:
         space, centred_ranks = run.space, jnp.linspace(-0.5, 0.5, len(told), dtype=run.space.dtype)
-        plus, minus = gradients.utilities(told.score, centred_ranks).reshape(2, -1) / len(told)
-        gradient = state.deviation * matmul(plus - minus, state.z)
+        u = gradients.utilities(told.score, centred_ranks) / len(told)
+        gradient = state.deviation * matmul(gradients.differences(told.score, u), state.z)
+        plus, minus = u.reshape(2, -1)
         change = -matmul(plus + minus, state.z**2) * self.sigma_rate  # the baseline of centred ranks is 0
         change = jnp.clip(change, jnp.negative(self.max_sigma_change), self.max_sigma_change)
 
