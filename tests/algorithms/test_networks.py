@@ -72,7 +72,7 @@ def test_the_default_fits_500_weights_from_minibatches(budget):
 def test_the_default_lengthens_its_steps_on_a_plateau(budget):
     """Each budget has its own number of live rows, and so its own rounding."""
     space = ejs.Space.around(np.zeros(163, np.float32), 0.1)
-    result = ejs.minimize(noisy_plateau, space, budget=budget, noisy="shared", record="sigma")
+    result = ejs.minimize(noisy_plateau, space, budget=budget, runs=4, noisy="shared", record="sigma")
     assert result.history["sigma"].max() > 1
 
 
