@@ -84,3 +84,14 @@ def test_a_normalised_gradient_does_not_turn_rounding_into_steps_when_all_rows_t
         plateau, space, algorithm(population=22), budget=440, runs=2, args=(levels,), record="mean"
     )
     assert not np.any(result.history["mean"])
+
+
+def test_the_default_travels_far_on_a_slope_that_each_generation_sees_differently():
+    """As with episodes from random starts, the common slope is too faint to lengthen the steps in time."""
+
+    def episode(x, key):
+        return x @ (0.1 + jax.random.normal(key, x.shape))
+
+    space = ejs.Space.around(np.zeros(300, np.float32), 0.1)
+    result = ejs.minimize(episode, space, budget=20_000, runs=4, noisy="shared")
+    assert np.mean(result.x) < -0.45  # -0.3 at the usual learning rate

@@ -1,10 +1,11 @@
 """What `auto` runs on a noisy objective: a natural evolution strategy that knows how much it can see.
 
 The update is xNES's (Glasmachers et al. 2010), from mirrored pairs, with the normal scores that suit noise
-(Arnold 2006) as utilities. They have unit variance, so each moment below is a correlation. Three things are
+(Arnold 2006) as utilities. They have unit variance, so each moment below is a correlation. Four things are
 added, and docs/noise.md gives the reason for each:
 
 - The steps stop shrinking when that would only drown the signal in noise that does not shrink with them.
+- In many variables the mean goes further where the ranks show little curvature, and slows towards the end.
 - The answer is an average of the means (Polyak and Juditsky 1992), whose window grows while the search rests.
 - A search that has settled early, far below its first steps or on a face, starts afresh.
 """
@@ -36,6 +37,10 @@ _AMPLE_BUDGET = 20_000
 _ETA_MEAN, _ETA_SIGMA, _ETA_SHAPE, _SMOOTHING = 1.85, 0.8, 1.25, 0.2
 # The steps stop shrinking when the signal has faded to this share of its peak.
 _HOLD = 0.5
+# Where the ranks show little curvature, the mean learns up to so many times as fast.
+_MOST_BOOST = 3
+# With so many generations for each variable, the steps have time to find their own length.
+_ADAPTATION = 8
 
 
 @pytree
@@ -159,9 +164,7 @@ class NoisyES(Optimizer[NoisyState]):
             factor = matmul(jnp.eye(n, dtype=z.dtype) + change / 2 + matmul(change, change) / 8, state.factor)
             scale = jnp.sqrt(jnp.sum(factor**2, 0))
             factor /= scale
-        # Newton's step goes with √D; and the fewer the rows, the more of a step is noise.
-        eta_mean = _ETA_MEAN * min(1, math.sqrt(n / 10) + 0.2) * jnp.sqrt(jnp.minimum(rows / min(n, 128), 1))
-        mean = gradients.moved(state.mean, eta_mean * state.deviation * step, space)
+        mean = gradients.moved(state.mean, _eta_mean(signal, rows, run) * state.deviation * step, space)
         deviation = gaussian.limit_steps(
             state.deviation * scale * jnp.exp(log_sigma), mean, space, gaussian.SHORT_STEPS
         )
@@ -236,6 +239,24 @@ def _pairs(run: Run) -> Array:
 def _repeats(run: Run) -> Array:
     """About one pair in twenty."""
     return (run.generation + 1) % jnp.maximum(20 // _pairs(run), 1) == 0
+
+
+def _eta_mean(signal: Signal, rows: Array, run: Run) -> Array:
+    """The mean's learning rate."""
+    n = run.space.dim
+    # Newton's step goes with √D; and the fewer the rows, the more of a step is noise.
+    usual = _ETA_MEAN * min(1, math.sqrt(n / 10) + 0.2) * jnp.sqrt(jnp.minimum(rows / min(n, 128), 1))
+    # That noise costs in proportion to the Hessian's trace, which the bowl shows down to its standard error.
+    curvature = math.sqrt(2 * n) * jnp.maximum(signal.height, lax.rsqrt(rows))
+    # Where that is low the mean can go further, unless noisy values are what hides it.
+    affordable = rows / (8 * curvature) * jnp.sqrt(jnp.maximum(1 - signal.doubt, 0))
+    # It needs to only if the run is too short for the steps to adapt. And it must stay among the rows.
+    generations = jnp.maximum(run.planned.astype(rows.dtype) / rows, 1)
+    most = jnp.minimum(jnp.sqrt(_ADAPTATION * n / generations), min(math.sqrt(n / 10), _MOST_BOOST))
+    boost = jnp.maximum(jnp.minimum(affordable / usual, most), 1)
+    # Long steps leave a jitter, so over the budget's second half they fall as far below the usual ones.
+    late = jnp.maximum(2 * run.progress - 1, 0)
+    return usual * (boost + late * (1 / boost - boost))
 
 
 def _normal_scores(score: Score) -> Array:
