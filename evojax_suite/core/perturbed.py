@@ -70,6 +70,8 @@ class Perturbing:
     """An `Optimizer` whose `start` and `propose` return `Perturbed` rows. `State.x` then has no columns."""
 
     rank: int
+    spares_audits = False
+    """Whether audits before the last are few, and measure the belief without a race. That saves batches."""
 
     def rows(self, state: Any, run: Any) -> Perturbed:
         """The rows that it last proposed."""
@@ -120,6 +122,19 @@ def weighted_sum(weights: Array, keys: Array, layout: Layout, rank: int) -> Arra
     return lax.scan(
         lambda sum_, piece: (sum_ + total(*piece), None), jnp.zeros(layout.size, weights.dtype), pieces
     )[0]
+
+
+def radii(keys: Array, layout: Layout, dtype: Any) -> Array:
+    """At rank 1, the sum of squares of each key's normal draws, less its mean.
+
+    Its covariance with a quadratic function of the noise is that of plain noise's squared length.
+    """
+
+    def radius(key: Array) -> Array:
+        normals = [max(factors, key=np.size) for factors in _noise(key, layout, 1, dtype)]
+        return sum(jnp.sum(factor**2 - 1) for factor in normals)  # type: ignore[return-value]
+
+    return jax.vmap(radius)(keys)
 
 
 def called(function: Callable[[Any], Any], row: Perturbed, space: Space) -> tuple[Any, dict[str, str]]:

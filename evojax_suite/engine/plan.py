@@ -33,7 +33,7 @@ _SMALL_BUDGET, _SMALL_EVALUATIONS, _SMALL_WORK = 50_000, 200_000, 2 * 10**8
 _SEARCH_WORK, _TURNS = 50, 100
 # With at most so many runs of over so many evaluations, joining the parts saves more time than it takes.
 _FEW_RUNS, _LONG_RUN = 8, 200_000
-_SHORT_SUM = 32
+_SHORT_SUM, _LARGE_STATE = 32, 10_000
 # Generations in a stretch, and the array elements for a row of all runs up to which a round trip matters.
 _STRETCH, _LIGHT = 16, 10**7
 
@@ -219,6 +219,8 @@ def _is_small(task: Task, work: int) -> bool:
     """Whether compiling the fused loop would take longer than it saves. This depends on the job alone."""
     evaluations = task.count * int(task.budget)
     if task.budget > _SMALL_BUDGET or evaluations > _SMALL_EVALUATIONS:
+        return False
+    if task.factored and task.space.dim >= _LARGE_STATE:  # two programs would hand it to and fro
         return False
     # Only the fused loop gives each core its own runs.
     return task.count == 1 or evaluations * (work + _SEARCH_WORK * task.space.dim) <= _SMALL_WORK

@@ -41,6 +41,17 @@ def opened(task: Task, file: Checkpoint) -> Task:
     return task
 
 
+def with_its_noisy_search(task: Task, file: Checkpoint) -> Task:
+    """Version 2 had plain rows for a large network too. A job that began so goes on so, in any later file."""
+    if type(task.optimizer) is not algorithms.Auto or not any(
+        n.endswith("search.signal.bowl") for n in file.arrays
+    ):
+        return task
+    from evojax_suite.algorithms.portfolio.auto import PlainRowsAuto
+
+    return dataclasses.replace(task, optimizer=PlainRowsAuto(**vars(task.optimizer)))
+
+
 def upgrade(file: Checkpoint, task: Task, indices: np.ndarray, fresh: Arrays) -> None:
     """Bring the arrays up to date. `fresh` has those of runs that have not begun, as they are today."""
     old = {

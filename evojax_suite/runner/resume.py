@@ -43,6 +43,7 @@ def as_begun(task: Task, hosted: bool, file: Checkpoint) -> Task:
         file.job |= {name: identity[name] for name in legacy.UNSAVED}
     _claim(file, identity)
     file.setup["timed"] = task.timed
+    task = legacy.with_its_noisy_search(task, file)
     return task
 
 

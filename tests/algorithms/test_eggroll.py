@@ -99,3 +99,46 @@ def test_it_begins_at_a_known_point_follows_changes_and_returns_a_feasible_point
         fun, space, "eggroll", budget=200, runs=30, noisy=True, constraints=lambda x: abs(x[0, 0] - 1) - 0.01
     )
     assert np.all(result.violation == 0)
+
+
+LARGE = ejs.Space.around(np.zeros((100, 100), np.float32), 0.1)
+
+
+def test_the_noisy_default_takes_such_rows_for_a_large_network_and_leaves_a_plateau():
+    def reward(w, key):
+        return (jnp.ones(100) @ w @ jnp.ones(100) / 100 - 1).clip(0, 1)
+
+    def solve():
+        return ejs.minimize(reward, LARGE, budget=6_000, noisy="shared", maximize=True)
+
+    assert largest_array(jax.make_jaxpr(solve)().jaxpr) < 4 * LARGE.dim and solve().fun == 1
+    flat = ejs.Space.around(np.zeros(10_000, np.float32))
+    assert jax.eval_shape(lambda: ejs.algorithms.Auto().init(0, flat, 999, noisy=True)).x.shape == (
+        128,
+        10_000,
+    )
+
+
+def test_its_audits_return_a_row_that_beats_the_mean():
+    """The value falls away from the start on all sides, so a mirrored pair shows no gradient."""
+
+    def solve(**keywords):
+        fun = ejs.host(
+            lambda w, key=None, data=0: -(w[0] ** 2).mean() + (data if key is None else key[0] % 7)
+        )
+        return ejs.minimize(fun, LARGE, budget=600, **keywords)
+
+    for result in (solve(noisy="shared"), solve(data=np.arange(999) % 7)):
+        assert (result.x[0] ** 2).mean() > 0.005
+
+
+def test_a_job_that_began_with_plain_rows_goes_on_with_them(tmp_path, monkeypatch):
+    def solve(**keywords):
+        fun = ejs.host(lambda w, key: w.sum())
+        return ejs.minimize(fun, LARGE, budget=200, noisy=True, **keywords)
+
+    with monkeypatch.context() as earlier:
+        earlier.setattr("evojax_suite.algorithms.portfolio.noisy_large.suits", lambda space: False)
+        whole = solve()
+        solve(checkpoint=tmp_path / "job", callback=lambda so_far: so_far.evaluations > 50)
+    chex.assert_trees_all_equal(solve(checkpoint=tmp_path / "job"), whole)

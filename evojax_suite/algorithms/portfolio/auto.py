@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.algorithms.portfolio import neighbours
+from evojax_suite.algorithms.portfolio import neighbours, noisy_large
 from evojax_suite.algorithms.portfolio import schedule as schedules
 from evojax_suite.algorithms.portfolio.descent import Descents, KnownSlopes
 from evojax_suite.algorithms.portfolio.evolution import Evolution
@@ -124,7 +124,7 @@ class Auto(Optimizer[Entries]):
         return play(team.told(state, self._turn(key, told, run), self._reachable(team)))
 
     def traces(self, state: Entries, run: Run) -> dict[str, Array]:
-        if isinstance(state, NoisyState):
+        if isinstance(state, NoisyState | noisy_large.LargeState):
             return self.specialised(run.space, noisy=True).traces(state, run)
         stage = state[COMMON].schedule.stage
         return {"stage": jnp.where(stage == PROBE, LINES, stage)}
@@ -146,7 +146,8 @@ class Auto(Optimizer[Entries]):
         )
 
     def specialised(self, space: Space, noisy: bool) -> Optimizer[Any]:
-        return NoisyES(sigma=self.sigma, at_once=self.population) if noisy else self
+        kind = noisy_large.LargeNoisyES if noisy_large.suits(space) else NoisyES
+        return kind(sigma=self.sigma, at_once=self.population) if noisy else self
 
     def for_workers(self, workers: int) -> Self:
         return self if self.population or workers == 1 else replace(self, population=workers)
@@ -180,6 +181,13 @@ class Auto(Optimizer[Entries]):
             may_pause=self.pause,
             may_fit=self.model,
         )
+
+
+class PlainRowsAuto(Auto):
+    """For checkpoints of large noisy jobs from before those had low-rank rows."""
+
+    def specialised(self, space: Space, noisy: bool) -> Optimizer[Any]:
+        return NoisyES(sigma=self.sigma, at_once=self.population) if noisy else self
 
 
 class _BoundAuto(Auto, InMoves):

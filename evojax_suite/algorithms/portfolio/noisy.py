@@ -34,7 +34,7 @@ _FULL_LIMIT = 100
 # From this budget up every row is used. Below it, the population goes with the budget's square root.
 _AMPLE_BUDGET = 20_000
 # The learning rates of the mean, the step size and the shape, and that of the moving averages.
-_ETA_MEAN, _ETA_SIGMA, _ETA_SHAPE, _SMOOTHING = 1.85, 0.8, 1.25, 0.2
+_ETA_MEAN, _ETA_SIGMA, _ETA_SHAPE, SMOOTHING = 1.85, 0.8, 1.25, 0.2
 # The steps stop shrinking when the signal has faded to this share of its peak.
 _HOLD = 0.5
 # Where the ranks show little curvature, the mean learns up to so many times as fast.
@@ -105,7 +105,7 @@ class NoisyES(Optimizer[NoisyState]):
 
     def _used(self, run: Run) -> Array:
         """The pairs of a generation."""
-        return jnp.maximum(_pairs(run) // self._unit * self._unit, self._fewest)
+        return jnp.maximum(pairs(run, _most_pairs(run.space.dim)) // self._unit * self._unit, self._fewest)
 
     def start(self, key: Array, run: Run) -> tuple[NoisyState, Array]:
         mean_key, sample_key = random.split(key)
@@ -133,7 +133,7 @@ class NoisyES(Optimizer[NoisyState]):
             state.z,
             2 * self._used(run).astype(run.space.dtype),
         )
-        u = _normal_scores(told.score)
+        u = normal_scores(told.score)
         odd, even = (u[::2] - u[1::2]) / rows, (u[::2] + u[1::2]) / rows
         gradient = matmul(odd, z)
         moment = matmul(even, z**2) if state.factor is None else sum_of_outer(even[:, None] * z, z)
@@ -143,7 +143,7 @@ class NoisyES(Optimizer[NoisyState]):
         # The path is standard normal under random ranks. A longer one shows that the mean is travelling.
         variance = jnp.sum(odd**2) + jnp.where(_repeats(run), 2 * odd[0] * odd[1], 0)
         unit_step = gradient * lax.rsqrt(jnp.maximum(variance, 1e-9))
-        path = (1 - _SMOOTHING) * state.path + math.sqrt(_SMOOTHING * (2 - _SMOOTHING)) * unit_step
+        path = (1 - SMOOTHING) * state.path + math.sqrt(SMOOTHING * (2 - SMOOTHING)) * unit_step
         travel = jnp.clip((jnp.sum(path**2) - n) / math.sqrt(2 * n) - 1, 0, 10)
 
         strength = jnp.clip(signal.bowl / jnp.maximum(signal.height, 1e-9), 0, 1)
@@ -151,11 +151,9 @@ class NoisyES(Optimizer[NoisyState]):
         eta_shape = jnp.minimum(_ETA_SHAPE * rows / (rows + parameters), 0.7) * (0.2 + 0.8 * strength)
         # Shrinking faster than the shape learns would close the directions that are still flat.
         fitted = signal.bowl**2 / (signal.bowl**2 + 16 * jnp.maximum(signal.misfit, 0) + 1e-9)
-        eta_sigma = (1 - fitted) * eta_shape + fitted * _ETA_SIGMA / jnp.sqrt(jnp.maximum(signal.height, 0.2))
-        # A rugged function hides its bowl too, but there the repeated rows agree.
-        held = jnp.clip(signal.bowl, 0, _HOLD * signal.height) * jnp.clip((signal.doubt - 0.2) / 0.3, 0.5, 1)
-        log_sigma = (0.13 * travel - eta_sigma * (bowl - held)) / math.sqrt(2 * n)
-        log_sigma = jnp.where(gradients.all_tie(told.score), 0.1, log_sigma)  # to leave a plateau
+        eta_sigma = (1 - fitted) * eta_shape + fitted * fitted_eta_sigma(signal.height)
+        shrinking = eta_sigma * (bowl - held(signal.bowl, signal.height, signal.doubt))
+        log_sigma = log_step(travel, shrinking, told.score, n)
 
         if state.factor is None:
             step, factor, scale = gradient, None, jnp.exp(eta_shape / 2 * shape)
@@ -169,9 +167,8 @@ class NoisyES(Optimizer[NoisyState]):
             state.deviation * scale * jnp.exp(log_sigma), mean, space, gaussian.SHORT_STEPS
         )
 
-        # Older means are forgotten as fast as the search shrinks or travels, and slowly in any case.
         trend, age = 0.7 * state.trend + 0.3 * log_sigma, (run.generation - state.began + 1).astype(z.dtype)
-        window = state.window * jnp.exp(5 * jnp.minimum(trend, 0) - 0.15 * travel - 2 / age) + 1
+        window = next_window(state.window, trend, travel, age)
         average = state.average + (mean - state.average) / window
         state = NoisyState(
             mean=mean,
@@ -231,22 +228,46 @@ def _most_pairs(dim: int) -> int:
     return min(1 + math.ceil(12 * dim**0.3), 64, max(16, 2**24 // dim))
 
 
-def _pairs(run: Run) -> Array:
+def pairs(run: Run, most: int) -> Array:
+    """Of a generation."""
     share = jnp.sqrt(jnp.minimum(run.budget.astype(np.float32) / (0.96 * _AMPLE_BUDGET), 1))
-    return jnp.maximum(jnp.round(share * _most_pairs(run.space.dim)).astype(np.int32), 4)
+    return jnp.maximum(jnp.round(share * most).astype(np.int32), 4)
 
 
 def _repeats(run: Run) -> Array:
     """About one pair in twenty."""
-    return (run.generation + 1) % jnp.maximum(20 // _pairs(run), 1) == 0
+    return (run.generation + 1) % jnp.maximum(20 // pairs(run, _most_pairs(run.space.dim)), 1) == 0
+
+
+def fitted_eta_sigma(height: Array) -> Array:
+    """The step size's learning rate, once the shape fits."""
+    return _ETA_SIGMA / jnp.sqrt(jnp.maximum(height, 0.2))
+
+
+def held(bowl: Array, height: Array, doubt: ArrayLike) -> Array:
+    """The part of the bowl that shrinks no step. A rugged function hides its bowl too, but has no doubt."""
+    return jnp.clip(bowl, 0, _HOLD * height) * jnp.clip((doubt - 0.2) / 0.3, 0.5, 1)
+
+
+def log_step(travel: Array, shrinking: Array, score: Score, n: int) -> Array:
+    """The change of the log step size. On a plateau it grows."""
+    return jnp.where(gradients.all_tie(score), 0.1, (0.13 * travel - shrinking) / math.sqrt(2 * n))
+
+
+def next_window(window: Array, trend: Array, travel: Array, age: Array) -> Array:
+    """Older means are forgotten as fast as the search shrinks or travels, and slowly in any case."""
+    return window * jnp.exp(5 * jnp.minimum(trend, 0) - 0.15 * travel - 2 / age) + 1
+
+
+def usual_eta_mean(rows: Array, n: int) -> Array:
+    """Newton's step goes with √D; and the fewer the rows, the more of a step is noise."""
+    return _ETA_MEAN * min(1, math.sqrt(n / 10) + 0.2) * jnp.sqrt(jnp.minimum(rows / min(n, 128), 1))
 
 
 def _eta_mean(signal: Signal, rows: Array, run: Run) -> Array:
     """The mean's learning rate."""
-    n = run.space.dim
-    # Newton's step goes with √D; and the fewer the rows, the more of a step is noise.
-    usual = _ETA_MEAN * min(1, math.sqrt(n / 10) + 0.2) * jnp.sqrt(jnp.minimum(rows / min(n, 128), 1))
-    # That noise costs in proportion to the Hessian's trace, which the bowl shows down to its standard error.
+    n, usual = run.space.dim, usual_eta_mean(rows, run.space.dim)
+    # A step's noise costs in proportion to the Hessian's trace, which the bowl shows to a standard error.
     curvature = math.sqrt(2 * n) * jnp.maximum(signal.height, lax.rsqrt(rows))
     # Where that is low the mean can go further, unless noisy values are what hides it.
     affordable = rows / (8 * curvature) * jnp.sqrt(jnp.maximum(1 - signal.doubt, 0))
@@ -259,7 +280,7 @@ def _eta_mean(signal: Signal, rows: Array, run: Run) -> Array:
     return usual * (boost + late * (1 / boost - boost))
 
 
-def _normal_scores(score: Score) -> Array:
+def normal_scores(score: Score) -> Array:
     """The best row's is the highest. They sum to 0, and are all 0 if the rows tie."""
     live, dtype = score.evaluated, score.value.dtype
     count = jnp.maximum(live.sum(dtype=dtype), 1)
@@ -272,7 +293,7 @@ def _normal_scores(score: Score) -> Array:
 
 
 def _observed(old: Signal, bowl: Array, shape: Array, u: Array, score: Score, repeated: Array) -> Signal:
-    def smoothed(old: Array, new: Array, rate: ArrayLike = _SMOOTHING) -> Array:
+    def smoothed(old: Array, new: Array, rate: ArrayLike = SMOOTHING) -> Array:
         return old + rate * (new - old)
 
     rate = jnp.where(repeated, 0.12, 0).astype(u.dtype)

@@ -71,6 +71,8 @@ class EGGROLL(Optimizer[EGGROLLState], Perturbing):
     decay: Tunable = tunable(0.01, 0, 1, positive=True)
     optimizer: Any = static(None)
 
+    spares_audits = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         gradients.require_pairs("EGGROLL", self.population)

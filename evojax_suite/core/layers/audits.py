@@ -36,7 +36,7 @@ class ByRows:
 
     @property
     def slots(self) -> int:
-        return len(self.noise.shortlist)
+        return len(self.noise.tally.draws)
 
     @property
     def is_for_a_front(self) -> bool:
@@ -61,6 +61,15 @@ class ByRows:
     def race(self, size: Array) -> Array:
         """The part of an audit that picks its point."""
         return self.slots * jnp.maximum(size // (2 * self.slots), size >= self.slots + 2)
+
+    def race_in_turns(self, size: Array, rows: int) -> Array:
+        """The same if a batch can hold only one point."""
+        return jnp.minimum(self.race(size), self.slots * rows)
+
+    @property
+    def turn(self) -> Array | int:
+        """The live rows of each batch in such a race."""
+        return jnp.maximum((self.noise.ends - self.noise.began) // self.slots, 1)
 
     def refresh(self, count: Array) -> Array:
         """For so many stored points."""
@@ -121,6 +130,13 @@ class ByBatches(_ByRounds):
         population = self.noise.population
         return population * (size // population // _ROUNDS)
 
+    def race_in_turns(self, size: Array, rows: int) -> Array:
+        return self.race(size) - self.race(size) % (self.slots * self.noise.population)
+
+    @property
+    def turn(self) -> Array:
+        return self.noise.population
+
     def refresh(self, count: Array) -> Array:
         return count + -count % self.noise.population
 
@@ -169,6 +185,13 @@ class ByItems(_ByRounds):
     def race(self, size: Array) -> Array:
         items = self.noise.supply - self.noise.item - 1
         return self.slots * jnp.minimum(size // self._size(_ROUNDS), items // _ROUNDS)
+
+    def race_in_turns(self, size: Array, rows: int) -> Array:
+        return self.race(size)
+
+    @property
+    def turn(self) -> int:
+        return 1
 
     def most_rows(self, done: Array, round_: Array | None, rows: int) -> Array | int:
         return rows if round_ is None else round_ - done % round_

@@ -7,7 +7,7 @@ Between the algorithm's own batches come those of three other phases, all paid f
 - MEASURE evaluates that point afresh. Those draws had no part in picking it, so their mean is unbiased.
 
 A race and its measurement are an *audit*. Small ones keep the result current, and a large one ends the run.
-audits.py says how long they last. `Perturbed` rows have one centre a batch, so only the belief is audited.
+audits.py says how long they last. `Perturbed` rows have one centre a batch, so their race goes in turns.
 """
 
 import dataclasses
@@ -36,8 +36,8 @@ from evojax_suite.kernels.linalg import matmul
 SEARCH, REFRESH, RACE, MEASURE = map(np.int32, range(4))
 _RUNNING, _TARGET, _TIME, _DATA = map(np.int32, (Status.RUNNING, Status.TARGET, Status.TIME, Status.DATA))
 
-# The least batches of `Perturbed` rows between two audits. A batch takes as long however few rows are live.
-_IMPLICIT_GAP = 16
+# The least batches between two audits of an algorithm that `spares_audits`.
+_SPARING_GAP = 16
 # How many times its stored points an elitist evaluates between two refreshes.
 _REFRESH_GAP = 4
 # The standard errors that count as proof.
@@ -68,7 +68,7 @@ class Noise:
     """The search's belief, the answer so far, and recent batches' best. Or else the whole front."""
     tally: Tally
     anchor: Array
-    """In a race, the belief's latest value. The others count by their difference from it, round by round."""
+    """In a race, the belief's latest value, or in turns its batch's. The others count by their difference."""
     answer: Population
     standard_error: Array
     draws: Array
@@ -126,8 +126,10 @@ class Auditing(Layer):
             refreshed=zero,
             audited=zero,
             shortlist=shortlist,
-            tally=Tally.empty(shortlist.score),
-            anchor=jnp.zeros((), run.space.dtype),
+            tally=Tally.empty(
+                Score.unknown((3,), state.x.dtype) if is_implicit(state.x) else shortlist.score
+            ),
+            anchor=jnp.zeros(len(state.x) if is_implicit(state.x) else (), run.space.dtype),
             answer=run.best,
             standard_error=run.best.score.value,
             draws=zero,
@@ -143,7 +145,9 @@ class Auditing(Layer):
         if not is_implicit(state.x):
             return _rows(state), _keys(state)
         rows, noise = self.inner.ask(state)[0], state.noise
-        return select(noise.phase == SEARCH, rows, rows.at(noise.shortlist.x[0])), _keys(state)
+        raced = _contender(self.algorithm, state, _slots(state)[0])
+        point = jnp.where(noise.phase == RACE, raced, noise.shortlist.x[0])
+        return select(noise.phase == SEARCH, rows, rows.at(point)), _keys(state)
 
     def tell(self, state: State, score: Score) -> State:
         optimizer, noise, dim = self.algorithm, state.noise, state.run.space.dim
@@ -196,6 +200,8 @@ class Auditing(Layer):
             noise = replace(noise, item=noise.item + is_new)
             round_ = jnp.where(noise.phase >= RACE, _round(noise), MAX_COUNT)
         most = audits.most_rows(run.evaluations - noise.began, round_, len(x))
+        if is_implicit(x):
+            most = jnp.where(noise.phase == RACE, audits_of(noise).turn, most)
         left = jnp.arange(len(x)) < jnp.minimum(noise.ends - run.evaluations, most)
         live = jnp.where(noise.phase == SEARCH, affordable(wanted, len(x), run), left) & (status == _RUNNING)
         return replace(after, run=replace(run, best=best), live=live, status=status, noise=noise)
@@ -240,7 +246,7 @@ def _keys(state: State) -> Array:
     noise = state.noise
     own = noise_keys(replace(state, run=replace(state.run, generation=noise.batches)))
     epoch = random.fold_in(random.fold_in(random.fold_in(state.key, 1), MAX_COUNT), noise.epoch)
-    rounds = jnp.where(noise.phase == RACE, noise.began + _places(state) // len(noise.shortlist), 0)
+    rounds = jnp.where(noise.phase == RACE, noise.began + _places(state) // len(noise.tally.draws), 0)
     common = jax.vmap(random.fold_in, (None, 0))(epoch, rounds)
     return jnp.where(noise.shared & (noise.phase != MEASURE), common, own)
 
@@ -281,7 +287,7 @@ def _planned(state: State) -> Array:
 def _round(noise: Noise) -> Array:
     """The evaluations in which an audit's phase takes each of its points once."""
     if not noise.typical.ndim:
-        return jnp.where(noise.phase == RACE, len(noise.shortlist), np.int32(1))
+        return jnp.where(noise.phase == RACE, len(noise.tally.draws), np.int32(1))
     return jnp.clip(noise.ends - noise.began, 1, _front_size(noise))
 
 
@@ -306,8 +312,8 @@ def _interruption(optimizer: Any, state: State) -> Array:
         since = run.evaluations - noise.audited
         early = ~noise.answer.score.evaluated | (state.target is not None and noise.typical <= state.target)
         due = audits_of(noise).is_due(_planned(state), since, left, early)
-        if is_implicit(state.x):
-            due &= early | (since >= _IMPLICIT_GAP * len(state.x))
+        if is_implicit(state.x) and optimizer.spares_audits:
+            due &= early | (since >= _SPARING_GAP * len(state.x))
         if noise.supply is not None:  # the generation's item will be gone after an audit
             due &= ~jnp.asarray(optimizer.mid_generation(state.search))
         phase = jnp.where(due, RACE, phase)
@@ -335,11 +341,16 @@ def _next_phase(optimizer: Any, state: State) -> tuple[Population, Noise, Array]
         shortlist = select(valid, front, Population.unscored(front.x, run.objectives))
         race = jnp.int32(0)
     elif is_implicit(state.x):
-        race = jnp.where(last, jnp.minimum(audits.race(size), 1 if noise.population is None else size), 0)
-        shortlist = _belief(optimizer, state)
+        race = jnp.where(last | (not optimizer.spares_audits), audits.race_in_turns(size, len(state.x)), 0)
+        x = _contender(optimizer, state, jnp.where(was == RACE, _winner(noise, _PROOF), 0))
+        shortlist = Population.unscored(jnp.where(was == MEASURE, noise.shortlist.x, x))
+        # The luckiest point has had its chance, and the next race gets a recent one.
+        best = select((was == MEASURE) & (race > 0), Population.unscored(best.x), best)
     else:
         shortlist, trust = _shortlist(optimizer, state, raced=(race := audits.race(size)) > 0)
-        shortlist = select(was == RACE, _winner_first(noise, trust), shortlist)
+        shortlist = select(
+            was == RACE, noise.shortlist[jnp.full(len(shortlist), _winner(noise, trust))], shortlist
+        )
     phase = jnp.where((phase == RACE) & (race == 0), MEASURE, phase)
     length = jnp.where(phase == RACE, race, opened + size - now)
 
@@ -382,7 +393,7 @@ def _next_phase(optimizer: Any, state: State) -> tuple[Population, Noise, Array]
         refreshed=jnp.where(was == REFRESH, now, noise.refreshed),
         audited=jnp.where(measured, now, noise.audited),
         shortlist=select((phase >= RACE) | (measured & (not optimizer.multi)), shortlist, noise.shortlist),
-        tally=select(status == _RUNNING, Tally.empty(shortlist.score), noise.tally),
+        tally=select(status == _RUNNING, Tally.empty(noise.tally.mean), noise.tally),
     )
     return best, noise, status
 
@@ -392,15 +403,19 @@ def _next_phase(optimizer: Any, state: State) -> tuple[Population, Noise, Array]
 
 def _places(state: State) -> Array:
     """Each row's place in its phase."""
-    noise = state.noise
-    return audits_of(noise).places(state.run.evaluations - noise.began, noise.phase == RACE, len(state.x))
+    noise, audits, rows = state.noise, audits_of(state.noise), len(state.x)
+    done = state.run.evaluations - noise.began
+    if not is_implicit(state.x):
+        return audits.places(done, noise.phase == RACE, rows)
+    turns, slot = divmod(done // audits.turn, audits.slots)
+    return (turns * audits.turn + jnp.arange(rows, dtype=np.int32)) * audits.slots + slot
 
 
 def _slots(state: State) -> Array:
     """The slot of the shortlist that each row of an audit evaluates."""
     noise, places = state.noise, _places(state)
     if not noise.typical.ndim:
-        return jnp.where(noise.phase == RACE, places % len(noise.shortlist), 0)
+        return jnp.where(noise.phase == RACE, places % len(noise.tally.draws), 0)
     # If the budget cannot pay for the whole front, it pays for points spread along it.
     return places % _round(noise) * _front_size(noise) // _round(noise)
 
@@ -423,13 +438,15 @@ def _tallied(state: State, score: Score) -> tuple[Tally, Array]:
     noise, slots = state.noise, _slots(state)
     if noise.typical.ndim:
         return audits_of(noise).counted(slots, score), noise.anchor
-    latest = lax.cummax(jnp.where((slots == 0) & score.usable, jnp.arange(len(slots)), -1))
+    latest = jnp.where((slots == 0) & score.usable, jnp.arange(len(slots)), -1)
+    latest = latest if is_implicit(state.x) else lax.cummax(latest)
     anchors, largest = (
         jnp.where(latest < 0, noise.anchor, score.value[latest]),
         ranges.largest(score.value.dtype),
     )
     values = jnp.where(noise.phase == RACE, jnp.clip(score.value - anchors, -largest, largest), score.value)
-    return audits_of(noise).counted(slots, replace(score, value=values)), anchors[-1]
+    tally = audits_of(noise).counted(slots, replace(score, value=values))
+    return tally, anchors if is_implicit(state.x) else anchors[-1]
 
 
 def _noted(noise: Noise, told: Population, searching: Array) -> Noise:
@@ -470,16 +487,16 @@ def _shortlist(optimizer: Any, state: State, raced: Array) -> tuple[Population, 
     return Population.unscored(x), trust
 
 
-def _belief(optimizer: Any, state: State) -> Population:
-    """A shortlist of one. Its race only shows whether it is feasible; if not, the luckiest stands in."""
+def _contender(optimizer: Any, state: State, slot: Array) -> Array:
+    """With `Perturbed` rows, the belief, the answer so far or the luckiest point. No copy of them is kept."""
     noise, run = state.noise, state.run
-    belief = optimizer.at(run.generation, run.space.dtype).recommend(state.search, run)
-    fails = (noise.phase == RACE) & ~noise.tally.score.feasible[0] & run.best.score.feasible
-    x = jnp.where(noise.phase == SEARCH, run.space.clip(belief), noise.shortlist.x[0])
-    return Population.unscored(jnp.where(fails, run.best.x, x)[None])
+    belief = run.space.clip(optimizer.at(run.generation, run.space.dtype).recommend(state.search, run))
+    rival = jnp.where((slot == 1) & noise.answer.score.evaluated, noise.answer.x, run.best.x)
+    return jnp.where(slot == 0, belief, rival)
 
 
-def _winner_first(noise: Noise, trust: float) -> Population:
+def _winner(noise: Noise, trust: float) -> Array:
+    """The slot that a race has picked."""
     score, error = noise.tally.score, noise.tally.standard_error
     error = jnp.where(noise.tally.usable > 1, error, 0)
     # With one draw each there is no telling, and a trusted belief stands if it is feasible.
@@ -493,7 +510,7 @@ def _winner_first(noise: Noise, trust: float) -> Population:
         (score.penalty < score.penalty[0]) | (score.gain_over(score[0]) > margin)
     )
     winner = select(proven, score, score[jnp.zeros_like(noise.tally.draws)]).best()
-    return noise.shortlist[jnp.full(len(proven), jnp.where(proven.any(), winner, 0))]
+    return jnp.where(proven.any(), winner, 0)
 
 
 def _reported(error: Array) -> Array:
