@@ -25,7 +25,7 @@ from evojax_suite.core.space import Space
 from evojax_suite.core.trees import static_field
 from evojax_suite.kernels import random
 from evojax_suite.kernels.factored import Factored, long_axes
-from evojax_suite.kernels.fusion import fusion_barrier
+from evojax_suite.kernels.fusion import fusion_barrier, joined
 from evojax_suite.kernels.linalg import matmul
 
 # The most random numbers that a weighted sum holds at once.
@@ -58,7 +58,7 @@ class Perturbed:
     def row(self, index: Any, space: Space) -> Array:
         """One of them, written out in search coordinates."""
         noise = _noise(self.keys[index], space.layout, self.rank, space.dtype)
-        flat = jnp.concatenate([_product(factors).sum(0).ravel() for factors in noise])
+        flat = joined([_product(factors).sum(0) for factors in noise])
         return space.clip(self.centre + self.amplitude[index] * self.deviation * flat)
 
     def written(self, space: Space) -> Array:
@@ -112,7 +112,7 @@ def weighted_sum(weights: Array, keys: Array, layout: Layout, rank: int) -> Arra
 
     def total(weights: Array, keys: Array) -> Array:
         noise = jax.vmap(lambda key: _noise(key, layout, rank, weights.dtype))(keys)
-        return jnp.concatenate([_summed(weights, factors) for factors in noise])
+        return joined([_summed(weights, factors) for factors in noise])
 
     draws = sum(math.prod(shape) for leaf in _shapes(layout, rank) for shape in leaf)
     size = next(n for n in range(max(1, min(len(keys), _MOST_DRAWS // draws)), 0, -1) if len(keys) % n == 0)

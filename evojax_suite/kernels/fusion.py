@@ -2,12 +2,15 @@
 
 from typing import TypeVar
 
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from evojax_suite.kernels.platforms import by_platform, for_cpu
 
 T = TypeVar("T")
+
+_MANY = 10_000
 
 
 def fusion_barrier(arrays: T) -> T:
@@ -18,6 +21,14 @@ def fusion_barrier(arrays: T) -> T:
     only pass arrays on, so neither needs compiling.
     """
     return by_platform(arrays, cpu=_behind_a_branch, default=lambda same: same)
+
+
+def joined(leaves: list[Array]) -> Array:
+    """As one flat vector. Fused with what makes or reads them, many numbers take a CPU five times as long."""
+    flat = [leaf.ravel() for leaf in leaves]
+    if len(flat) == 1 or sum(map(len, flat)) < _MANY:
+        return jnp.concatenate(flat)
+    return fusion_barrier(jnp.concatenate(fusion_barrier(flat)))
 
 
 def rounded_once(arrays: T) -> T:

@@ -10,7 +10,7 @@ from evojax_suite.core.score import Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
 from evojax_suite.kernels import ranges, ranking
-from evojax_suite.kernels.fusion import fusion_barrier
+from evojax_suite.kernels.fusion import fusion_barrier, joined
 from evojax_suite.operators import repair
 
 
@@ -83,7 +83,7 @@ def optax_step(
         optimizer = optax.with_extra_args_support(optimizer)
     gradient, mean = map(space.layout.unflatten, (gradient * (space.width > 0), mean))
     steps, state = optimizer.update(gradient, state, mean, value=_typical_value(score))
-    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(steps)]).astype(space.dtype), state
+    return joined(jax.tree.leaves(steps)).astype(space.dtype), state
 
 
 def _typical_value(score: Score) -> Array:
