@@ -66,8 +66,8 @@ class Source(NamedTuple):
     effort: str = "full"
     """On a CPU, "short" is for a loop whose sums are short, "brief" for a program whose calls take
     microseconds, "small" for such a one on a single thread, and "least" for one that is seldom called."""
-    donated: int = 0
-    """How many of the first arrays it overwrites with its first outputs."""
+    donated: slice | None = None
+    """The arrays that it overwrites with its first outputs."""
     commits: bool = True
     """Whether its outputs are bound to their device."""
 
@@ -171,7 +171,8 @@ def _lowered(source: Source, sharding: Any, path: Path | None) -> Any:
     with (
         contextlib.nullcontext() if source.effort in ("full", "short") else jax_private.without_source_lines()
     ):
-        return jax.jit(flat, **placing, donate_argnums=range(source.donated)).lower(*leaves)
+        donated = range(len(leaves))[source.donated or slice(0)]
+        return jax.jit(flat, **placing, donate_argnums=donated).lower(*leaves)
 
 
 def _compiled(lowered: Any, effort: str | None, path: Path | None) -> Program:

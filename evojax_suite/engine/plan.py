@@ -67,6 +67,8 @@ class Plan:
     """How many rows are evaluated at once, if not all fit."""
     stretch: int = 1
     """How many generations an accelerator takes without a round trip to the host."""
+    in_place: bool = False
+    """Whether the fused loop overwrites its state, which saves a large network a quarter of its memory."""
     has_short_sums: bool = False
     """Whether the search and the objective sum over few numbers at a time."""
 
@@ -179,8 +181,9 @@ def for_jax(task: Task, devices: Any, jaxpr: Any, mesh: Mesh | None, stepwise: b
     in_stretches = (first.platform != "cpu" or as_accelerator.value) and not stepwise
     turns = stretch(task, jaxpr) if in_stretches else 1
     is_short = task.objectives == 1 and max(task.space.dim, _longest_sum(jaxpr)) <= _SHORT_SUM
+    in_place = _is_a_large_network(task) and not jaxpr.effects  # a callback that failed would leave no state
     return dataclasses.replace(
-        plan, fused=True, loops=True, threaded=True, stretch=turns, has_short_sums=is_short
+        plan, fused=True, loops=True, threaded=True, stretch=turns, in_place=in_place, has_short_sums=is_short
     )
 
 
@@ -215,12 +218,16 @@ def stretch(task: Task, jaxpr: Any) -> int:
     return _STRETCH if task.count * elements(jaxpr) <= _LIGHT and not jaxpr.effects else 1
 
 
+def _is_a_large_network(task: Task) -> bool:
+    return task.factored and task.space.dim >= _LARGE_STATE
+
+
 def _is_small(task: Task, work: int) -> bool:
     """Whether compiling the fused loop would take longer than it saves. This depends on the job alone."""
     evaluations = task.count * int(task.budget)
     if task.budget > _SMALL_BUDGET or evaluations > _SMALL_EVALUATIONS:
         return False
-    if task.factored and task.space.dim >= _LARGE_STATE:  # two programs would hand it to and fro
+    if _is_a_large_network(task):  # two programs would hand its state to and fro
         return False
     # Only the fused loop gives each core its own runs.
     return task.count == 1 or evaluations * (work + _SEARCH_WORK * task.space.dim) <= _SMALL_WORK

@@ -145,4 +145,6 @@ def program(name: str, task: Task, plan: Plan, shapes: Any, packing: Packing) ->
         "evaluate": "small" if plan.is_light else "full",
         "loop": "short" if plan.has_short_sums else "full",
     }
-    return Source(function, (given, *own), code, "full" if task.factored else efforts.get(name, "full"))
+    effort = "full" if task.factored else efforts.get(name, "full")
+    donated = slice(-len(buffers), None) if plan.in_place and name == "loop" else None
+    return Source(function, (given, *own), code, effort, donated)

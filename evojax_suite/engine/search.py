@@ -149,7 +149,16 @@ class Search:
         # Even one chunk goes to a thread, which leaves this one free for Ctrl-C.
         threads = 1 if self._programs[self._looped].calls_out else self._plan.threads
         self._pool = self._pool or ThreadPoolExecutor(threads)
-        self._chunks = list(self._pool.map(looped, self._chunks))
+        futures = [self._pool.submit(looped, chunk) for chunk in self._chunks]
+        try:
+            self._chunks = [future.result() for future in futures]
+        except KeyboardInterrupt:
+            if self._plan.in_place:  # the old buffers are gone
+                self._chunks = [future.result() for future in futures]
+            raise
+        finally:
+            for future in futures:
+                future.cancel()
 
     @property
     def batch(self) -> list[Any]:

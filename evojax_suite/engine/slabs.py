@@ -97,7 +97,7 @@ class Moves:
         code = digest(settings(), names, signature([[self._shapes[name] for name in each] for each in uses]))
         is_seldom = all(move.is_seldom for move in self._moves if move.program == program)
         effort = "least" if is_seldom and self.is_small else "small"
-        donated = 1 + sum(map(len, changed))
+        donated = slice(1 + sum(map(len, changed)))
         return Source(functools.partial(self._whole, program), (due, changed, read), code, effort, donated)
 
     def _whole(self, program: str, *buffers: Any) -> Any:

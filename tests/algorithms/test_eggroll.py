@@ -1,5 +1,9 @@
 """Low-rank rows: their distribution, the step that they lead to, and that they are never written out."""
 
+import itertools
+import sys
+from concurrent.futures import Future
+
 import chex
 import jax
 import jax.extend.core
@@ -142,3 +146,18 @@ def test_a_job_that_began_with_plain_rows_goes_on_with_them(tmp_path, monkeypatc
         whole = solve()
         solve(checkpoint=tmp_path / "job", callback=lambda so_far: so_far.evaluations > 50)
     chex.assert_trees_all_equal(solve(checkpoint=tmp_path / "job"), whole)
+
+
+def test_ctrl_c_during_a_loop_that_overwrites_its_state_loses_nothing(monkeypatch):
+    result, waits = Future.result, itertools.count()
+
+    def interrupted(future, *args):
+        if sys._getframe(1).f_code.co_filename.endswith("search.py") and not next(waits):
+            raise KeyboardInterrupt
+        return result(future, *args)
+
+    monkeypatch.setattr(Future, "result", interrupted)
+    found = ejs.minimize(lambda w: (jnp.ones(100) @ w).sum(), LARGE, "eggroll", budget=10**6)
+    assert found.status == ejs.Status.INTERRUPTED and found.fun == pytest.approx(
+        float(found.x.sum()), rel=1e-3
+    )
