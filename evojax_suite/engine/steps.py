@@ -17,7 +17,7 @@ from jax.sharding import PartitionSpec
 
 from evojax_suite.core.answer import Answer
 from evojax_suite.core.guest import isolated, standard_promotion
-from evojax_suite.core.layers.noise import RACE
+from evojax_suite.core.layers.audits import RACE
 from evojax_suite.core.layers.stack import first_state, stacked, told
 from evojax_suite.core.per_run import is_per_run, share_of
 from evojax_suite.core.perturbed import joined_row, split_rows, written

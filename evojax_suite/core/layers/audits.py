@@ -1,4 +1,7 @@
-"""How long audits last, and what counts as one draw in them. That depends on where the noise comes from."""
+"""A noisy run's state; how long its audits last, and what counts as one draw in them.
+
+Those two depend on where the noise comes from.
+"""
 
 import dataclasses
 from typing import Any
@@ -7,10 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.core.score import Score
+from evojax_suite.core.score import Population, Score
 from evojax_suite.core.tally import Tally
-from evojax_suite.core.trees import select
+from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import ranges
+
+SEARCH, REFRESH, RACE, MEASURE = map(np.int32, range(4))
+PROOF = 3
+"""The standard errors that count as proof."""
 
 # The least evaluations of an audit by rows, and how many times as many go by before the first and the next.
 _AUDIT, _FIRST_GAP, _GAP = 24, 6, 25
@@ -22,7 +29,52 @@ ITEMS_AHEAD = _MOST_ITEMS + _ROUNDS + 2
 """A run must learn of its data's end so many items before it."""
 
 
-def audits_of(noise: Any) -> Any:
+@pytree
+class Noise:
+    """What a noisy run keeps beside the algorithm's state. `run.budget` leaves out the last audit."""
+
+    shared: Array
+    budget: Array
+    batches: Array
+    epoch: Array
+    """If the noise is shared, the search keeps its key until this changes."""
+    phase: Array
+    began: Array
+    ends: Array
+    """The evaluation counts between which a phase other than SEARCH lasts."""
+    ending: Array
+    """The status that this audit leads to."""
+    wanted: Array
+    """The mask of the algorithm's rows, which wait in `State.x`."""
+    refreshed: Array
+    audited: Array
+    """The evaluation counts at which the last refresh and the last audit ended."""
+    shortlist: Population
+    """The search's belief, the answer so far, and recent batches' best. Or else the whole front."""
+    tally: Tally
+    anchor: Array
+    """In a race, the belief's latest value, or in turns its batch's. The others count by their difference."""
+    answer: Population
+    standard_error: Array
+    draws: Array
+    """How many the answer was measured with."""
+    typical: Array
+    """The mean value of the last batch, which stands in for the answer's until the first audit."""
+    population: Array | None = None
+    """The rows that the first batch wants, if a batch's rows are not independent draws."""
+    supply: Array | None = None
+    """With `data`, how many items there are; the largest count until their end is in sight."""
+    item: Any = None
+    """Which of them the rows that await values share."""
+
+    @property
+    def bound(self) -> Array:
+        """A value that the answer is all but sure to reach; infinite if it is not feasible."""
+        score = self.answer.score
+        return jnp.where(score.feasible, score.value + PROOF * self.standard_error, jnp.inf)
+
+
+def audits_of(noise: Noise) -> Any:
     """Those of a run with this `Noise`: one of the classes below."""
     kind = ByRows if noise.population is None else ByBatches if noise.supply is None else ByItems
     return kind(noise)

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from evojax_suite.core.layers.audits import RACE
 from evojax_suite.core.layers.layer import Layer
-from evojax_suite.core.layers.noise import RACE
 from evojax_suite.core.score import Score
 from evojax_suite.core.state import State
 from evojax_suite.core.trees import pytree, select

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from evojax_suite.core.layers.audits import SEARCH
 from evojax_suite.core.layers.layer import Layer
-from evojax_suite.core.layers.noise import SEARCH
 from evojax_suite.core.perturbed import is_implicit
 from evojax_suite.core.populations import stored_rows, stores_points
 from evojax_suite.core.score import Population, Score
