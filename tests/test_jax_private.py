@@ -72,6 +72,15 @@ def test_an_inner_jit_s_constants_become_arguments(is_gone, monkeypatch):
     assert jax_private.run(jax_private.opened(closed), *closed.consts, x)[0].tolist() == [3] * 40
 
 
+@pytest.mark.parametrize("is_gone", [False, True])
+def test_a_scans_operands_are_told_apart(is_gone):
+    (scan,) = jax.make_jaxpr(lambda a, b, c: jax.lax.scan(lambda x, y: (a * x + y, None), b, c))(
+        *EYE[:3]
+    ).eqns
+    scan = scan.replace(params={}) if is_gone else scan
+    assert jax_private.scan_operands(scan, [*"abc"]) == (None if is_gone else (["a"], ["b"], ["c"]))
+
+
 def test_jax_keeps_a_stale_copy_of_a_64_bit_array_and_its_original_is_found():
     data, other = np.zeros(2), np.zeros(2)
     held = jax.make_jaxpr(lambda: data)()
