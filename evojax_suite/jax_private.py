@@ -111,6 +111,18 @@ def called(equation: Any) -> Any:
     return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
 
 
+def holds(jaxpr: Any, *words: str) -> bool:
+    """Whether, at any depth, it has an operation with one of these in its name."""
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
+    here = any(word in equation.primitive.name for equation in jaxpr.eqns for word in words)
+    return here or any(holds(part, *words) for part in jax.extend.core.subjaxprs(jaxpr))
+
+
+def may_raise(jaxpr: Any) -> bool:
+    """Whether it has effects or calls other code. A pure callback has none, and can fail all the same."""
+    return bool(jaxpr.effects) or holds(jaxpr, "callback", "ffi_call")
+
+
 def is_literal(equation: Any, place: int) -> bool:
     """Whether that input is one number, which is known while tracing."""
     return isinstance(atom := equation.invars[place], jax.extend.core.Literal) and not np.ndim(atom.val)

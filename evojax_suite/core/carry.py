@@ -7,9 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from evojax_suite.core.aliases import PyTree
-from evojax_suite.core.trees import is_numeric, is_traced
+from evojax_suite.core.answer import Answer
+from evojax_suite.core.guest import standard_promotion
+from evojax_suite.core.trees import is_numeric, is_traced, select, take
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +68,16 @@ def first_of(carry: Any, wide: bool = False) -> Any:
         return array if wide else array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
 
     return jax.tree.map(as_array, checked(carry).initial)
+
+
+def updated(update: Callable[..., Any], carry: Any, answer: Answer, live: Array) -> Any:
+    """After a JAX function's batch. A row that failed is not live, and has a sound row's aux."""
+    with standard_promotion():
+        live &= jnp.isfinite(answer.value).reshape(len(live), -1).all(1)
+        aux = select(live, answer.aux, take(answer.aux, live.argmax()[None]))
+    new = like(update(carry, aux, live), carry)
+    with standard_promotion():
+        return select(live.any(), new, carry)
 
 
 def like(new: Any, old: Any, xp: Any = jnp) -> Any:

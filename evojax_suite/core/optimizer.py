@@ -349,7 +349,7 @@ class Optimizer(Options, Generic[S]):
         task = Task(space=state.run.space, fun=fun, args=args, has_aux=has_aux, **limits)
         given = ({} if data is None else {"data": data}) | ({"carry": state.carry.now} if carry else {})
         answer = answers_at(task, x, self.objective_args(state.search), keys, **given)
-        after = carry and carries.checked(carry).update(state.carry.now, answer.aux, state.live)
+        after = carry and carries.updated(carries.checked(carry).update, state.carry.now, answer, state.live)
         with standard_promotion():
             answer = answer.merged(equality_tolerance, jnp)
         # A subclass's own `tell` may know neither keyword.

@@ -23,9 +23,10 @@ _NO_CHANGE = ("copy", "name", "sharding_constraint", "stop_gradient")
 
 def rewritten(function: Callable[[list[Any]], Any], leaves: list[Any]) -> tuple[Any, dict[str, str]]:
     """`function(leaves)`; and by name, the first operation for which each weight had to be written out."""
-    shapes = [jax.ShapeDtypeStruct(_base(leaf).shape, _base(leaf).dtype) for leaf in leaves]
     # The lambda is new, so JAX has no earlier trace of it.
-    closed, returned = jax.make_jaxpr(lambda leaves: function(leaves), return_shape=True)(shapes)
+    closed, returned = jax.make_jaxpr(lambda leaves: function(leaves), return_shape=True)(
+        [*map(_base, leaves)]
+    )
     reader = _Reader()
     with standard_promotion():
         outputs = reader.plain(closed, leaves, "returning it")
@@ -98,10 +99,13 @@ class _Reader:
 
     def _cond(self, equation: Any, args: list[Any]) -> list[Any] | None:
         """Every branch is taken, as under `vmap`, which would also copy the weights for each row."""
-        if equation.effects or equation.params.get("branches_platforms"):
+        if equation.params.get("branches_platforms"):
             return None
-        each = [self.plain(branch, args[1:], "cond") for branch in equation.params["branches"]]
-        return [lax.select_n(args[0], *cases) for cases in zip(*each, strict=True)]
+        branches = equation.params["branches"]
+        takers = [functools.partial(self.plain, branch, args[1:], "cond") for branch in branches]
+        if any(jax_private.may_raise(branch) or jax_private.holds(branch, "while") for branch in branches):
+            return lax.switch(args[0], takers)  # the condition may be a guard
+        return [lax.select_n(args[0], *cases) for cases in zip(*(take() for take in takers), strict=True)]
 
 
 def _by_rule(equation: Any, args: list[Any]) -> list[Any] | None:
@@ -130,6 +134,8 @@ def _by_rule(equation: Any, args: list[Any]) -> list[Any] | None:
         return _pieces(weight, params["axis"], jax_private.applied(equation, [weight.base]))
     elif name in ("mul", "div") and jax_private.is_literal(equation, 1):
         output = _scaled(weight, shared(), args[1] if name == "mul" else jnp.reciprocal(args[1]))
+    elif name == "pvary":
+        output = weight.each(shared(), applied)
     elif name == "neg":
         output = _scaled(weight, shared(), -1)
     elif name == "mul" and jax_private.is_literal(equation, 0):
@@ -144,7 +150,7 @@ def _rearranged(name: str, params: Any, args: list[Any], shared: Callable[[], An
     match name:
         case _ if name in _NO_CHANGE:
             return dataclasses.replace(weight, base=shared())
-        case "convert_element_type" if jnp.issubdtype(params["new_dtype"], jnp.floating):
+        case "convert_element_type" if _only_rounds(params["new_dtype"]):
             return weight.each(shared(), lambda factor: factor.astype(params["new_dtype"]))
         case "transpose":
             return weight.each(shared(), lambda factor: factor.transpose(params["permutation"]))
@@ -165,6 +171,11 @@ def _rearranged(name: str, params: Any, args: list[Any], shared: Callable[[], An
             cut: Any = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
             return factored.sliced(weight, shared(), lambda f, axis: cut(f, *cuts[axis], axis))
     return None
+
+
+def _only_rounds(dtype: Any) -> bool:
+    """Whether a cast to it is nearly linear, and no quantising."""
+    return jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits >= 16
 
 
 def _placed(params: Any, factor: Any) -> Any:

@@ -32,7 +32,10 @@ def each_runs(fields_of: Callable[[dict[str, Any]], dict[str, Any]], given: dict
     }
     tables = jax.tree.leaves([*filter(is_per_run, jax.tree.leaves(given, is_per_run))])
     if len(lengths := {np.shape(table)[:1] for table in tables}) != 1 or lengths & {(), (0,)}:
-        raise ValueError(f"per_run needs a leading axis of runs, got the shapes {[*map(np.shape, tables)]}")
+        raise ValueError(
+            f"per_run needs a leading axis of runs, got the shapes {[*map(np.shape, tables)]}; "
+            "stack the runs' values, leaf by leaf"
+        )
 
     def of_run(run: int) -> dict[str, Any]:
         try:
@@ -78,10 +81,15 @@ def each_runs_of(fields_of: Callable[[Any], dict[str, Any]], variables: Any) -> 
 def _as_table(name: str, node: Any) -> Any:
     if not is_per_run(node):
         return node
-    values = node.values
-    if isinstance(values, list | tuple) and all(np.ndim(row) and not is_traced(row) for row in values):
-        values = values if len({*map(np.shape, values)}) > 1 else np.asarray(values)  # a row for each run
-    return PerRun(as_arrays(name, values))
+    values = as_arrays(name, node.values)
+    if isinstance(values, list | tuple):
+        shapes = {(*map(np.shape, jax.tree.leaves(item)),) for item in values}
+        if len(shapes) == 1 and all(shape[:1] == (len(values),) for shape in next(iter(shapes))):
+            raise ValueError(
+                f"{name} is per_run of a list whose items could be the runs or parts of a point; stack the "
+                "runs' values, or name the parts in a dict"
+            )
+    return PerRun(values)
 
 
 def _arrays(fields: dict[str, Any]) -> dict[str, Any]:

@@ -124,9 +124,11 @@ def size_in_bytes(tree: Any) -> int:
 
 
 def copied(value: Any) -> Any:
-    """With copies of NumPy's arrays and of plain containers, which their maker may fill again."""
-    if isinstance(value, np.ndarray):
-        return value.copy()
+    """With copies of a pytree's containers and mutable arrays, which their maker may fill again."""
     if type(value) is dict:  # `jax.tree.map` would reorder it
         return {name: copied(part) for name, part in value.items()}
-    return type(value)(map(copied, value)) if type(value) in (list, tuple) else value
+    if not jax.tree_util.all_leaves([value]):
+        return jax.tree.map(copied, value, is_leaf=lambda node: node is not value)
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    return value.clone() if hasattr(value, "clone") and hasattr(value, "__dlpack__") else value  # PyTorch's

@@ -15,7 +15,7 @@ from evojax_suite.core import memory, validation
 from evojax_suite.core.moves import InMoves
 from evojax_suite.core.options import holds_foreign_code
 from evojax_suite.core.task import Task
-from evojax_suite.jax_private import without_hand_over
+from evojax_suite.jax_private import may_raise, without_hand_over
 from evojax_suite.kernels.platforms import as_accelerator
 
 _MEMORY_SHARE = 0.5
@@ -181,7 +181,7 @@ def for_jax(task: Task, devices: Any, jaxpr: Any, mesh: Mesh | None, stepwise: b
     in_stretches = (first.platform != "cpu" or as_accelerator.value) and not stepwise
     turns = stretch(task, jaxpr) if in_stretches else 1
     is_short = task.objectives == 1 and max(task.space.dim, _longest_sum(jaxpr)) <= _SHORT_SUM
-    in_place = _is_a_large_network(task) and not jaxpr.effects  # a callback that failed would leave no state
+    in_place = _is_a_large_network(task) and not may_raise(jaxpr)  # a failure would leave no state
     return dataclasses.replace(
         plan, fused=True, loops=True, threaded=True, stretch=turns, in_place=in_place, has_short_sums=is_short
     )

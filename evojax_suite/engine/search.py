@@ -237,7 +237,7 @@ class Search:
                 centre, still = self._put((points[:, 0], 0 * self._fetch(batch.x.amplitude)))
                 given = dataclasses.replace(batch.x, centre=centre, amplitude=still)
             answer = self._evaluated(indices, jax.tree.leaves(batch._replace(x=given)))
-            answer = Answer(value=answer.value, constraints=answer.constraints)
+            answer = dataclasses.replace(answer, carry=None)
             return jax.tree.map(lambda part: self._fetch(part)[:, : len(rows)], answer)
 
         for first in range(0, len(runs), self._plan.chunk):

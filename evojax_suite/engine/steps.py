@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from evojax_suite.core import carry as carries
 from evojax_suite.core.answer import Answer
 from evojax_suite.core.guest import isolated, standard_promotion
 from evojax_suite.core.layers.audits import RACE
@@ -118,7 +119,8 @@ def evaluate(task: Task, plan: Plan, args: Any, batch: Batch) -> Answer:
         sharded = jax.shard_map(each, mesh=mesh, in_specs=(rows, jax.P()), out_specs=rows, check_vma=False)
         answer = take(sharded(padded, shared), slice(count))
     if task.update is not None:
-        answer = dataclasses.replace(answer, carry=task.update(args, batch.carry, answer.aux, batch.live))
+        update = functools.partial(task.update, args)
+        answer = dataclasses.replace(answer, carry=carries.updated(update, batch.carry, answer, batch.live))
     with standard_promotion():
         answer = answer.merged(task.tolerance, jnp).cast(lambda part: part.astype(task.space.dtype))
         return answer.in_columns(task.columns, jnp)

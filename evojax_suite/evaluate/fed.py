@@ -9,7 +9,6 @@ import numpy as np
 
 from evojax_suite.core.answer import Answer
 from evojax_suite.core.task import Task
-from evojax_suite.core.trees import is_traced
 from evojax_suite.engine.digest import signature
 from evojax_suite.engine.search import Search
 from evojax_suite.evaluate.evaluator import Pause
@@ -55,7 +54,7 @@ def within_a_trace(task: Task) -> Traced:
     if isinstance(data, list | tuple) and data:
         if len({_form(as_arrays(item)) for item in data}) > 1:
             raise ValueError("inside jit, vmap or scan, all of data's items must have the same shapes")
-        stack = jnp.stack if is_traced(data) else np.stack
+        stack = jnp.stack if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(data)) else np.stack
         stacked = jax.tree.map(lambda *leaves: stack(leaves), *map(as_arrays, data))
     elif isinstance(data, jax.Array | np.ndarray) and data.shape[:1] not in ((), (0,)):
         stacked = data
@@ -82,7 +81,10 @@ def _stand_in(item: Any) -> Any:
     def like(leaf: Any) -> Any:
         if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return leaf
-        return np.full(leaf.shape, jnp.issubdtype(leaf.dtype, jnp.inexact), leaf.dtype)
+        # Varied, for a loss that standardises; and 1 or 0, which suit a mask, a label or an index.
+        places = np.arange(1, leaf.size + 1).reshape(leaf.shape)
+        is_real = jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return np.asarray(places**2 * 0.618 % 1 if is_real else places % 2).astype(leaf.dtype)
 
     return jax.tree.map(like, item)
 

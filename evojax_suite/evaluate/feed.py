@@ -1,6 +1,5 @@
 """The keyword `data`: a user's iterable, read as far as the runs have come and a little further."""
 
-import itertools
 import operator
 from collections.abc import Iterator
 from dataclasses import replace
@@ -37,13 +36,21 @@ class Feed:
     def __init__(self, data: Any) -> None:
         self._data, self._wave = data, b""
         self._begin()
-        self._read_to(0, 0)
+        self._is_iterator = self._source is data
+        self._read_to(0, ITEMS_AHEAD)  # before any clock starts
         if not self._items:
-            raise ValueError("data has no item; an iterator that was used before must be made again")
+            raise self._error or ValueError(
+                "data has no item; an iterator that was used before must be made again"
+            )
         self.first = self._items[0]
 
     def items(self, search: Search) -> list[tuple[Any, np.ndarray]]:
         """Those for the batch that is open, each with a mask of the runs whose it is."""
+        if self._is_iterator and len(search.own_runs) > search.size:
+            raise ValueError(
+                f"only {search.size} runs fit in memory at once, and an iterator as data cannot begin "
+                "again for the others; give a list, a loader or another iterable that can, or fewer runs"
+            )
         wave = search.indices.tobytes()
         if self._wave not in (b"", wave):
             self._begin()
@@ -51,6 +58,8 @@ class Feed:
         running = search.read(_STATUS) == Status.RUNNING
         wanted = np.unique(places[running]).tolist()
         self._read_to(wanted[0], wanted[-1] + ITEMS_AHEAD)
+        if self._error is not None and wanted[-1] >= self._count:
+            raise self._error
         if self._source is None:
             self._announce_the_end(search, wanted[-1])
         return [(self._items[place], running & (places == place)) for place in wanted]
@@ -59,16 +68,22 @@ class Feed:
         self._source: Iterator[Any] | None = iter(self._data)
         self._items: dict[int, Any] = {}
         self._count = 0
+        self._error: Exception | None = None
+        """One that came while reading ahead waits until its item is needed."""
 
     def _read_to(self, first: int, last: int) -> None:
         self._items = {place: item for place, item in self._items.items() if place >= first}
-        if self._source is None or self._count > last:
-            return
-        for item in itertools.islice(self._source, last + 1 - self._count):
-            if self._count >= first:  # a loader may fill the same buffer again
-                self._items[self._count] = copied(item)
-            self._count += 1
-        self._source = self._source if self._count > last else None
+        while self._source is not None and self._error is None and self._count <= last:
+            try:
+                item = next(self._source)
+            except StopIteration:
+                self._source = None
+            except Exception as error:
+                self._error = error
+            else:
+                if self._count >= first:  # a loader may fill the same buffer again
+                    self._items[self._count] = copied(item)
+                self._count += 1
 
     def _announce_the_end(self, search: Search, last: int) -> None:
         if last >= self._count:

@@ -193,11 +193,12 @@ class Python(Evaluator):
             answer = now.answer.merged(self._given.tolerance, np).in_columns(task.columns, np)
             answer = answer.cast(lambda part: part.astype(task.space.dtype))
         answer = jax.tree.map(lambda part: part.reshape(lead + part.shape[1:]), answer)
-        return replace(answer, carry=self._given.update and self._next_carries(answer.aux)), free
+        return replace(answer, carry=self._given.update and self._next_carries(answer)), free
 
-    def _next_carries(self, tickets: np.ndarray) -> Any:
-        """A row without an aux, as after a failed call, is not live, and has another row's."""
+    def _next_carries(self, answer: Answer) -> Any:
+        """A row that failed is not live, and has a sound row's aux."""
         assert self._cloakroom is not None
+        tickets = answer.aux * np.isfinite(answer.value).reshape(*answer.aux.shape, -1).all(2)
         carried = [_own(self._batch.carry, run) for run in range(len(tickets))]
         for run, (own, live) in enumerate(zip(tickets, tickets > 0, strict=True)):
             if live.any() and self._batch.live[run].any():

@@ -181,9 +181,16 @@ def minimize_pareto(
     """
     if objectives is None and np.ndim(maximize) == 1:
         objectives = np.size(maximize)
+    objectives = _counted_by(target) if objectives is None else objectives
     if objectives is not None:
         objectives = validation.whole_number("objectives", objectives, 2)
     return _solve(**locals())
+
+
+def _counted_by(target: Any) -> int | None:
+    """The objectives, if there is a target for each."""
+    shape = np.shape(target.values)[1:] if is_per_run(target) else np.shape(target)
+    return shape[0] if len(shape) == 1 and shape[0] > 1 else None
 
 
 def _solve(
@@ -285,7 +292,8 @@ def _solve(
     for leaf in jax.tree.leaves(list(filter(is_per_run, jax.tree.leaves((task, fun), is_per_run)))):
         if np.shape(leaf)[:1] != (task.count,):
             raise ValueError(
-                f"per_run needs a leading axis of length runs={task.count}, got shape {np.shape(leaf)}"
+                f"per_run needs a leading axis of length runs={task.count}, got shape {np.shape(leaf)}; "
+                "stack the runs' values, leaf by leaf"
             )
     return solve(task, hosted, **controls)
 

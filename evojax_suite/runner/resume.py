@@ -173,11 +173,10 @@ def _trials(arrays: dict[str, Any]) -> Trials:
 
 
 def _probe(search: Search, x: np.ndarray) -> np.ndarray:
-    """The first run's values there, and then any violations."""
+    """The first run's values there, and then any violations and aux."""
     answer = search.answers(np.zeros(1, np.int32), x[None])
-    return np.hstack(
-        [part.ravel() for part in jax.tree.leaves((answer.value, answer.violation(np)))], dtype=float
-    )
+    parts = jax.tree.leaves((answer.value, answer.violation(np), answer.aux))
+    return np.hstack([part.real.astype(float).ravel()[:_PROBED] for part in parts])
 
 
 def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search, *saved: Any) -> None:

@@ -1,5 +1,7 @@
 """A pytree, or a host function's aux, as JSON and plain arrays."""
 
+import contextlib
+import operator
 import warnings
 from typing import Any
 
@@ -17,8 +19,10 @@ def described(tree: Any, arrays: dict[str, Any]) -> Any:
         return {"objects": [described(each, arrays) for each in tree.flat], "shape": tree.shape}
     if type(tree) in (list, tuple):
         return {type(tree).__name__: [described(child, arrays) for child in tree]}
-    if isinstance(tree, dict) and len({*map(type, tree)}) > 1:  # JAX could not sort its keys
-        tree = {str(key): child for key, child in tree.items()}
+    if isinstance(tree, dict) and {*map(type, tree)} - {str} and {*map(type, tree)} - {int}:
+        with contextlib.suppress(TypeError):  # in JAX's order, if it has one
+            tree = dict(sorted(tree.items(), key=operator.itemgetter(0)))
+        return {"pairs": [[_key(key), described(child, arrays)] for key, child in tree.items()]}
     if jax.tree_util.all_leaves([tree]):
         return _leaf(tree, arrays)
     children = jax.tree.leaves_with_path(tree, lambda node: node is not tree)
@@ -38,6 +42,8 @@ def rebuilt(node: Any, arrays: dict[str, Any]) -> Any:
         return node and arrays[node]
     if "plain" in node:
         return node["plain"]
+    if "pairs" in node:
+        return {rebuilt(key, arrays): rebuilt(child, arrays) for key, child in node["pairs"]}
     if "dict" in node:
         return {name: rebuilt(child, arrays) for name, child in node["dict"]}
     children = [
@@ -48,10 +54,20 @@ def rebuilt(node: Any, arrays: dict[str, Any]) -> Any:
     return children if "list" in node else tuple(children)
 
 
+def _key(key: Any) -> Any:
+    """Any other object than a number, text or a tuple goes by its name."""
+    key = key.item() if isinstance(key, np.generic) else key
+    if isinstance(key, tuple):
+        return {"tuple": [*map(_key, key)]}
+    return {"plain": key if key is None or isinstance(key, int | float | str) else str(key)}
+
+
 def _leaf(leaf: Any, arrays: dict[str, Any]) -> str | None:
+    is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array | complex)
     if (
-        not isinstance(leaf, np.ndarray | np.generic | jax.Array | complex)
-        or np.asarray(leaf).dtype.hasobject
+        not is_array
+        or not isinstance(dtype := getattr(leaf, "dtype", np.dtype(complex)), np.dtype)
+        or dtype.hasobject
     ):
         warnings.warn(
             f"aux holds a {type(leaf).__name__}, which is stored as None: a file holds only arrays, numbers, "

@@ -161,3 +161,33 @@ def test_ctrl_c_during_a_loop_that_overwrites_its_state_loses_nothing(monkeypatc
     assert found.status == ejs.Status.INTERRUPTED and found.fun == pytest.approx(
         float(found.x.sum()), rel=1e-3
     )
+
+
+def test_a_callback_that_fails_loses_nothing():
+    calls = itertools.count()
+
+    def checked(value):
+        if next(calls) > 40:
+            raise OSError("gone")
+        return value
+
+    def fun(w):
+        return jax.pure_callback(checked, w[0, 0], (jnp.ones(100) @ w).sum(), vmap_method="expand_dims")
+
+    with pytest.raises(Exception, match="gone") as caught:
+        ejs.minimize(fun, LARGE, "eggroll", budget=10**5)
+    assert caught.value.result.evaluations > 0
+
+
+def test_it_works_under_the_callers_shard_map():
+    def solve(inputs):
+        def fun(w):
+            return jnp.mean((inputs @ w - 1) ** 2)
+
+        space = ejs.Space.around(np.zeros((40, 3), np.float32), 0.05)
+        state = EGGROLL().step(EGGROLL().init(0, space, 999), fun)
+        return jnp.stack([ejs.minimize(fun, space, "eggroll", budget=999).fun, state.run.best.score.value])
+
+    mesh = jax.make_mesh((1,), ("data",), (jax.sharding.AxisType.Auto,))
+    sharded = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=jax.P("data"), out_specs=jax.P("data")))
+    np.testing.assert_allclose(sharded(INPUTS), jax.jit(solve)(INPUTS), rtol=1e-2)

@@ -187,6 +187,17 @@ def test_any_other_use_is_right_and_is_reported():
     }
 
 
+def test_quantised_weights_are_written_out_and_a_guard_stays_a_guard():
+    def apply(p):
+        x = SEQUENCE[0, :6]
+        x = lax.cond(
+            x[0] > 99, lambda: lax.while_loop(lambda _: True, lambda x: x @ p["w"], x), lambda: x @ p["w"]
+        )
+        return x @ p["stack"].astype(jnp.float8_e4m3fn).astype(np.float32)
+
+    assert compare(WEIGHTS, apply) == {"stack": "convert_element_type"}
+
+
 @given(st.lists(st.sampled_from([1, 2, 3, 4]), min_size=2, max_size=5), st.randoms())
 def test_a_reshaped_weight_holds_the_same_numbers(sizes, generator):
     def shape():

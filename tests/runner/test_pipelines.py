@@ -12,6 +12,7 @@ import pytest
 
 import evojax_suite as ejs
 from evojax_suite import Status
+from evojax_suite.engine.plan import Plan
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")
 
@@ -86,7 +87,7 @@ def test_a_host_functions_may_be_any_object_and_only_those_that_matter_are_kept(
 
 def test_files_keep_what_needs_no_pickle_and_say_what_they_drop(tmp_path):
     def fun(x):
-        return bowl(x), {"x": x, "note": ("fine", [1, 2.5]), "report": Report(x)}
+        return bowl(x), {"x": x, "note": ("fine", {0.5: [1], (1, "a"): 2.5}), "report": Report(x)}
 
     def solve(**keywords):
         return ejs.minimize(ejs.host(fun), BOX, CMAES, budget=30, has_aux=True, record="calls", **keywords)
@@ -95,7 +96,7 @@ def test_files_keep_what_needs_no_pickle_and_say_what_they_drop(tmp_path):
         solve(checkpoint=tmp_path / "job", callback=stop_at(16))
         solve(checkpoint=tmp_path / "job").save(tmp_path / "result")
     loaded = ejs.Result.load(tmp_path / "result")
-    assert loaded.aux["note"] == ("fine", [1, 2.5]) and loaded.aux["report"] is None
+    assert loaded.aux["note"] == ("fine", {0.5: [1], (1, "a"): 2.5}) and loaded.aux["report"] is None
     assert np.array_equal(loaded.aux["x"], loaded.x) and np.array_equal(loaded.x, solve().x)
     assert [call["aux"]["x"][1] for call in loaded.calls()] == [call["x[1]"] for call in solve().calls()]
 
@@ -136,17 +137,18 @@ def test_the_carry_sees_every_row_of_the_search_and_holds_still_while_the_result
     assert result.fun == pytest.approx(float(shifted(result.x, result.carry)[0]), rel=1e-5)
 
 
-def test_a_failed_call_is_left_out_of_the_update():
-    def fun(x, carry):
-        return None if x[0] < 0 else shifted(x, carry)
-
-    def update(carry, aux, live):
-        assert (aux[live, 0] >= 0).all()
-        return counting(carry, aux, live)
-
-    carry = ejs.Carry(COUNT.initial, update)
-    result = ejs.minimize(ejs.host(fun, on_error="nan"), BOX, CMAES, budget=130, has_aux=True, carry=carry)
-    assert 50 < result.carry["rows"] < 113
+@pytest.mark.parametrize(
+    "fun",
+    [
+        ejs.host(lambda x, carry: None if x[0] < 1 else shifted(x, carry), on_error="nan"),
+        ejs.host(lambda x, carry: shifted(x * np.where(x[0] < 1, np.nan, 1), carry)),
+        lambda x, carry: shifted(x * jnp.where(x[0] < 1, np.nan, 1), carry),
+    ],
+    ids=["a failed call", "a host's nan", "nan"],
+)
+def test_a_row_that_failed_is_left_out_of_the_update(fun):
+    carry = ejs.minimize(fun, BOX, CMAES, budget=130, has_aux=True, carry=COUNT).carry
+    assert 20 < carry["rows"] < 113 and carry["sum"][0] > carry["rows"]
 
 
 def test_each_run_has_its_own_and_every_snapshot_is_measured_under_its_carry(either_loop):
@@ -253,6 +255,33 @@ def test_a_checkpoint_goes_on_from_the_next_item_even_if_the_loader_shuffles(tmp
         assert result.evaluations == 800 and (result.fun == solve(loader()).fun) == (name == "same")
 
 
+def test_a_checkpoint_notices_another_loss_of_its_items_or_another_aux(tmp_path):
+    def solve(centre, offset):
+        def fun(x, data):
+            targets = (data["targets"] - data["targets"].mean()) / data["targets"].std()
+            return data["number"] * bowl(x - centre + targets).mean(), x + offset
+
+        return ejs.minimize(
+            fun, BOX, CMAES, budget=50, has_aux=True, data=loader(), checkpoint=tmp_path / "job"
+        )
+
+    assert solve(0, 0).fun == solve(0, 0).fun
+    for changed in ((1, 0), (0, 1)):
+        with pytest.raises(ValueError, match="different objective"):
+            solve(*changed)
+
+
+def test_waves_begin_the_items_again_or_refuse_an_iterator(monkeypatch):
+    def solve(data):
+        return ejs.minimize(ejs.host(misfit), BOX, CMAES, budget=50, runs=2, data=data)
+
+    together, divided = solve(loader()), Plan.divided
+    monkeypatch.setattr(Plan, "divided", lambda plan, runs, kept, most: divided(plan, runs, kept, 1))
+    chex.assert_trees_all_close(solve([*loader(99)]), together, rtol=1e-5)
+    with pytest.raises(ValueError, match="an iterator as data cannot begin again"):
+        solve(loader())
+
+
 def test_a_shorter_last_minibatch_and_a_buffer_that_is_filled_again_are_read_rightly():
     def refilled():
         buffer = np.zeros((4, 2), np.float32)
@@ -282,7 +311,7 @@ def test_a_loader_that_fails_loses_nothing():
 
     with pytest.raises(OSError, match="gone") as caught:
         ejs.minimize(misfit, BOX, CMAES, budget=800, data=failing())
-    assert caught.value.result.evaluations > 100
+    assert caught.value.result.evaluations > 400  # and not only as far as 32 items before
 
 
 # All three, in a loop of your own.

@@ -43,6 +43,8 @@ def test_refusals_name_the_run():
         ejs.Space.box(ejs.per_run([0, 2]), 1, dim=2)
     with pytest.raises(ValueError, match="leading axis of runs"):
         ejs.Space.box(ejs.per_run([0, 0]), ejs.per_run([1, 1, 1]), dim=2)
+    with pytest.raises(ValueError, match="could be the runs or parts of a point"):
+        ejs.Space.around(ejs.per_run([*LOWER[:2]]))
     space = ejs.Space.box(ejs.per_run([0, 0.5]), 1, dim=2)
     with pytest.raises(ValueError, match="runs=3"):
         ejs.minimize(bowl, space, DE, budget=9, runs=3)
@@ -71,3 +73,6 @@ def test_a_front_stops_once_a_feasible_point_is_as_good_as_the_target_in_every_o
     assert reached.tolist() == [True, False, False] and front.evaluations[0] < 600
     with pytest.raises(TypeError, match="one for each of 2 objectives"):
         solve([1, 2, 3])
+    three = ejs.host(lambda x: x + np.arange(3))
+    front = ejs.minimize_pareto(three, ejs.Space.box(0, 1, dim=1), NSGA2, budget=99, target=[0.5, 9, 9])
+    assert front.status == Status.TARGET
