@@ -397,7 +397,7 @@ def checked_target(target: Any, objectives: int | None = 1) -> Any:
     """`target`, if it is one number, or one for each of several objectives."""
     if not is_traced(target):
         number = np.asarray(target)
-        is_each = objectives != 1 and number.shape == (objectives or max(number.size, 2),)
+        is_each = objectives != 1 and number.shape == (objectives,)
         if number.dtype.kind not in "iuf" or not (number.shape == () or is_each):
             more = "" if objectives == 1 else f", or one for each of {objectives or 'the'} objectives"
             raise TypeError(f"target must be one number{more}, got {target!r}")

@@ -7,9 +7,7 @@ tails. Any other leaf gets plain normal noise. Either way the covariance is the 
 """
 
 import dataclasses
-import functools
 import math
-import operator
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
@@ -24,7 +22,7 @@ from evojax_suite.core.layout import Layout
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import static_field
 from evojax_suite.kernels import random
-from evojax_suite.kernels.factored import Factored, long_axes
+from evojax_suite.kernels.factored import Factored, long_axes, multiplied
 from evojax_suite.kernels.fusion import fusion_barrier, joined
 from evojax_suite.kernels.linalg import matmul
 
@@ -58,7 +56,7 @@ class Perturbed:
     def row(self, index: Any, space: Space) -> Array:
         """One of them, written out in search coordinates."""
         noise = _noise(self.keys[index], space.layout, self.rank, space.dtype)
-        flat = joined([_product(factors).sum(0) for factors in noise])
+        flat = joined([multiplied(factors).sum(0) for factors in noise])
         return space.clip(self.centre + self.amplitude[index] * self.deviation * flat)
 
     def written(self, space: Space) -> Array:
@@ -153,7 +151,7 @@ def called(function: Callable[[Any], Any], row: Perturbed, space: Space) -> tupl
                 first = row.amplitude * deviation.ravel()[0] * factors[0]
                 leaves.append(Factored(centre, [[first, *factors[1:]]], frozenset([name])))
             else:
-                leaves.append(centre + row.amplitude * deviation * _product(factors).sum(0))
+                leaves.append(centre + row.amplitude * deviation * multiplied(factors).sum(0))
                 causes |= {name: "a scale for each weight"} if len(factors) > 1 else {}
     returned, more = rewritten(lambda leaves: function(layout.structure.unflatten(leaves)), leaves)
     return returned, causes | more
@@ -190,16 +188,12 @@ def _noise(key: Array, layout: Layout, rank: int, dtype: Any) -> list[list[Array
     ]
 
 
-def _product(factors: list[Array]) -> Array:
-    return functools.reduce(operator.mul, factors)
-
-
 def _summed(weights: Array, factors: list[Array]) -> Array:
     """Factors have axes (row, rank, ...). They are cut into two groups of about equal size."""
     if len(factors) == 1:
         return matmul(weights, factors[0].reshape(len(weights), -1))
     count, sizes = math.prod(factors[0].shape[:2]), [math.prod(factor.shape[2:]) for factor in factors]
     cut = min(range(1, len(sizes)), key=lambda cut: math.prod(sizes[:cut]) + math.prod(sizes[cut:]))
-    head, tail = (_product(group).reshape(count, -1) for group in (factors[:cut], factors[cut:]))
+    head, tail = (multiplied(group).reshape(count, -1) for group in (factors[:cut], factors[cut:]))
     # A CPU's fastest product wants its left side transposed beforehand.
     return matmul(fusion_barrier(jnp.repeat(weights, count // len(weights)) * head.T), tail).ravel()

@@ -143,7 +143,7 @@ class State:
     """-1 for an objective that is maximised, else 1."""
     target: Array | None
     noise: Any = None
-    """In a noisy run, a `audits.Noise`."""
+    """In a noisy run, an `audits.Noise`."""
     history: dict[str, Any] | None = None
     """What `record` has kept so far. Only the runner uses it."""
     unresolved: Array | None = None

@@ -64,10 +64,10 @@ def ask(task: Task, state: State) -> Batch:
     leading = task.optimizer.objective_args(state.search)
     x = x if task.factored else own_values(state.run.space, written(x, state.run.space))
     keys = noise_keys(state) if task.noisy == "raw" else keys if task.noisy else None
-    carried = (
+    carry, live = (
         (None, None) if state.carry is None else (state.carry.now, state.live & (state.noise.phase < RACE))
     )
-    return Batch(x, leading, keys, carried[0], carried[1], state.noise and state.noise.item)
+    return Batch(x, leading, keys, carry, live, state.noise and state.noise.item)
 
 
 @isolated

@@ -49,19 +49,15 @@ def rows_of(host: Host, names: list[str], returned: Any, count: int) -> list[dic
     if returned is None:
         return [{}] * count
     parts = parts_of(returned, names[1:]) if names[0] == "value" else {names[0]: returned}
-    aux = (
-        {"aux": _each_aux(parts.pop("aux"), count) if host.batched else [parts.pop("aux")]}
-        if "aux" in parts
-        else {}
-    )
-    columns = {
-        name: [
-            as_part(name, one, np).astype(float)
-            for one in (_each(unmasked(part), count) if host.batched else [part])
-        ]
-        for name, part in parts.items()
-    }
-    return [dict(zip(columns | aux, row, strict=True)) for row in zip(*(columns | aux).values(), strict=True)]
+
+    def column(name: str, part: Any) -> list[Any]:
+        if name == "aux":
+            return _each_aux(part, count) if host.batched else [part]
+        each = _each(unmasked(part), count) if host.batched else [part]
+        return [as_part(name, one, np).astype(float) for one in each]
+
+    columns = [column(name, part) for name, part in parts.items()]
+    return [dict(zip(parts, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
 def _each_aux(aux: Any, count: int) -> list[Any]:
@@ -74,10 +70,7 @@ def _each_aux(aux: Any, count: int) -> list[Any]:
         if isinstance(aux, dict):
             return [dict(zip(aux, row, strict=True)) for row in rows]
         return [*map(getattr(aux, "_make", tuple), rows)]
-    if isinstance(aux, str) or (len(aux) if isinstance(aux, list) else np.shape(aux)[:1]) not in (
-        count,
-        (count,),
-    ):
+    if ((len(aux),) if isinstance(aux, list) else np.shape(aux)[:1]) != (count,):
         raise ValueError(
             f"a batched function's aux must have an item for each of {count} points, got {aux!r}"
         )

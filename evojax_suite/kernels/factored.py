@@ -35,7 +35,7 @@ class Factored:
 
     def written(self) -> Array:
         """As a plain array."""
-        return self.plus(self.base, _product)
+        return self.plus(self.base, multiplied)
 
     def plus(self, shared: Array, part: Callable[[Term], Array]) -> Array:
         """`shared`, and `part` of each rank's factors."""
@@ -132,7 +132,7 @@ def product(weight: Factored, side: int, other: Array, dot: Callable[..., Array]
         far = [
             factor.reshape(*places[0], *(factor.shape[axis] for axis in free), *places[1]) for factor in far
         ]
-        return _product([times(near), *(factor.astype(shared.dtype) for factor in far)])
+        return multiplied([times(near), *(factor.astype(shared.dtype) for factor in far)])
 
     return weight.plus(shared, part)
 
@@ -160,7 +160,7 @@ def convolution(x: Array, kernel: Factored, shared: Array, options: dict[str, An
     def part(factors: Term) -> Array:
         mixing, factors = _parted(factors, [inputs], shape, x.dtype)
         spreading, factors = _parted(factors, [outputs], shape, x.dtype)
-        weights = _product(
+        weights = multiplied(
             [jnp.ones([1 if a in of_kernel[:2] else n for a, n in enumerate(shape)], x.dtype), *factors]
         )
         mixed = jnp.sum(x * mixing.ravel(), -1)
@@ -191,12 +191,13 @@ def look_up(table: Factored, indices: Array, shared: Array, options: dict[str, A
         if options["mode"] == lax.GatherScatterMode.FILL_OR_DROP:
             indexed = [size if axis in numbers.start_index_map else 1 for axis, size in enumerate(shape)]
             found.append(taken(jnp.ones(indexed, shared.dtype), mode="fill", fill_value=0))
-        return _product(found)
+        return multiplied(found)
 
     return table.plus(shared, part)
 
 
-def _product(factors: Term) -> Array:
+def multiplied(factors: Term) -> Array:
+    """Their product, broadcast."""
     return functools.reduce(operator.mul, factors)
 
 
@@ -210,7 +211,7 @@ def _parted(factors: Term, axes: list[int], shape: tuple[int, ...], dtype: Any =
         [size if axis in axes else 1 for axis, size in enumerate(shape)], dtype or factors[0].dtype
     )
     near = [factor for factor in factors if _varies(factor.shape, axes)]
-    return _product([ones, *near]), [factor for factor in factors if not _varies(factor.shape, axes)]
+    return multiplied([ones, *near]), [factor for factor in factors if not _varies(factor.shape, axes)]
 
 
 def _blocks(old: tuple[int, ...], new: tuple[int, ...]) -> list[tuple[list[int], list[int]]]:

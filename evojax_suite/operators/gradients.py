@@ -67,10 +67,14 @@ def traces(mean: Array, deviation: Array, run: Run) -> dict[str, Array]:
     return {"mean": run.space.decode(run.space.clip(repair.fold(mean, run.space))), "sigma": deviation}
 
 
-def require_optax(owner: str, optimizer: Any) -> None:
-    """Refuse anything but an optax optimizer or None."""
+def require_optax(
+    owner: str, optimizer: Any, rate: Any = None, rate_is_for: str = "the default Adam"
+) -> None:
+    """Refuse anything but an optax optimizer or None, and one beside a learning rate that it would ignore."""
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(f"{owner}'s optimizer must be from optax, like optax.adam(0.01), got {optimizer!r}")
+    if optimizer is not None and rate is not None:
+        raise ValueError(f"{owner}'s learning_rate is for {rate_is_for}; give yours to the optimizer")
 
 
 def optax_step(
@@ -98,7 +102,5 @@ def rises(score: Score) -> Array:
 
     Ranks scaled to a range of 1 stand in for the values.
     """
-    ranks, count = score.ranks(), len(score.penalty)
-    plus, minus = score[: count // 2], score[count // 2 :]
-    rise = jnp.where(plus.beats(minus) | minus.beats(plus), ranks[: count // 2] - ranks[count // 2 :], 0)
-    return rise.astype(score.value.dtype) / (count - 1) / count
+    count = len(score.penalty)
+    return differences(score, score.ranks()).astype(score.value.dtype) / (count - 1) / count

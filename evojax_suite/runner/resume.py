@@ -193,9 +193,8 @@ def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Sear
     own = found & ~np.apply_along_axis(lambda point: bytes(point) in trusted, 2, x)
     measured = found & (violation < np.inf)
     is_partial = not search.task.fun and any(isinstance(each, Host | bool) for each in task.limits.values())
-    varies = (
-        task.noisy or task.is_audited or passes_arguments(task.optimizer)
-    )  # what `fun` returned was a draw, or of a moment
+    # What `fun` returned may have been a draw, or of a moment.
+    varies = task.noisy or task.is_audited or passes_arguments(task.optimizer)
 
     def errors(x: np.ndarray) -> dict[str, np.ndarray]:
         now, errors = evaluator.again(search, search.own_runs, x), {}

@@ -146,8 +146,10 @@ class Auto(Optimizer[Entries]):
         )
 
     def specialised(self, space: Space, noisy: bool) -> Optimizer[Any]:
+        if not noisy:
+            return self
         kind = noisy_large.LargeNoisyES if noisy_large.suits(space) else NoisyES
-        return kind(sigma=self.sigma, at_once=self.population) if noisy else self
+        return kind(sigma=self.sigma, at_once=self.population)
 
     def for_workers(self, workers: int) -> Self:
         return self if self.population or workers == 1 else replace(self, population=workers)

@@ -66,9 +66,7 @@ class ARS(Optimizer[ARSState]):
     def __post_init__(self) -> None:
         super().__post_init__()
         gradients.require_pairs("ARS", self.population)
-        gradients.require_optax("ARS", self.optimizer)
-        if self.optimizer is not None and self.learning_rate is not None:
-            raise ValueError("ARS's learning_rate is for its plain steps; give yours to the optimizer")
+        gradients.require_optax("ARS", self.optimizer, self.learning_rate, "its plain steps")
 
     def start(self, key: Array, run: Run) -> tuple[ARSState, Array]:
         mean_key, sample_key = random.split(key)

@@ -76,9 +76,7 @@ class EGGROLL(Optimizer[EGGROLLState], Perturbing):
     def __post_init__(self) -> None:
         super().__post_init__()
         gradients.require_pairs("EGGROLL", self.population)
-        gradients.require_optax("EGGROLL", self.optimizer)
-        if self.optimizer is not None and self.learning_rate is not None:
-            raise ValueError("EGGROLL's learning_rate is for the default Adam; give yours to the optimizer")
+        gradients.require_optax("EGGROLL", self.optimizer, self.learning_rate)
 
     def start(self, key: Array, run: Run) -> tuple[EGGROLLState, Any]:
         mean_key, sample_key = random.split(key)

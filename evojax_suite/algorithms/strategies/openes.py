@@ -62,9 +62,7 @@ class OpenES(Optimizer[OpenESState]):
     def __post_init__(self) -> None:
         super().__post_init__()
         gradients.require_pairs("OpenES", self.population)
-        gradients.require_optax("OpenES", self.optimizer)
-        if self.optimizer is not None and self.learning_rate is not None:
-            raise ValueError("OpenES's learning_rate is for the default Adam; give yours to the optimizer")
+        gradients.require_optax("OpenES", self.optimizer, self.learning_rate)
 
     def start(self, key: Array, run: Run) -> tuple[OpenESState, Array]:
         mean_key, sample_key = random.split(key)
