@@ -122,8 +122,9 @@ def trajectories():
         yield Task(name, problem.fun, 50_000, targets, *box, runs=8)
 
 
-def fits(folder):
-    """NIST's non-linear regression files, in a box ten times their starting values, to six digits."""
+def nist(folder):
+    """NIST's non-linear regression files: a task with a box ten times their starting values and a target of
+    six digits, its residuals, and the certified deviations."""
     functions = {name: getattr(np, name) for name in ("exp", "cos", "sin", "arctan", "pi")}
     for path in sorted(Path(folder).glob("*.dat")):
         text = path.read_text()
@@ -133,16 +134,24 @@ def fits(folder):
             continue
         formula = re.search(r"(?s)\n\s+y\s+=(.*?)\+\s+e\s", text)[1]
         model = compile(" ".join(formula.split()).replace("[", "(").replace("]", ")"), path.name, "eval")
-        starts = np.array(re.findall(r"b\d+ =\s+(\S+)\s+(\S+)", text), float)
+        table = np.array(re.findall(r"b\d+ =\s+(\S+)\s+(\S+)\s+(\S+)\s+(\S+)", text), float)
         y, x = np.loadtxt(text.splitlines()[60:], unpack=True)
 
-        def misfit(b, model=model, x=x, y=y):
+        def residuals(b, model=model, x=x, y=y):
             names = {f"b{i + 1}": value for i, value in enumerate(b)} | functions
-            return np.sum((eval(model, {"__builtins__": {}, "x": x} | names) - y) ** 2)
+            return eval(model, {"__builtins__": {}, "x": x} | names) - y
 
-        certified = float(re.search(r"Residual Sum of Squares:\s+(\S+)", text)[1])
+        def misfit(b, residuals=residuals):
+            return np.sum(residuals(b) ** 2)
+
+        certified, starts = float(re.search(r"Residual Sum of Squares:\s+(\S+)", text)[1]), table[:, :2]
         box = 10 * starts.min(1).clip(max=0), 10 * starts.max(1).clip(min=0)
-        yield Task(path.stem, misfit, 5_000 * len(starts), np.array([certified * (1 + 1e-6)]), *box, runs=8)
+        task = Task(path.stem, misfit, 5_000 * len(starts), np.array([certified * (1 + 1e-6)]), *box, runs=8)
+        yield task, residuals, table[:, 2:].T
+
+
+def fits(folder):
+    return (task for task, *_ in nist(folder))
 
 
 # No rule of the default was chosen on these two.

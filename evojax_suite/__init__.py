@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from evojax_suite import problems as problems
     from evojax_suite import study as study
     from evojax_suite.core.carry import Carry as Carry
+    from evojax_suite.core.fit import Fit as Fit
     from evojax_suite.core.optimizer import Optimizer as Optimizer
     from evojax_suite.core.per_run import per_run as per_run
     from evojax_suite.core.record import Record as Record
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from evojax_suite.dynamic.changes import Changes as Changes
     from evojax_suite.evaluate.host import ObjectiveError as ObjectiveError
     from evojax_suite.evaluate.host import host as host
+    from evojax_suite.runner.least_squares import least_squares as least_squares
     from evojax_suite.runner.minimize import minimize as minimize
     from evojax_suite.runner.minimize import minimize_pareto as minimize_pareto
     from evojax_suite.runner.scipy_method import scipy_method as scipy_method
@@ -37,6 +39,7 @@ _HOMES = {
     "Carry": "core.carry",
     "Changes": "dynamic.changes",
     "Choice": "core.variables",
+    "Fit": "core.fit",
     "Integer": "core.variables",
     "ObjectiveError": "evaluate.host",
     "Optimizer": "core.optimizer",
@@ -48,6 +51,7 @@ _HOMES = {
     "State": "core.state",
     "Status": "core.status",
     "host": "evaluate.host",
+    "least_squares": "runner.least_squares",
     "minimize": "runner.minimize",
     "minimize_pareto": "runner.minimize",
     "per_run": "core.per_run",

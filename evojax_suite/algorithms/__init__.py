@@ -26,6 +26,8 @@ if TYPE_CHECKING:  # for editors and type checkers; the classes load on first us
     from evojax_suite.algorithms.genetic.ga import GA as GA
     from evojax_suite.algorithms.genetic.sbx_prime import SBXPrime as SBXPrime
     from evojax_suite.algorithms.local.bfgs import BFGS as BFGS
+    from evojax_suite.algorithms.local.gauss_newton import GaussNewton as GaussNewton
+    from evojax_suite.algorithms.local.lbfgs import LBFGS as LBFGS
     from evojax_suite.algorithms.local.sqp import SQP as SQP
     from evojax_suite.algorithms.pareto.acd import MOEADACD as MOEADACD
     from evojax_suite.algorithms.pareto.auto import AutoPareto as AutoPareto
@@ -50,6 +52,7 @@ if TYPE_CHECKING:  # for editors and type checkers; the classes load on first us
     from evojax_suite.algorithms.strategies.crfmnes import CRFMNES as CRFMNES
     from evojax_suite.algorithms.strategies.eggroll import EGGROLL as EGGROLL
     from evojax_suite.algorithms.strategies.fcmaes import FCMAES as FCMAES
+    from evojax_suite.algorithms.strategies.lm_maes import LMMAES as LMMAES
     from evojax_suite.algorithms.strategies.lq_cmaes import LQCMAES as LQCMAES
     from evojax_suite.algorithms.strategies.lra_cmaes import LRACMAES as LRACMAES
     from evojax_suite.algorithms.strategies.openes import OpenES as OpenES

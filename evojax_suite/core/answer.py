@@ -12,6 +12,7 @@ import numpy as np
 from evojax_suite.core.trees import pytree
 
 KINDS = ("constraints", "equalities")
+VECTORS = (*KINDS, "residuals")
 EQUALITY_TOLERANCE = 1e-4
 """That of the CEC 2006 competition."""
 
@@ -30,15 +31,17 @@ class Answer:
     """A vector of values that must be <= 0."""
     equalities: Any = None
     """A vector of values that must be 0."""
+    residuals: Any = None
+    """In `least_squares`, the vector that the value is worked out from."""
     aux: Any = None
     """With `has_aux`, the function's other outputs. A host function's are known by their tickets."""
     carry: Any = None
     """For a whole batch, the carry that its aux leads to."""
 
     def cast(self, change: Callable[[Any], Any]) -> Self:
-        """With this change to its values and constraints."""
+        """With this change to its values, constraints and residuals."""
         return replace(
-            self, **{name: jax.tree.map(change, getattr(self, name)) for name in ("value", *KINDS)}
+            self, **{name: jax.tree.map(change, getattr(self, name)) for name in ("value", *VECTORS)}
         )
 
     def merged(self, tolerance: float, xp: Any) -> Self:
@@ -61,32 +64,35 @@ class Answer:
         return None if self.constraints is None else xp.maximum(self.constraints, 0).sum(-1)
 
 
-def parts_of(returned: Any, kinds: list[str]) -> dict[str, Any]:
-    """What `fun` returned, by `Answer`'s names, if these other parts come with its value."""
+def parts_of(returned: Any, kinds: list[str], lead: str = "value") -> dict[str, Any]:
+    """What `fun` returned, by `Answer`'s names, if these other parts come with its value or its residuals."""
     if "aux" in kinds:
         if not isinstance(returned, tuple | list) or len(returned) != 2:
-            first = "(value, " + ", ".join(kinds[:-1]) + ")" if kinds[:-1] else "value"
+            first = f"({lead}, {', '.join(kinds[:-1])})" if kinds[:-1] else lead
             raise TypeError(f"with has_aux=True, fun must return a pair, ({first}, aux), got {returned!r}")
-        return parts_of(returned[0], kinds[:-1]) | {"aux": returned[1]}
+        return parts_of(returned[0], kinds[:-1], lead) | {"aux": returned[1]}
     if not kinds:
-        return {"value": returned}
+        return {lead: returned}
     if not isinstance(returned, tuple | list) or len(returned) != 1 + len(kinds):
         words = {"constraints": ", constraint values", "equalities": ", equality values"}
         flags = " and ".join(f"{kind}=True" for kind in kinds)
         raise TypeError(
-            f"with {flags}, fun must return (value{''.join(map(words.__getitem__, kinds))}), got {returned!r}"
+            f"with {flags}, fun must return ({lead}{''.join(map(words.__getitem__, kinds))}), got {returned!r}"
         )
-    return dict(zip(("value", *kinds), returned, strict=True))
+    return dict(zip((lead, *kinds), returned, strict=True))
 
 
 def as_part(name: str, returned: Any, xp: Any) -> Any:
-    """One point's value as a real array, a scalar if it holds one number; or its constraints as a vector."""
+    """One point's value as a real array, a scalar if it holds one number; or another part as a vector."""
     if name == "aux":
         return returned
     if name == "value":
         return _as_numbers("fun", returned, xp)
     leaves = [_as_numbers(name, leaf, xp) for leaf in jax.tree.leaves(returned, lambda node: node is None)]
-    if any(leaf.dtype == bool for leaf in leaves):
+    if name == "residuals":
+        if not sum(leaf.size for leaf in leaves):
+            raise ValueError(f"residuals must return at least one number, got {returned!r}")
+    elif any(leaf.dtype == bool for leaf in leaves):
         met = "0" if name == "equalities" else "<= 0"
         raise TypeError(f"{name} must return numbers that are {met} when feasible, got True or False")
     return xp.concatenate([leaf.ravel() for leaf in leaves]) if leaves else xp.zeros(0)

@@ -13,15 +13,27 @@ from evojax_suite.core import validation
 from evojax_suite.core.layout import Layout, as_arrays, matched_by_label
 from evojax_suite.core.trees import is_traced
 from evojax_suite.core.variables import Choice, Integer, Kinds, Real, labels_of
+from evojax_suite.kernels import ranges
 
 FIRST_STEP = 0.3
 """The usual first step, as a share of `Space.width`. Where a `scale` is given, that step is `scale`."""
+# A box is vast if it is so many times as wide as x0 is large. Without an x0, one bound that large on each side
+# of 0 stands for none.
+_VAST, _NO_BOUND = 1e6, 1e15
 _NEEDED = ("lower", "upper", "log", "integer")
 
 
 def vast(dtype: DTypeLike) -> float:
     """What stands for no bound. Its square is finite, even if the objective falls for ever."""
     return float(np.finfo(dtype).max) ** 0.45
+
+
+def is_vast(space: Any) -> Any:
+    """Mask of a space's real variables whose bounds are finite, and far beyond their starting region."""
+    far = ranges.by_range(space.point_dtype, vast(np.float32), vast(space.point_dtype))
+    is_open = (abs(abs(space.low) - far) < far / 1000) | (abs(abs(space.high) - far) < far / 1000)
+    is_real = True if space.integer is None else ~space.integer
+    return (space.high - space.low > _VAST / 10 * space.width) & ~is_open & is_real
 
 
 def require_width(dtype: DTypeLike) -> None:
@@ -50,18 +62,25 @@ def box(
     def require(holds: Any, message: str) -> None:
         _require(holds, message, layout, flat)
 
-    open_below, open_above, largest = lower == -np.inf, upper == np.inf, np.finfo(dtype).max / 16
+    largest = float(np.finfo(dtype).max)
     require(
-        (open_below | (abs(lower) < largest)) & (open_above | (abs(upper) < largest)),
-        f"lower and upper must be finite in {dtype}, or else -inf and inf",
+        (lower <= largest) & (upper >= -largest),
+        f"lower and upper must be numbers with a {dtype} between them",
     )
     require(lower <= upper, "lower must not exceed upper")
     require(~is_log | (lower > 0), "a log-scaled variable needs lower > 0")
     far = np.where(is_integer, 1 / np.finfo(dtype).eps, vast(dtype)).astype(dtype)
-    # Traced bounds cannot be seen, so they count as finite unless a scale is given.
+    endless = np.where(is_integer, 1e18, np.inf).astype(dtype)
+    no_lower, no_upper = lower <= -endless, upper >= endless
+    open_below, open_above = _stand_ins(lower, upper, x0, largest / 16, xp)
+    is_plain = ~(is_log | is_integer)
+    open_below, open_above = no_lower | (open_below & is_plain), no_upper | (open_above & is_plain)
     is_open = open_below | open_above
-    has_region = "scale" in flat or (not is_traced((given["lower"], given["upper"])) and _any_infinite(given))
-    lower, upper = xp.where(open_below, -far, lower), xp.where(open_above, far, upper)
+    has_region = "scale" in flat or (_may_be_open(given) if is_traced(flat) else bool(is_open.any()))
+    # Sums and differences of bounds must be finite too.
+    reach = xp.where(is_log | (xp.maximum(lower, -upper) > largest / 32), largest, largest / 16)
+    lower = xp.where(no_lower, -far, xp.maximum(lower, -reach))
+    upper = xp.where(no_upper, far, xp.minimum(upper, reach))
     require(lower <= upper, f"beside an infinite bound, the other must be within ±{vast(dtype):.0e}")
     if "x0" in flat:
         require((gaps & (x0 != x0)) | ((lower <= x0) & (x0 <= upper)), "x0 must lie between lower and upper")
@@ -162,9 +181,23 @@ def of(variables: Any, dtype: DTypeLike | None) -> dict[str, Any]:
     }
 
 
-def _any_infinite(given: dict[str, Any]) -> bool:
+def _stand_ins(lower: Any, upper: Any, x0: Any, limit: float, xp: Any) -> tuple[Any, Any]:
+    """For each side, whether its bound is too far away to say anything of a variable's size."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        reach = _VAST / 2 * xp.maximum(abs(x0), 1)
+        both = (x0 != x0) & (lower <= -_NO_BOUND) & (upper >= _NO_BOUND)
+        below = (x0 - lower > reach) | ((x0 != x0) & (lower < -limit) & (abs(upper) < _NO_BOUND))
+        above = (upper - x0 > reach) | ((x0 != x0) & (upper > limit) & (abs(lower) < _NO_BOUND))
+    return both | below, both | above
+
+
+def _may_be_open(given: dict[str, Any]) -> bool:
+    """Under a trace. Traced bounds cannot be seen, so they count as finite unless a scale is given."""
     bounds = [as_arrays(name, given[name]) for name in ("lower", "upper")]
-    return any(np.isinf(np.asarray(leaf, float)).any() for leaf in jax.tree.leaves(bounds))
+    least = _VAST / 2 if "x0" in given else _NO_BOUND
+    return not is_traced(bounds) and any(
+        (abs(np.asarray(leaf, float)) >= least).any() for leaf in jax.tree.leaves(bounds)
+    )
 
 
 def _read(

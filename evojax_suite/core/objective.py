@@ -43,11 +43,17 @@ def answer_at(task: Task, x: Any, leading: tuple[Any, ...] = (), key: Any = None
     if isinstance(x, Perturbed):
         return called(lambda point: answer_at(task, point, leading, key, **given), x, task.space)[0]
     noise = {} if key is None else {"key": jax.random.wrap_key_data(key, impl="threefry2x32")}
-    parts = parts_of(_call("fun", task.fun, x, *leading, *task.args, **noise, **given), task.parts)
+    parts = parts_of(_call("fun", task.fun, x, *leading, *task.args, **noise, **given), task.parts, task.lead)
     require_numbers("aux", parts.get("aux"), "; only a host function's may hold other objects")
     parts |= {kind: _call(kind, limit, x) for kind, limit in task.called.items()}
     with standard_promotion():
-        return Answer(**{name: as_part(name, part, jnp) for name, part in parts.items()})
+        parts = {name: as_part(name, part, jnp) for name, part in parts.items()}
+        if task.loss is not None:
+            parts["residuals"] = parts["residuals"].astype(task.space.dtype)
+            parts["value"] = task.loss.total(parts["residuals"], jnp)
+        if task.keeps_feasible:
+            parts["value"] = jnp.where(jnp.all(parts["constraints"] <= 0), parts["value"], jnp.nan)
+        return Answer(**parts)
 
 
 def answers_at(task: Task, x: Any, leading: tuple[Any, ...] = (), keys: Any = None, **given: Any) -> Answer:

@@ -95,7 +95,7 @@ class Space:
                 are left out count as False.
             x0: a first point to evaluate, and to search from.
             scale: about how long the first steps are. By default it follows the range or, where that is
-                infinite, the distance from `x0` to the one bound or to 0.
+                infinite or a million times the size of `x0`, the distance from `x0` to the near bound or to 0.
             dim: the number of variables, when both bounds are scalars.
             dtype: float32 or float64; by default that of the arrays given, else JAX's default. A host
                 function can have float64 whatever JAX's mode.
@@ -285,7 +285,7 @@ class Space:
         xp: Any = np if isinstance(flat, np.ndarray) and not is_traced(self) else jnp
         far = bounds.vast(self.point_dtype)
         far = far if self.integer is None else xp.where(self.integer, 1 / self.eps, far)
-        return self.layout.unflatten(xp.where(abs(flat) >= 0.999 * far, none, flat))
+        return self.layout.unflatten(xp.where(abs(abs(flat) - far) <= far / 1000, none, flat))
 
     def __repr__(self) -> str:
         kind = "of" if self.kinds else "box" if self.bounded else "around"

@@ -63,6 +63,12 @@ class Run:
     known: Known | None = None
     horizon: Array | None = None
     """Under a time limit, the evaluations that the run is likely to reach."""
+    skipped: Array | None = None
+    """With `keep_feasible`, how many batches have cost nothing. A row outside the constraints then has the
+    largest float as its value."""
+    residuals: Array | None = None
+    """In `least_squares`, a row of them for each row told, whose squares add up to its value. Outside
+    `update` there are no rows."""
 
     def with_constraints(self, values: Array) -> "Run":
         """With a row of constraint values for each row told."""
@@ -152,6 +158,8 @@ class State:
     """With an aux, `outputs.Outputs`."""
     carry: Any = None
     """With a carry, `carry.Carried`."""
+    fit: Any = None
+    """In `least_squares`, `fitting.Fitted`."""
     answer: Any = None
     """While a batch is told, its `Answer`."""
 
@@ -159,6 +167,11 @@ class State:
     def done(self) -> Array:
         """Whether the run has ended."""
         return self.status != Status.RUNNING.value
+
+    @property
+    def rests(self) -> Array:
+        """Whether the algorithm has nothing to learn from the rows that await values."""
+        return self.done if self.fit is None else self.done | self.fit.is_surveying
 
 
 def as_count(name: str, count: Any) -> Any:

@@ -46,6 +46,9 @@ class Task:
     equalities: Any = static_field(default=None)
     """For each kind a function, or True if `fun` returns its values."""
     tolerance: float = static_field(default=EQUALITY_TOLERANCE)
+    keeps_feasible: bool = static_field(default=False)
+    loss: Any = static_field(default=None)
+    """If `fun` returns residuals, their `Loss`."""
     noisy: bool | str = static_field(default=False)
     runs: int | None = static_field(default=None)
     """None for one run whose result has no axis of runs."""
@@ -60,6 +63,8 @@ class Task:
     """How many constraint values the search gets for a row: all, or one for their summed violation."""
     pairs: int = static_field(default=0)
     """How many equalities are among them, as two columns each."""
+    residuals: int = static_field(default=0)
+    """How many a point has."""
     workers: int = static_field(default=0)
     """How many calls of a host function are under way at once, if the user has said."""
     recalls: bool = static_field(default=False)
@@ -100,6 +105,11 @@ class Task:
         return self.returned + ["aux"] * self.has_aux
 
     @property
+    def lead(self) -> str:
+        """What `fun` returns first."""
+        return "value" if self.loss is None else "residuals"
+
+    @property
     def is_audited(self) -> bool:
         """Whether the result is an estimate from repeated draws."""
         return self.noisy not in (False, "raw") or self.carry is not None or self.supply is not None
@@ -122,12 +132,18 @@ class Task:
         unused: Any = {name: getattr(whole, name) for name in _UNUSED} | {"args": args}
         return dataclasses.replace(self, **unused)
 
+    @property
+    def is_sized_by_answers(self) -> bool:
+        """Whether a bound task's state depends on how many constraint values or residuals a point has."""
+        return self.loss is not None or bool(self.columns and self.optimizer.reads_constraints)
+
     def with_counts(self, counts: dict[str, int]) -> Self:
-        """A bound task, once it is known how many values a point has of each kind of constraint."""
-        if not self.optimizer.reads_constraints:
+        """A bound task, once it is known how many values a point has of each kind."""
+        if not self.is_sized_by_answers:
             return self
-        pairs = counts.get("equalities", 0)
-        return dataclasses.replace(self, columns=counts.get("constraints", 0) + 2 * pairs, pairs=pairs)
+        pairs, residuals = counts.get("equalities", 0), counts.get("residuals", 0)
+        columns = counts.get("constraints", 0) + 2 * pairs
+        return dataclasses.replace(self, columns=columns, pairs=pairs, residuals=residuals)
 
 
 def refuse_pairs(task: Task, known: Any, has_aux: bool, changes: Any = None) -> None:
@@ -140,6 +156,11 @@ def refuse_pairs(task: Task, known: Any, has_aux: bool, changes: Any = None) -> 
         raise ValueError(
             f"{drifts} is not for an objective that changes: an estimate needs one that holds still"
         )
+    if task.keeps_feasible and not callable(task.constraints):
+        given = "constraints=True comes too late" if task.constraints else "equalities cannot be kept"
+        raise ValueError(f"keep_feasible needs a function as constraints, to ask before fun; {given}")
+    if task.keeps_feasible and changes is not None:
+        raise ValueError("keep_feasible is not for an objective that changes, whose clock counts every row")
     if drifts and task.noisy == "raw":
         raise ValueError(
             f'with {drifts} the result is an estimate, so noisy cannot be "raw"; give noisy=True'

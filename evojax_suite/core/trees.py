@@ -95,6 +95,14 @@ def join(parts: list[T]) -> T:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
+def with_leaves_of(old: Any, new: T) -> T:
+    """`new`, with each of `old`'s leaves that has a place of its own shape there."""
+    kept = dict(jax.tree.leaves_with_path(old))
+    return jax.tree.map_with_path(
+        lambda path, leaf: kept[path] if path in kept and kept[path].shape == leaf.shape else leaf, new
+    )
+
+
 def flattened(function: Callable[..., T], *args: Any) -> tuple[Callable[..., T], list[Any]]:
     """The function as one of its arguments' leaves, and those leaves.
 

@@ -7,12 +7,13 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from evojax_suite.core.answer import KINDS, Answer
+from evojax_suite.core.answer import VECTORS, Answer
 from evojax_suite.core.trees import join, take
 
 # How far a trial has come. The functions are called in this order.
 BLANK, HAS_CONSTRAINTS, HAS_EQUALITIES, DONE, FREE = range(5)
-"""Padding and dead rows stay BLANK. FREE is an answer from memory, for which its run is not charged."""
+"""Padding and dead rows stay BLANK. FREE is an answer for which its run is not charged: one from memory,
+or with `keep_feasible`, the lack of one."""
 NOWHERE = -1
 
 
@@ -50,8 +51,8 @@ class Trials:
 
     @property
     def widths(self) -> dict[str, int]:
-        """How many values a row has of each kind of constraint that there is."""
-        parts = {kind: getattr(self.answer, kind) for kind in KINDS}
+        """How many values a row has of each kind of constraint that there is, and of any residuals."""
+        parts = {kind: getattr(self.answer, kind) for kind in VECTORS}
         return {kind: part.shape[-1] for kind, part in parts.items() if part is not None}
 
     def fill(self, place: int, parts: dict[str, Any], state: int) -> None:

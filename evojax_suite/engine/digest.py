@@ -95,6 +95,11 @@ def _as_numpy(array: Any) -> np.ndarray:
     return np.asarray(jax.device_get(array))
 
 
+@functools.lru_cache(maxsize=1024)
+def _described(kind: jax.core.ShapedArray) -> str:
+    return f"{kind!r}{kind.sharding}{kind.memory_space};"
+
+
 @functools.cache
 def _computing(names: tuple[str, ...]) -> list[str]:
     return sorted(name for name in names if _REPORTING.isdisjoint(name.split("_")))
@@ -150,7 +155,7 @@ class _Reader:
         elif isinstance(value, Jaxpr | ClosedJaxpr):
             self._read_jaxpr(value)
         elif isinstance(value, jax.core.ShapedArray):
-            self.words.append(f"{value!r}{value.sharding}{value.memory_space};")
+            self.words.append(_described(value))
         elif isinstance(value, np.ndarray | jax.Array) and _is_readable(value):
             self.words.append(value)
         elif isinstance(value, type | Primitive) and not self.follow_code:

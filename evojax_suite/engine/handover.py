@@ -48,7 +48,7 @@ class Halves:
             old = rows[COMMON].read(common) if common else None
             first = replace(first, search={COMMON: old}) if common else first
             agenda, _ = _agenda(getattr(steps, self.step), task, first, *answer)
-            due = jnp.where(first.done, 0, agenda.due) if common else agenda.due
+            due = jnp.where(first.rests, 0, agenda.due) if common else agenda.due
             inputs = [rows[name].copied(agenda.inputs[name]) for name in self.moves.inputs(self.step)]
             return due, rows[COMMON].copied(agenda.state[COMMON], common, old), inputs
 

@@ -18,7 +18,7 @@ from evojax_suite.core.layers.stack import stacked
 from evojax_suite.core.per_run import is_per_run
 from evojax_suite.core.state import State
 from evojax_suite.core.task import Task
-from evojax_suite.core.trees import join, size_in_bytes, take
+from evojax_suite.core.trees import join, size_in_bytes, take, with_leaves_of
 from evojax_suite.engine import plan as plans
 from evojax_suite.engine.compiler import Source, Workshop, tracing_under
 from evojax_suite.engine.packing import Packing
@@ -106,11 +106,13 @@ class Search:
         return type(self)(task, self._plan)
 
     def begun_again(self, task: Task) -> Self:
-        """These runs from their start, for a task with other numbers of values."""
+        """These runs, for a task with other numbers of values. Whatever has another shape in it begins anew."""
         search = self.with_task(task)
         search._programs.seconds = self.compiling
         search._compile(*search._usual)
         search.start(self.indices)
+        if self.read(lambda state: state.run.generation).any():
+            search.start(self.indices, with_leaves_of(self.export(), search.export()))
         return search
 
     @property

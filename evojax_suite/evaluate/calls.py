@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from evojax_suite.core.answer import as_part, parts_of, unmasked
+from evojax_suite.core.answer import KINDS, as_part, parts_of, unmasked
 from evojax_suite.core.space import Space
 from evojax_suite.evaluate.host import Host
 
@@ -48,12 +48,18 @@ def rows_of(host: Host, names: list[str], returned: Any, count: int) -> list[dic
     """For each point of a call, the parts of an `Answer` that its function gives. If it failed, none."""
     if returned is None:
         return [{}] * count
-    parts = parts_of(returned, names[1:]) if names[0] == "value" else {names[0]: returned}
+    parts = parts_of(returned, names[1:], names[0]) if names[0] not in KINDS else {names[0]: returned}
 
     def column(name: str, part: Any) -> list[Any]:
         if name == "aux":
             return _each_aux(part, count) if host.batched else [part]
-        each = _each(unmasked(part), count) if host.batched else [part]
+        each = [part]
+        if host.batched:
+            each = (
+                _each_aux(part, count)
+                if name == "residuals" and isinstance(part, dict)
+                else _each(unmasked(part), count)
+            )
         return [as_part(name, one, np).astype(float) for one in each]
 
     columns = [column(name, part) for name, part in parts.items()]

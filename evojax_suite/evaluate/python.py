@@ -55,7 +55,9 @@ class Python(Evaluator):
             self._args = jax.tree.map(_on_host, task.args, is_leaf=is_per_run)
         self._objectives = task.objectives or setup.get("objectives")
         self._counts: dict[str, int] = {}
-        """How many values the first sound answer had, by kind of constraint."""
+        """How many values the first sound answer had, of each kind of constraint and of residuals."""
+        self._vectors = [*task.limits, *["residuals"] * (task.loss is not None)]
+        self._has_told = False
         self._open: tuple[Any, Any] = (None, None)
         """The search and the batch that the journal's open trials are for."""
         self._cloakroom = Cloakroom() if task.has_aux else None
@@ -77,16 +79,19 @@ class Python(Evaluator):
             task,
             objectives=self._objectives or 2,
             workers=setup.get("workers", max(host.workers or 0 for host in hosts)),
-            recalls=remembers or bool(known and not varies),
+            recalls=remembers or bool(known and not varies) or task.keeps_feasible,
             aux=self._cloakroom and np.int32(0),
         )
         task = _widened(task, known) if setup.get("float64", True) else for_engine(task, known)
         self._counts_limits = False
         if known is not None:
             task = task.with_counts(known.widths)
-        elif task.columns and task.optimizer.reads_constraints:
+        elif task.is_sized_by_answers:
             self._counts_limits = (columns := setup.get("constraints")) is None
-            task = replace(task, columns=1 if columns is None else columns, pairs=setup.get("equalities", 0))
+            columns = task.columns if columns is None else columns
+            residuals = setup.get("residuals", int(task.loss is not None))
+            task = replace(task, columns=columns, pairs=setup.get("equalities", 0), residuals=residuals)
+            self._counts |= {"residuals": residuals} if residuals and not self._counts_limits else {}
         self.task = task
         search = searches.for_python(task, devices, self.is_counted)
         if (task.keeps_calls or task.has_aux) and search.is_a_share:
@@ -97,7 +102,7 @@ class Python(Evaluator):
 
     @property
     def is_counted(self) -> bool:  # type: ignore[override]
-        return self._objectives is not None and not self._counts_limits
+        return self._objectives is not None and (self._has_told or not self._counts_limits)
 
     def answer(self, search: Search, deadline: float, pause: Pause) -> tuple[Any, ...] | None:
         self._opened(search)
@@ -109,7 +114,7 @@ class Python(Evaluator):
                 return None
         if self._objectives is None:
             raise ValueError("fun failed on all its first points, so say how many values it has: objectives=")
-        self._counts_limits = False  # if every call has failed, the search gets their summed violation
+        self._has_told = True  # even if every call has failed, and the counts are still to come
         if self.task.recalls:
             self._journal.lacking(live)  # those that waited for another call at their point
             self._end_idle_runs(search)
@@ -134,6 +139,7 @@ class Python(Evaluator):
             "objectives": self._objectives,
             "constraints": None if self._counts_limits else self.task.columns,
             "equalities": self.task.pairs,
+            "residuals": self.task.residuals,
         }
 
     def trials(self, search: Search) -> Trials:
@@ -164,7 +170,7 @@ class Python(Evaluator):
                 self._idle = np.zeros(search.size, int)
                 self._runs, self._rows = np.divmod(np.arange(search.size * search.rows), search.rows)
             self._batch, count, objectives = search.ask(), len(self._rows), search.task.objectives
-            limits = {kind: np.zeros((count, self._counts.get(kind, 0))) for kind in self._given.limits}
+            limits = {kind: np.zeros((count, self._counts.get(kind, 0))) for kind in self._vectors}
             aux = np.zeros(count, np.int32) if self._cloakroom else None
             trials = Trials(
                 x=self._batch.x.reshape(count, -1),
@@ -187,10 +193,14 @@ class Python(Evaluator):
     def _told(self, search: Search) -> tuple[Answer, np.ndarray | None]:
         now, task, lead = self._journal.now, search.task, (search.size, search.rows)
         free = (now.state == FREE).reshape(lead) if task.recalls else None
-        if not (task.columns or task.has_aux) and task.space.dtype == np.float64:  # in a tenth of the time
+        if (
+            not (task.columns or task.has_aux or task.loss) and task.space.dtype == np.float64
+        ):  # in a tenth of the time
             return Answer(value=now.answer.value.reshape(lead + now.answer.value.shape[1:])), free
         with np.errstate(over="ignore", invalid="ignore"):
             answer = now.answer.merged(self._given.tolerance, np).in_columns(task.columns, np)
+            if task.loss and answer.residuals.shape[1] != task.residuals:  # every call has failed
+                answer = replace(answer, residuals=np.zeros((len(now.x), task.residuals)))
             answer = answer.cast(lambda part: part.astype(task.space.dtype))
         answer = jax.tree.map(lambda part: part.reshape(lead + part.shape[1:]), answer)
         return replace(answer, carry=self._given.update and self._next_carries(answer)), free
@@ -222,6 +232,8 @@ class Python(Evaluator):
         """Whether every function has answered at these places before the deadline."""
         now, space = self._journal.now, self._given.space
         for name, caller in self._callers.items():
+            if self._given.keeps_feasible and name != "constraints":
+                places = self._inside(places)
             if name == "value":
                 answered, calls = self._calls_of_fun(search, places)
             else:
@@ -230,6 +242,15 @@ class Python(Evaluator):
             if not caller.call(calls, self._storing(now, name, answered), deadline, pause):
                 return False
         return True
+
+    def _inside(self, places: list[int]) -> list[int]:
+        """Those whose constraints are met. The others are answered, with no value and for nothing."""
+        now = self._journal.now
+        is_met = (now.answer.constraints <= 0).all(1)
+        for place in places:
+            if not is_met[place]:
+                now.fill(place, {"value": np.nan}, FREE)
+        return [place for place in places if is_met[place]]
 
     def _calls_of_fun(self, search: Search, places: list[int]) -> tuple[list[Any], list[Call]]:
         calls = functools.partial(calls_of, self._callers["value"].host, self._given.space)
@@ -250,7 +271,10 @@ class Python(Evaluator):
         return answered, made
 
     def _storing(self, trials: Trials, name: str, answered: list[Any]) -> Callable[[int, Any], None]:
-        host, names = self._callers[name].host, [name, *self._given.parts] if name == "value" else [name]
+        host, names = (
+            self._callers[name].host,
+            [self._given.lead, *self._given.parts] if name == "value" else [name],
+        )
         values, state = trials.answer.value, trials.state
         is_plain = names == ["value"] and self._objectives is not None
         is_scalar = is_plain and self._objectives == 1 and not host.batched
@@ -264,13 +288,29 @@ class Python(Evaluator):
                 return
             places = answered[index] if host.batched else [answered[index]]
             for place, parts in zip(places, rows_of(host, names, returned, len(places)), strict=True):
+                if "residuals" in parts:
+                    with np.errstate(all="ignore"):
+                        parts["value"] = self._given.loss.total(parts["residuals"], np)
+                    self._check_residuals(parts)
                 if values is not None:  # or else only a constraint is being asked again
                     self._count(trials, parts)
                 if self._cloakroom and "aux" in parts:
                     parts["aux"] = self._cloakroom.ticket(parts["aux"], int(trials.run[place]))
-                trials.fill(place, parts or dict.fromkeys(names, np.nan) | {"aux": None}, _AFTER[name])
+                trials.fill(
+                    place, parts or dict.fromkeys([name, *names[1:]], np.nan) | {"aux": None}, _AFTER[name]
+                )
 
         return store
+
+    def _check_residuals(self, parts: dict[str, np.ndarray]) -> None:
+        """A call that has failed may return one NaN, or one inf, for them all."""
+        count = parts["residuals"].size
+        if count == 1 and not np.isfinite(parts["value"]):
+            del parts["residuals"]
+        elif count != (first := self._counts.get("residuals", count)):
+            raise ValueError(
+                f"residuals must return as many numbers at every point, got {first} and then {count}"
+            )
 
     def _count(self, trials: Trials, parts: dict[str, np.ndarray]) -> None:
         """Check an answer's shapes. The first ones complete the task."""
@@ -282,7 +322,7 @@ class Python(Evaluator):
             if not (parts[kind].size and np.isnan(parts[kind]).all()):
                 check_count(self._known, kind, parts[kind].size)
                 self._counts[kind] = parts[kind].size
-        if self._counts_limits and self._counts.keys() == self._given.limits.keys():
+        if self._counts_limits and self._counts.keys() == {*self._vectors}:
             self.task, self._counts_limits = self.task.with_counts(self._counts), False
 
     def _known_limits(self, kind: str, known: Trials) -> np.ndarray:

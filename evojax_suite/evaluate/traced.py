@@ -104,6 +104,7 @@ class Traced(Evaluator):
         counts = {kind: getattr(answer, kind).size for kind in self._given.limits}
         for kind, count in counts.items():
             check_count(self._known, kind, count)
+        counts |= {} if task.loss is None else {"residuals": answer.residuals.size}
         task = dataclasses.replace(
             task.with_counts(counts),
             objectives=counted(answer.value.shape, task.objectives),

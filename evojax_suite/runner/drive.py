@@ -93,7 +93,7 @@ class Driver:
                 return
 
     def _follow_task(self) -> bool:
-        """Whether the first answers have changed the task. The runs, which were told nothing, begin again."""
+        """Whether the first answers have changed the task. The runs, which know only failures, go on in it."""
         if is_new := self.search.task is not self.evaluator.task:
             self.search = self.search.begun_again(self.evaluator.task)
         return is_new
@@ -143,12 +143,12 @@ class Driver:
             if _says_stop(verdict := self.callback(self._results_so_far())):
                 return False
             self.callback = None if verdict is ENOUGH else self.callback
-        if self.search.task.is_audited:
+        if self.search.task.is_audited or self.search.task.loss:
             self._wind_up()
         return True
 
     def _wind_up(self) -> None:
-        """When time is over, a noisy run that has not had its last audit leaves its batch and has it now."""
+        """When time is over, a run that lacks its last audit, or a fit's survey, leaves its batch for that."""
         self._follow_task()
         self.search.pace(horizons := self._evaluations().astype(np.int32))
         if answer := self.evaluator.so_far(self.search):

@@ -8,10 +8,13 @@ import jax
 import numpy as np
 
 from evojax_suite import algorithms
+from evojax_suite.core import bounds
 from evojax_suite.core.answer import KINDS, Answer
 from evojax_suite.core.score import best_first
+from evojax_suite.core.space import Space
 from evojax_suite.core.task import Task
 from evojax_suite.core.trials import DONE, HAS_EQUALITIES, Trials
+from evojax_suite.engine.digest import of_data
 from evojax_suite.engine.search import Search
 from evojax_suite.storage.checkpoints import Checkpoint, named
 
@@ -27,6 +30,11 @@ def opened(task: Task, file: Checkpoint) -> Task:
     if file.version == 1:
         setup |= {"workers": 0, "float64": False, "constraints": 1}  # the search got only their sum
         job["noisy"] = job.get("noisy") and "raw"  # the only kind that there was
+    if (
+        job["space"] != of_data((task.search.space, task.space.layout.shapes))
+        and task.space.corner is not None
+    ):
+        task = dataclasses.replace(task, space=_with_whole_box(task.space))
     if name == "Tracking":
         setup |= {"workers": 0, "constraints": 1}
     setup["objectives"] = job.pop("objectives")
@@ -39,6 +47,14 @@ def opened(task: Task, file: Checkpoint) -> Task:
             task, optimizer=jax.tree.map(lambda a: np.asarray(a, task.space.dtype), former)
         )
     return task
+
+
+def _with_whole_box(space: Space) -> Space:
+    """A search in a vast box began all over it."""
+    space = jax.device_get(space)
+    is_vast, whole = bounds.is_vast(space), space.high - space.low
+    width, corner = np.where(is_vast, whole, space.width), np.where(is_vast, space.low, space.corner)
+    return dataclasses.replace(space, width=width, corner=None if (width == whole).all() else corner)
 
 
 def with_its_noisy_search(task: Task, file: Checkpoint) -> Task:

@@ -1,4 +1,4 @@
-"""The two entry points: from their arguments to a task. Every refusal names its argument."""
+"""`minimize` and `minimize_pareto`: from their arguments to a task. Every refusal names its argument."""
 
 import numbers
 from collections.abc import Callable, Iterable, Sequence
@@ -51,6 +51,7 @@ def minimize(
     constraints: Callable[..., Any] | bool | None = None,
     equalities: Callable[..., Any] | bool | None = None,
     equality_tolerance: float = EQUALITY_TOLERANCE,
+    keep_feasible: bool = False,
     noisy: bool | str = False,
     changes: Changes | None = None,
     known: Iterable[Any] | None = None,
@@ -86,6 +87,8 @@ def minimize(
             `(value, constraint values)`.
         equalities: the same for values that must be 0. With True, `fun` returns them last.
         equality_tolerance: how far from 0 they may be.
+        keep_feasible: ask `constraints` first. Where they are broken a host function is not called, and no
+            evaluation is counted; a JAX function's value is ignored. Equalities are not kept.
         noisy: call `fun(x, *args, key=key)` with a fresh key each time; "shared" gives a generation's rows
             one key. `result.x` is then what the search believes best, and `result.fun` an unbiased estimate
             with a `standard_error`. "raw" only hands out keys, and takes each draw at face value.
@@ -121,7 +124,7 @@ def minimize(
         >>> print(result.x.shape, result.best().x.round(2))
         (8, 2) [ 1. -2.]
     """
-    return _solve(**locals(), objectives=1)
+    return from_keywords(**locals(), objectives=1)
 
 
 @naming_ours
@@ -140,6 +143,7 @@ def minimize_pareto(
     constraints: Callable[..., Any] | bool | None = None,
     equalities: Callable[..., Any] | bool | None = None,
     equality_tolerance: float = EQUALITY_TOLERANCE,
+    keep_feasible: bool = False,
     noisy: bool | str = False,
     known: Iterable[Any] | None = None,
     has_aux: bool = False,
@@ -162,8 +166,8 @@ def minimize_pareto(
         target: a value for each objective. A run stops once its front has a feasible point as good in all.
         maximize: one flag for all objectives, or one for each.
         space, budget, runs, key, args: as in `minimize`.
-        constraints, equalities, equality_tolerance, noisy, known, has_aux, carry, data, record: as in
-            `minimize`.
+        constraints, equalities, equality_tolerance, keep_feasible: as in `minimize`.
+        noisy, known, has_aux, carry, data, record: as in `minimize`.
         seconds, progress, callback, checkpoint, checkpoint_every, devices: as in `minimize`.
 
     Returns:
@@ -184,7 +188,7 @@ def minimize_pareto(
     objectives = _counted_by(target) if objectives is None else objectives
     if objectives is not None:
         objectives = validation.whole_number("objectives", objectives, 2)
-    return _solve(**locals())
+    return from_keywords(**locals())
 
 
 def _counted_by(target: Any) -> int | None:
@@ -193,7 +197,7 @@ def _counted_by(target: Any) -> int | None:
     return shape[0] if len(shape) == 1 and shape[0] > 1 else None
 
 
-def _solve(
+def from_keywords(
     *,
     fun: Any,
     space: Any,
@@ -207,6 +211,7 @@ def _solve(
     constraints: Any,
     equalities: Any,
     equality_tolerance: Any,
+    keep_feasible: Any,
     noisy: Any,
     known: Any,
     has_aux: Any,
@@ -215,9 +220,10 @@ def _solve(
     record: Any,
     target: Any,
     changes: Any = None,
+    loss: Any = None,
     **controls: Any,
 ) -> Any:
-    """`objectives` is None for several, if only `fun` can tell how many."""
+    """The job of an entry point. `objectives` is None for several, if only `fun` can tell how many."""
     _check_functions(fun, constraints, equalities, equality_tolerance, args)
     noisy, controls = validation.noise("noisy", noisy), _checked_controls(**controls)
     if isinstance(problem := fun.fun if isinstance(fun, Host) else fun, Problem):
@@ -277,6 +283,8 @@ def _solve(
         constraints=constraints,
         equalities=equalities,
         tolerance=float(equality_tolerance),
+        keeps_feasible=validation.flag("keep_feasible", keep_feasible),
+        loss=loss,
         noisy=noisy,
         runs=None if runs is None else validation.whole_number("runs", runs),
         timed=controls["seconds"] is not None,
@@ -285,7 +293,7 @@ def _solve(
         columns=int(constraints is not None or equalities is not None),
         # A built-in problem's values are what they are, and benchmarks should not pay for the watch.
         watched=space.dtype == np.float32
-        and not (hosted or multi or noisy or changes or isinstance(fun, Problem))
+        and not (hosted or multi or noisy or changes or loss or isinstance(fun, Problem))
         and carry is data is None,
     )
     refuse_pairs(task, known, task.has_aux, changes)

@@ -108,6 +108,8 @@ def _identity(task: Task) -> dict[str, Any]:
         "runs of known": of_data(task.known.run) if task.known and task.is_personal else None,
         "record": record and [[*record.fields], of_data((record.at, record.targets))],
         "record of calls": task.keeps_calls or None,
+        "keep_feasible": task.keeps_feasible or None,
+        "loss": task.loss and [task.loss.name, task.loss.scale],
         "noisy": task.noisy,
         "has_aux": task.has_aux or None,
         "carry": task.update and of_data(task.carry),

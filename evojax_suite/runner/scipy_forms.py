@@ -1,11 +1,10 @@
 """Reading SciPy's forms of bounds and constraints."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeWarning
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 Constraint: TypeAlias = LinearConstraint | NonlinearConstraint | Bounds | Mapping[str, Any]
 
@@ -27,34 +26,31 @@ def box(bounds: Any, dim: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Limits:
-    """Any constraints, as one function of x. Each is called once at `x0`, to count its values."""
+    """Any constraints, as one function of x. Each is called once at `x0`, to count its values.
+
+    Where one that is to be kept feasible is broken, the others are not called, since they may not exist there.
+    """
 
     def __init__(self, constraints: Any, x0: np.ndarray) -> None:
         several = isinstance(constraints, Iterable) and not isinstance(constraints, Mapping)
         given = constraints if several else () if constraints is None else [constraints]
-        self._functions: list[Callable[[np.ndarray], Any]] = []
-        ranges = [np.empty((2, 0))]
-        for place, constraint in enumerate(given):
-            function, low, high = _between(constraint, f"constraint {place}")
-            size = np.size(function(x0.copy()))
-            if {np.size(low), np.size(high)} - {1, size}:
-                raise ValueError(f"constraint {place} has {size} values, but limits {low!r} and {high!r}")
-            ranges.append(np.array([np.broadcast_to(np.ravel(side), size) for side in (low, high)], float))
-            if not np.all(ranges[-1][0] <= ranges[-1][1]):
-                raise ValueError(f"constraint {place} needs lb <= ub, got {low!r} and {high!r}")
-            self._functions.append(function)
-        self._low, self._high = np.hstack(ranges)
-        self._equal = self._low == self._high
-        self._floors, self._ceilings = np.isfinite([self._low, self._high]) & ~self._equal
-        self.has_equalities = bool(self._equal.any())
-        self.has_inequalities = bool(np.any(self._floors | self._ceilings))
+        self._parts = [_Limit(each, f"constraint {place}", x0) for place, each in enumerate(given)]
+        self.has_equalities = any(part.equal.any() for part in self._parts)
+        self.has_inequalities = any(part.floors.any() or part.ceilings.any() for part in self._parts)
+        self.keeps_feasible = any(part.is_kept for part in self._parts)
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values that must be at most 0, and those that must be 0."""
-        values = np.hstack([[], *(np.ravel(function(np.array(x))) for function in self._functions)])
-        floors, ceilings, equal = self._floors, self._ceilings, self._equal
-        gaps = self._low[floors] - values[floors], values[ceilings] - self._high[ceilings]
-        return np.hstack(gaps), values[equal] - self._low[equal]
+        kept = {part: part(x) for part in self._parts if part.is_kept}
+        is_inside = all((gaps <= 0).all() for gaps, _ in kept.values())
+        values = [kept.get(part) or (part(x) if is_inside else part.zeros()) for part in self._parts]
+        return np.hstack([[], *(gaps for gaps, _ in values)]), np.hstack(
+            [[], *(misses for _, misses in values)]
+        )
+
+    def inequalities(self, x: np.ndarray) -> np.ndarray:
+        """The first of those."""
+        return self(x)[0]
 
     def largest_miss(self, x: np.ndarray) -> float:
         """SciPy's `maxcv`."""
@@ -62,11 +58,37 @@ class Limits:
         return float(np.hstack([inequalities, abs(equalities), 0]).max())
 
 
+class _Limit:
+    """One of SciPy's constraints. As there, `keep_feasible` has no effect on an equality."""
+
+    def __init__(self, constraint: Any, name: str, x0: np.ndarray) -> None:
+        self._function, low, high = _between(constraint, name)
+        size = np.size(self._function(x0.copy()))
+        if {np.size(low), np.size(high)} - {1, size}:
+            raise ValueError(f"{name} has {size} values, but limits {low!r} and {high!r}")
+        self._low, self._high = np.array(
+            [np.broadcast_to(np.ravel(side), size) for side in (low, high)], float
+        )
+        if not np.all(self._low <= self._high):
+            raise ValueError(f"{name} needs lb <= ub, got {low!r} and {high!r}")
+        self.equal = self._low == self._high
+        self.floors, self.ceilings = np.isfinite([self._low, self._high]) & ~self.equal
+        self.is_kept = bool(
+            np.any(getattr(constraint, "keep_feasible", False) & (self.floors | self.ceilings))
+        )
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, floors, ceilings = np.ravel(self._function(np.array(x))), self.floors, self.ceilings
+        gaps = self._low[floors] - values[floors], values[ceilings] - self._high[ceilings]
+        return np.hstack(gaps), values[self.equal] - self._low[self.equal]
+
+    def zeros(self) -> tuple[np.ndarray, np.ndarray]:
+        """As many values."""
+        return np.zeros(self.floors.sum() + self.ceilings.sum()), np.zeros(self.equal.sum())
+
+
 def _between(constraint: Any, name: str) -> tuple[Callable[[np.ndarray], Any], Any, Any]:
     """A function, and the limits of its values."""
-    if np.any(getattr(constraint, "keep_feasible", False)):
-        message = f"{name}: keep_feasible is ignored; only the bounds hold at every point"
-        warnings.warn(message, OptimizeWarning, stacklevel=5)
     match constraint:
         case NonlinearConstraint():
             return constraint.fun, constraint.lb, constraint.ub

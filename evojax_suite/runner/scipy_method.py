@@ -79,7 +79,8 @@ def scipy_method(
         args: further arguments of `fun`.
         bounds: a `Bounds`, or a `(low, high)` pair for each variable, with None for no bound.
         constraints: one or a list of `LinearConstraint`, `NonlinearConstraint`, `Bounds`, and dicts with
-            "type" ("eq" or "ineq"), "fun" and optionally "args". `fun` is called at points that break them.
+            "type" ("eq" or "ineq"), "fun" and optionally "args". `fun` is called at points that break them,
+            unless one has `keep_feasible`: then only where all the inequalities hold.
         callback: `callback(xk)`, `callback(intermediate_result)` or `callback(xk, state)`, after each
             iteration, with the best point so far. To stop, raise `StopIteration`; or from the last two kinds,
             return True.
@@ -123,7 +124,8 @@ def scipy_method(
         value = np.asarray(unmasked(returned := fun(np.array(x), *args)))
         if value.size != 1 or returned is None:
             raise ValueError(f"fun must return one number, got {returned!r}")
-        parts = [part for part in limits(x) if part.size]
+        parts = limits(x) if limits.has_equalities or not limits.keeps_feasible else ()
+        parts = [part for part in parts[limits.keeps_feasible :] if part.size]
         return (value.reshape(()), *parts) if parts else value.reshape(())
 
     budget, function = _budget(maxfev, maxiter, start.size), host(evaluate, workers=workers)
@@ -137,7 +139,8 @@ def scipy_method(
             budget=budget,
             key=seed,
             target=target,
-            constraints=limits.has_inequalities or None,
+            constraints=limits.inequalities if limits.keeps_feasible else limits.has_inequalities or None,
+            keep_feasible=limits.keeps_feasible,
             equalities=limits.has_equalities or None,
             equality_tolerance=equality_tolerance,
             seconds=seconds,
@@ -153,6 +156,10 @@ def scipy_method(
                 status, message = _RAN_AWAY
             elif np.array_equal(found.x, start):
                 steps = _short_steps(start, size, lower, upper)
+                if limits.keeps_feasible:
+                    steps = [
+                        step for step in steps if (limits.inequalities(_stepped(start, *step)) <= 0).all()
+                    ]
                 status, message = _UNTRIED
                 if ending != Status.TIME and found.nfev + len(steps) <= budget:
                     with carrying(lambda: result):
@@ -170,6 +177,10 @@ def _short_steps(x: np.ndarray, size: np.ndarray, lower: Any, upper: Any) -> lis
     return [(variable, ends[side, variable]) for side, variable in np.argwhere(ends != x)]
 
 
+def _stepped(x: np.ndarray, variable: int, value: float) -> np.ndarray:
+    return np.where(np.arange(x.size) == variable, value, x)
+
+
 def _tried(
     found: OptimizeResult, steps: list[Any], function: Any, limits: scipy_forms.Limits, tolerance: float
 ) -> tuple[int, str]:
@@ -177,8 +188,7 @@ def _tried(
     start, least = found.x, found.fun - 1e-12 * abs(found.fun)
 
     def point(index: int) -> np.ndarray:
-        variable, value = steps[index]
-        return np.where(np.arange(start.size) == variable, value, start)
+        return _stepped(start, *steps[index])
 
     def store(first: int, index: int, answer: Any) -> None:
         value, *parts = answer if isinstance(answer, tuple) else [answer]

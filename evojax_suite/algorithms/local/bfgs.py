@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 from jax import Array
 
 from evojax_suite.algorithms.local import quasi_newton
+from evojax_suite.algorithms.local.dense import Dense
 from evojax_suite.algorithms.local.quasi_newton import Descent
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import static
@@ -53,12 +54,12 @@ class BFGS(Optimizer[BFGSState]):
     _constrained: ClassVar[bool] = True
 
     def start(self, key: Array, run: Run) -> tuple[BFGSState, Array]:
-        state = _asking(quasi_newton.begin(run.space.first_point(key), run), run.space)
+        state = self._asking(self._begun(run.space.first_point(key), run), run.space)
         return state, state.rows
 
     def propose(self, key: Array, state: BFGSState, run: Run) -> tuple[BFGSState, Array]:
         def anew() -> BFGSState:
-            return _asking(quasi_newton.begin(run.space.sample(key, 1)[0], run), run.space)
+            return self._asking(self._begun(run.space.sample(key, 1)[0], run), run.space)
 
         if self.restarts:
             state = cond_any(state.finished | quasi_newton.is_outclassed(state, run), anew, state)
@@ -76,7 +77,7 @@ class BFGS(Optimizer[BFGSState]):
         )
         now = in_place(now)
         turned = partial(quasi_newton.turned, now, ~state.searching, space, constrained, turns)
-        return _asking(cond_any(turns, turned, now), space)
+        return self._asking(cond_any(turns, turned, now), space)
 
     def converged(self, state: BFGSState, run: Run) -> Array | bool:
         return False if self.restarts else state.finished
@@ -88,14 +89,19 @@ class BFGS(Optimizer[BFGSState]):
         is_ours = type(self).__module__.startswith(__package__)
         return _BoundBFGS(**vars(self)) if is_ours and not task.limits else super().bind(task)
 
+    def _begun(self, x: Array, run: Run) -> Descent:
+        return quasi_newton.begin(x, Dense.fresh(run.space), run)
+
+    def _rows(self, space: Space) -> int:
+        return space.dim + 1
+
+    def _asking(self, descent: Descent, space: Space) -> BFGSState:
+        rows, wanted = quasi_newton.asked(descent, self._rows(space), 1, space)
+        fields: Any = vars(descent) | {"rows": rows, "wanted": wanted}
+        return BFGSState(**fields)
+
 
 class _BoundBFGS(BFGS):
     """The same state and steps, without the code for constraints."""
 
     _constrained: ClassVar[bool] = False
-
-
-def _asking(descent: Descent, space: Space) -> BFGSState:
-    rows, wanted = quasi_newton.asked(descent, space.dim + 1, 1, space)
-    fields: Any = vars(descent) | {"rows": rows, "wanted": wanted}
-    return BFGSState(**fields)

@@ -1,9 +1,8 @@
 """One descent by sequential quadratic programming. Without constraints it is BFGS within bounds.
 
-Equation numbers are those of Nocedal and Wright (2006), "Numerical optimization". The inverse Hessian is
-carried as a factor R, with H = R Rᵀ, so it stays positive definite, and float32 reaches conditions of 1e12.
-
-A descent alternates between a stencil of finite differences and a line search, a point at a time.
+Equation numbers are those of Nocedal and Wright (2006), "Numerical optimization". A descent alternates
+between a stencil of finite differences and a line search, a point at a time. Its Hessian is that of dense.py
+or of limited.py.
 """
 
 from dataclasses import replace
@@ -13,10 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_suite.algorithms.local import differences, subproblem
+from evojax_suite.algorithms.local import inside, subproblem
 from evojax_suite.algorithms.local import line_search as lines
-from evojax_suite.algorithms.local.differences import Stencil
-from evojax_suite.algorithms.local.line_search import Line, Point
+from evojax_suite.algorithms.local.dense import Dense
+from evojax_suite.algorithms.local.limited import Limited
+from evojax_suite.algorithms.local.line_search import Lesson, Line, Point
+from evojax_suite.algorithms.local.pace import Pace
+from evojax_suite.core import differences
+from evojax_suite.core.differences import Stencil
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run, bounded_constraints
@@ -36,46 +39,45 @@ class Descent:
     point: Point
     slopes: Array
     """The gradient, with the constraints' beneath it."""
-    factor: Array
-    inverse: Array
-    """R and its inverse, with zeros for the variables that have no gradient."""
+    hessian: Dense | Limited
     multipliers: Array
     step: Array
-    """The last step, in z, if the Hessian is still to learn from it."""
+    """The last step, if the Hessian is still to learn from it: see `Lesson`."""
     stencil: Stencil
     line: Line
+    correction: inside.Correction | None
+    """With `keep_feasible`."""
     searching: Array
     """Whether the rows are the line search's, and not the stencil's."""
     care: Array
     restorations: Array
     """Steps that have sought only feasibility, at the end."""
     iterations: Array
-    pace: Array
-    """The largest recent gain of an iteration."""
+    pace: Pace
     finished: Array
 
 
-def begin(x: Array, run: Run) -> Descent:
+def begin(x: Array, hessian: Dense | Limited, run: Run) -> Descent:
     """A descent from `x`, which is evaluated first."""
     space, count = run.space, 1 if run.constraints is None else run.constraints.shape[1]
     x, zero, no = space.rounded(space.clip(x)), jnp.int32(0), jnp.bool_(False)
-    nothing, free = jnp.zeros(count, space.dtype), differences.free(space)
+    nothing, steps = jnp.zeros(count, space.dtype), differences.usual_steps(x, 0.0, no, space)
     point = Point(x=x, score=Score.unknown((), space.dtype), limits=nothing)
-    stencil = replace(differences.along_axes(differences.empty(space, count), x, 0.0, no, space), cursor=zero)
+    stencil = differences.along_axes(differences.empty(space, 1 + count), x, steps, no, space)
     return Descent(
         point=point,
         slopes=jnp.zeros((1 + count, space.dim), space.dtype),
-        factor=jnp.diag(jnp.where(free, space.width, 0)),
-        inverse=jnp.diag(jnp.where(free, 1 / space.width, 0)),
+        hessian=hessian,
         multipliers=nothing,
         step=jnp.zeros_like(x),
-        stencil=stencil,
+        stencil=replace(stencil, lacks_centre=~no),
         line=lines.idle(point),
+        correction=None if run.skipped is None else inside.none(nothing),
         searching=no,
         care=zero,
         restorations=zero,
         iterations=zero,
-        pace=jnp.zeros((), space.dtype),
+        pace=Pace.fresh(space.dtype),
         finished=no,
     )
 
@@ -83,13 +85,14 @@ def begin(x: Array, run: Run) -> Descent:
 def from_known(old: Descent, score: Score, limits: Array | None) -> Descent:
     """A descent that has just begun, and need not evaluate its first point."""
     point = replace(old.point, score=score, limits=_limits(score, limits))
-    return replace(old, point=point, stencil=replace(old.stencil, cursor=jnp.int32(1)))
+    return replace(old, point=point, stencil=replace(old.stencil, lacks_centre=jnp.bool_(False)))
 
 
 def from_model(old: Descent, gradient: Array, factor: Array, inverse: Array) -> Descent:
     """The same, with a model's gradient and Hessian for its first step. It is still to be `turned`."""
     slopes, care = jnp.vstack([gradient, old.slopes[1:]]), jnp.int32(_FROM_A_MODEL)
-    return replace(old, slopes=slopes, factor=factor, inverse=inverse, care=care, iterations=jnp.int32(1))
+    hessian = Dense(factor=factor, inverse=inverse)
+    return replace(old, slopes=slopes, hessian=hessian, care=care, iterations=jnp.int32(1))
 
 
 def measured(whole: Descent, batch: Population, run: Run, constrained: bool) -> tuple[Descent, Array]:
@@ -97,8 +100,10 @@ def measured(whole: Descent, batch: Population, run: Run, constrained: bool) -> 
     old = _needed(whole, constrained)
     rows = _points(old, batch, run)
     answers = jnp.hstack([rows.score.value[:, None], rows.limits])
-    stencil, complete = differences.told(old.stencil, answers, run.space)
-    point = select(old.stencil.cursor == 0, replace(take(rows, 0), x=old.point.x), old.point)
+    stencil, complete, centre = differences.told(
+        old.stencil, answers, rows.score.usable, old.point.x, run.space
+    )
+    point = select(old.stencil.lacks_centre, take(rows, centre), old.point)
     new = replace(old, stencil=stencil, point=point, finished=~point.score.usable)
     return _restored(new, old, whole), complete & ~new.finished
 
@@ -108,7 +113,15 @@ def searched(
 ) -> tuple[Descent, Array]:
     """After so many lengths of the line search, and whether the next step can use the same gradients."""
     old = _needed(whole, constrained)
-    new, same_slopes = _searched(old, _points(old, batch, run), trials, run)
+    rows = _points(old, batch, run)
+    new, same_slopes = _searched(old, rows, trials, run)
+    if old.correction is not None:
+        correction, is_due = inside.corrected(
+            old.correction, old.line, old.point, take(rows, 0), old.slopes, old.multipliers, run.space
+        )
+        is_due &= new.line.best_length == 0
+        new = replace(new, correction=select(new.searching, old.correction, inside.none(old.multipliers)))
+        new, same_slopes = select(is_due, replace(old, correction=correction), new), same_slopes | is_due
     return _restored(new, old, whole), same_slopes & ~new.finished
 
 
@@ -120,22 +133,16 @@ def turned(whole: Descent, is_new: Array, space: Space, constrained: bool, neede
     old = _needed(whole, constrained)
     now = select(is_new, _learnt(old, space), old)
     if constrained:
-        step = subproblem.within_constraints(
-            now.point, now.slopes, now.factor, now.line.weights, now.restorations, space, needed
-        )
+        step = _within_constraints(now, space, needed)
     else:
-        step = subproblem.within_bounds(now.point.x, now.slopes[0], now.factor, space, needed)
-    direction, exact = matmul(now.factor, step.z), ~_is_constrained(now)
-    line = lines.opened(now.line, now.point, step.z, direction, step.weights, step.slope, exact, space)
+        step = now.hessian.within_bounds(now.point.x, now.slopes[0], space, needed)
+    line = lines.opened(now.line, now.point, step, ~_is_constrained(now), now.hessian.bends, space)
+    if now.correction is not None:
+        line = replace(line, length=line.length * now.correction.length)
     new = replace(now, multipliers=step.multipliers, line=line, searching=jnp.bool_(True))
-    # Whatever is not finite in the gradient, R or z is not in the slope or the direction either.
-    sums = (
-        now.inverse.sum()
-        + (direction + now.slopes.sum(0)).sum()
-        + step.weights.sum()
-        + step.multipliers.sum()
-    )
-    sound = jnp.isfinite(sums + step.slope + line.merit)
+    # Whatever is not finite in the gradient or z is not in the slope or the direction either.
+    sums = (step.direction + now.slopes.sum(0)).sum() + step.weights.sum() + step.multipliers.sum()
+    sound = jnp.isfinite(now.hessian.total() + sums + step.slope + line.merit)
     return _restored(select(sound, new, replace(old, finished=jnp.bool_(True))), old, whole)
 
 
@@ -144,7 +151,7 @@ def asked(now: Descent, count: int, trials: int, space: Space) -> tuple[Array, A
     rows, wanted = select(
         now.searching,
         (lines.asked(now.line, now.point.x, count), jnp.arange(count) < trials),
-        differences.asked(now.stencil, now.point.x, now.factor, count, space),
+        differences.asked(now.stencil, now.point.x, count, now.hessian.basis),
     )
     return space.clip(rows), wanted
 
@@ -152,21 +159,14 @@ def asked(now: Descent, count: int, trials: int, space: Space) -> tuple[Array, A
 def is_outclassed(now: Descent, run: Run) -> Array:
     """Whether, between two iterations, the best point known is far more gains ahead than it has left."""
     lead = now.line.best_merit - run.best.score.value
-    under_way = now.iterations > 0.3 * differences.free(run.space).sum() + 2
+    under_way = now.iterations > jnp.minimum(0.3 * differences.free(run.space).sum(), 20) + 2
     settled = ~now.searching & under_way & (now.line.weights[0] > 0)
-    return settled & run.best.score.feasible & (lead > 30 * now.pace) & (lead > 0)
+    return settled & run.best.score.feasible & (lead > 30 * now.pace.recent) & (lead > 0)
 
 
 def has_converged(now: Descent, space: Space) -> Array:
     """Whether it has finished where its last step promised no more than the noise could hide."""
     return now.finished & now.point.score.feasible & (abs(now.line.slope) <= 1e3 * _noise(now, space))
-
-
-def is_ill_conditioned(now: Descent, space: Space) -> Array:
-    """Whether H's condition, as tr(H) tr(H⁻¹) / D², makes a difference's error of √ε as large as the step."""
-    width = jnp.where(space.width > 0, space.width, 1)
-    traces = jnp.sum((now.factor / width[:, None]) ** 2) * jnp.sum((now.inverse * width[None]) ** 2)
-    return traces * space.eps**0.5 > differences.free(space).sum(dtype=space.dtype) ** 2
 
 
 def _limits(score: Score, constraints: Array | None) -> Array:
@@ -210,34 +210,40 @@ def _restored(new: Descent, old: Descent, whole: Descent) -> Descent:
 
 
 def _learnt(old: Descent, space: Space) -> Descent:
-    """With the new gradients, and the damped BFGS update of the Lagrangian's Hessian (procedure 18.2)."""
-    centre = jnp.append(old.point.score.value, old.point.limits)
-    slopes = differences.slopes(old.stencil, centre, old.inverse, space)
-    s, change = old.step, slopes - old.slopes
-    y = matmul(change[0] + matmul(old.multipliers, change[1:]), old.factor)  # eq. 18.13
-    ss, sy = jnp.sum(s**2), jnp.sum(s * y)
-    flatter = jnp.where((sy > 0) & ~_is_constrained(old), jnp.clip(ss / sy, 1, 4), 1)
-    theta = jnp.where(sy < 0.2 * ss, 0.8 * ss / (ss - sy), 1)  # eq. 18.15
-    y = theta * y + (1 - theta) * s
-    sy = jnp.sum(s * y)
-    # Eq. 6.17, as R ← R (I + s vᵀ).
-    v = jnp.where(ss > 0, s / (jnp.sqrt(sy) * jnp.sqrt(ss)) - y / sy, 0)
-    factor = old.factor + matmul(old.factor, s)[:, None] * v[None]
-    shrink = jnp.where(ss > 0, jnp.sqrt(sy / ss), 0)
-    inverse = old.inverse - s[:, None] * (matmul(v, old.inverse) * shrink)[None]
-
-    # BFGS soon corrects an H that is too large, and only slowly one that is too small. So H begins large
-    # where line searches are exact, and grows where the function is flatter than it says (Al-Baali 1998).
-    steepness = jnp.sqrt(jnp.sum(matmul(slopes[0], factor) ** 2))
-    ranges = jnp.where(jnp.any(slopes[1:] != 0), 1, 100)  # that the first full step crosses
-    unit = jnp.sqrt(jnp.where((old.iterations == 0) & (steepness > 0), steepness / ranges, 1 / flatter))
+    """With the new gradients, and a Hessian that has learnt from them."""
+    slopes = old.hessian.slopes(old.stencil, jnp.append(old.point.score.value, old.point.limits), space)
+    change, gaps = slopes - old.slopes, jnp.minimum(old.point.x - space.low, space.high - old.point.x)
+    lesson = Lesson(
+        step=old.step,
+        length=old.line.best_length,
+        change=change[0] + matmul(old.multipliers, change[1:]),  # eq. 18.13
+        slopes=slopes,
+        is_first=old.iterations == 0,
+        is_constrained=_is_constrained(old),
+        held=jnp.sum((gaps <= abs(old.line.best_length * old.line.direction)) & differences.free(space)),
+    )
     return replace(
         old,
         slopes=slopes,
-        factor=factor / unit,
-        inverse=inverse * unit,
-        step=jnp.zeros_like(s),
-        iterations=old.iterations + 1,
+        hessian=old.hessian.learnt(lesson, space),
+        step=jnp.zeros_like(old.step),
+        iterations=old.iterations + ~_is_outside(old),
+    )
+
+
+def _within_constraints(now: Descent, space: Space, needed: Array | bool) -> subproblem.Step:
+    point, restoring = now.point, now.restorations > 0
+    aims = point.limits
+    if now.correction is not None:
+        aims = inside.aims(point, now.slopes, now.stencil, now.correction)
+    # Iterates converge on a boundary from outside, so the last ones aim a little inside it.
+    rounding = (
+        space.eps * matmul(abs(now.slopes[1:]), abs(point.x)) * 2.0 ** now.restorations.astype(aims.dtype)
+    )
+    aims += restoring * (rounding / 2 + 0.01 * jnp.maximum(point.limits, 0))
+    program = now.hessian.program(point.x, now.slopes, space, needed)
+    return subproblem.within_constraints(
+        program, point.limits, aims, now.line.weights, restoring | _is_outside(now)
     )
 
 
@@ -263,21 +269,22 @@ def _searched(old: Descent, rows: Point, trials: int, run: Run) -> tuple[Descent
     overshoot = jnp.where(moved, jnp.minimum(line.best_length, 1), 1)
     learnt = (old.iterations > differences.free(space).sum()) & (overshoot > 0.03)
     whiten = learnt & ~_is_constrained(old) & point.score.feasible
-    noise = jnp.where(whiten, noise, overshoot * _value_noise(point.score.value, space))
+    noise = jnp.where(whiten, noise, overshoot * _value_noise(point.score, space))
     noise *= jnp.where(care >= _WIDE, 1e4, jnp.where(care == _CENTRAL, 10, 1))
     x, noise, central, whiten = fusion_barrier((point.x, noise, care > _FORWARD, whiten))
-    stencil = differences.planned(old.stencil, x, old.factor, old.inverse, noise, central, whiten, space)
-    learns = moved & ~failed & (line.weights[0] > 0)
+    step = line.best_length * line.z
+    if old.hessian.bends:
+        step = (x - old.point.x) / jnp.where(space.width > 0, space.width, 1)
     new = replace(
         old,
         point=point,
-        step=jnp.where(learns, line.best_length * line.z, 0),
-        stencil=stencil,
+        step=jnp.where(moved & ~failed & (line.weights[0] > 0), step, 0),
+        stencil=old.hessian.stencil(old.stencil, x, noise, central, whiten, space),
         line=line,
         searching=~over,
         care=care,
         restorations=restorations,
-        pace=jnp.where(over, jnp.maximum(gain, 0.2 * old.pace), old.pace),
+        pace=select(over, old.pace.after(gain, 0.2), old.pace),
         finished=finished,
     )
     return new, restoring & (restorations % 4 != 0)
@@ -287,14 +294,18 @@ def _is_constrained(now: Descent) -> Array:
     return jnp.any(now.point.limits != 0) | jnp.any(now.slopes[1:] != 0)
 
 
+def _is_outside(now: Descent) -> Array:
+    return jnp.bool_(False) if now.correction is None else inside.is_outside(now.point.score)
+
+
 def _noise(now: Descent, space: Space) -> Array:
     """The value's rounding error, and what the point's rounding does to it."""
     moved = _ROUNDINGS * space.eps * jnp.sum(abs(now.slopes[0] * now.point.x))
-    return _value_noise(now.point.score.value, space) + moved
+    return _value_noise(now.point.score, space) + moved
 
 
-def _value_noise(value: Array, space: Space) -> Array:
-    eps = jnp.asarray(jnp.finfo(space.dtype).eps)
+def _value_noise(score: Score, space: Space) -> Array:
+    eps, value = jnp.asarray(jnp.finfo(space.dtype).eps), jnp.where(inside.is_outside(score), 0, score.value)
     if space.narrow:  # a host function may compute in its points' width
         eps = jnp.where(lax.reduce_precision(value, 8, 23) == value, np.finfo(np.float32).eps, eps)
     return _ROUNDINGS * eps * abs(value)

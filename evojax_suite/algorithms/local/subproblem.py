@@ -1,21 +1,24 @@
-"""The quadratic program that gives a descent its step (Nocedal and Wright 2006, eq. 18.11).
+"""The quadratic program that gives a descent its step under constraints.
 
-A step is R z, where R Rᵀ is the inverse Hessian, so in z the program is a projection.
+Equation numbers are those of Nocedal and Wright (2006), "Numerical optimization". The program (eq. 18.11) is
+posed in coordinates z in which the Hessian is about the identity, and each kind of Hessian brings a solver.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_suite.algorithms.local.line_search import Point
-from evojax_suite.core.space import Space
-from evojax_suite.kernels.linalg import matmul
-from evojax_suite.kernels.projection import nearest
+Solver = Callable[[Array, Array, Array], tuple[Array, Array]]
+"""From the gradient, the constraints' normals and their room, to z and the multipliers, within the bounds.
+There is one more variable than the space has, which has no bounds and a curvature of 1."""
 
 
 class Step(NamedTuple):
     z: Array
+    direction: Array
+    """The same step in x."""
     multipliers: Array
     weights: Array
     """Of the value and of each constraint's violation, in the merit."""
@@ -23,40 +26,34 @@ class Step(NamedTuple):
     """The merit's derivative along the step."""
 
 
-def within_bounds(x: Array, gradient: Array, factor: Array, space: Space, needed: Array | bool) -> Step:
-    """Without constraints."""
-    gradient, room = matmul(gradient, factor), jnp.concatenate([space.high - x, x - space.low])
-    z, _ = nearest(-gradient, jnp.vstack([factor, -factor]), room, needed)
-    return Step(z, multipliers=z[:0], weights=jnp.ones(1, z.dtype), slope=jnp.sum(gradient * z))
+class Program(NamedTuple):
+    slopes: Array
+    """The gradient in z, with the constraints' beneath it."""
+    solve: Solver
+    in_x: Callable[[Array], Array]
+
+
+def unconstrained(z: Array, direction: Array, slope: Array) -> Step:
+    """A step whose merit is the value."""
+    return Step(z, direction, multipliers=z[:0], weights=jnp.ones(1, z.dtype), slope=slope)
 
 
 def within_constraints(
-    point: Point,
-    slopes: Array,
-    factor: Array,
-    weights: Array,
-    restorations: Array,
-    space: Space,
-    needed: Array | bool,
+    program: Program, limits: Array, aims: Array, weights: Array, restoring: Array
 ) -> Step:
-    """`weights` are the last step's. After any `restorations`, the step seeks only feasibility."""
-    x, restoring, whitened = point.x, restorations > 0, matmul(slopes, factor)
-    gradient, jacobian = jnp.where(restoring, 0, whitened[0]), whitened[1:]
-    # Iterates converge on a boundary from outside, so the last ones aim a little inside it.
-    rounding = space.eps * matmul(abs(slopes[1:]), abs(x)) * 2.0 ** restorations.astype(x.dtype)
-    limits = point.limits + restoring * (rounding / 2 + 0.01 * jnp.maximum(point.limits, 0))
-    violated, size = jnp.maximum(limits, 0), jnp.sqrt(jnp.sum(jacobian**2, 1))
+    """The constraints have the values `limits`, and the step meets them as if they had the values `aims`.
+
+    `weights` are the last step's. A step that is `restoring` seeks only feasibility.
+    """
+    gradient, jacobian = jnp.where(restoring, 0, program.slopes[0]), program.slopes[1:]
+    violated, size = jnp.maximum(aims, 0), jnp.sqrt(jnp.sum(jacobian**2, 1))
 
     # One more variable relaxes the violated constraints, at a high price, so a solution exists (Kraft 1988).
     distance = jnp.where(size > 0, violated / size, 0)
     price = 1e3 * jnp.maximum(jnp.sqrt(jnp.sum(gradient**2)), distance.max())
     relaxing = jnp.where((size > 0) & (price > 0), -violated / price, 0)
-    normals = jnp.vstack(
-        [jnp.hstack([jacobian, relaxing[:, None]]), jnp.pad(jnp.vstack([factor, -factor]), ((0, 0), (0, 1)))]
-    )
-    room = jnp.concatenate([-limits, space.high - x, x - space.low])
-    z, multipliers = nearest(jnp.append(-gradient, 0), normals, room, needed)
-    z, relaxed, multipliers = z[:-1], jnp.where(price > 0, z[-1] / price, 0), multipliers[: len(limits)]
+    z, multipliers = program.solve(jnp.append(gradient, 0), jnp.hstack([jacobian, relaxing[:, None]]), -aims)
+    z, relaxed = z[:-1], jnp.where(price > 0, z[-1] / price, 0)
 
     # The l1 merit function (eq. 18.27), with Powell's weights. Conflicting constraints have it alone.
     for_feasibility = restoring | (relaxed > 1e-3)
@@ -67,6 +64,6 @@ def within_constraints(
         jnp.append(0, jnp.where(size > 0, 1 / size, 0)),
         jnp.append(1, jnp.maximum(1.2 * multipliers, (kept + multipliers) / 2)),
     )
-    excess = jnp.maximum(point.limits, 0) * (size > 0)
+    excess = jnp.maximum(limits, 0) * (size > 0)
     slope = weights[0] * jnp.sum(gradient * z) - (1 - relaxed) * jnp.sum(weights[1:] * excess)  # eq. 18.29
-    return Step(z, multipliers, weights, slope)
+    return Step(z, program.in_x(z), multipliers, weights, slope)

@@ -12,18 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evojax_suite.algorithms.local.gauss_newton import interpolates
 from evojax_suite.algorithms.portfolio import neighbours, noisy_large
 from evojax_suite.algorithms.portfolio import schedule as schedules
 from evojax_suite.algorithms.portfolio.descent import Descents, KnownSlopes
 from evojax_suite.algorithms.portfolio.evolution import Evolution
+from evojax_suite.algorithms.portfolio.fits import Fits
 from evojax_suite.algorithms.portfolio.lines import LineSearches
 from evojax_suite.algorithms.portfolio.model import QuadraticModel
 from evojax_suite.algorithms.portfolio.noisy import NoisyES, NoisyState
 from evojax_suite.algorithms.portfolio.part import Turn
 from evojax_suite.algorithms.portfolio.probe import Probe
-from evojax_suite.algorithms.portfolio.sampling import HessianShape, Sampling
+from evojax_suite.algorithms.portfolio.sampling import DiagonalSampling, HessianShape, Sampling
 from evojax_suite.algorithms.portfolio.scan import Scan
-from evojax_suite.algorithms.portfolio.schedule import LINES, PROBE, SAMPLING, Stage
+from evojax_suite.algorithms.portfolio.schedule import DESCENDING, LINES, PROBE, SAMPLING, Stage
+from evojax_suite.algorithms.portfolio.stretching import Stretching
 from evojax_suite.algorithms.portfolio.surrogate import KnownPoints, Surrogate
 from evojax_suite.algorithms.portfolio.turns import SCHEDULE, Team
 from evojax_suite.core.moves import COMMON, Entries, InMoves, Move, play
@@ -37,13 +40,17 @@ from evojax_suite.core.trees import is_traced, select
 from evojax_suite.kernels import random
 from evojax_suite.operators import gaussian
 
+_FEWEST_ROWS = 5
 # Each with the option that turns it off, if there is one.
 PARTS = (
     (Surrogate(), "surrogate"),  # Bayesian optimisation, for a few evaluations among integers and choices
     (Probe(), "scan"),  # is the function a sum of terms in one variable each?
     (LineSearches(), "scan"),  # if it is, a global search along every axis
-    (Descents(), "local"),  # BFGS, or under constraints SQP
+    (Descents(), "local"),  # BFGS, or under constraints SQP; for many variables, in limited memory
+    (Fits(), "local"),  # in their place, Gauss-Newton on residuals
     (Sampling(), None),  # CMA-ES: first, to polish, and restarted with large or small populations
+    (DiagonalSampling(), None),  # for many variables, CMA-ES with a diagonal for the large steps,
+    (Stretching(), None),  # and LM-MA-ES for the small ones
     (Scan(), "scan"),  # one variable of the best point at a time, for integers or without a gradient
     (Evolution(), "evolve"),  # L-SHADE
 )
@@ -88,11 +95,15 @@ class Auto(Optimizer[Entries]):
     surrogate: bool = static(True)
 
     reads_constraints: ClassVar[bool] = True
-    _constrained = _evolves = _models = True  # see `_BoundAuto`
+    _constrained = _evolves = _models = _descends = True  # see `_BoundAuto`
+    _interpolates = None
 
     def start(self, key: Array, run: Run) -> tuple[Entries, Array]:
         space, team, at_once = run.space, self._team(run), self.population or 1
-        rows = -(-(gaussian.default_population(space.dim) + 1) // at_once) * at_once
+        rows = gaussian.default_population(space.dim) + 1
+        if Fits().suits(run):  # most batches are a Jacobian's, and a JAX function pays for dead rows too
+            rows = min(rows, max(space.dim + 1, _FEWEST_ROWS))
+        rows = -(-rows // at_once) * at_once
         origin_key, nearby_key = random.split(key)
         origin = space.first_point(origin_key)
         origin = jnp.where(run.evaluations > 0, run.best.x, origin)  # after a change of the objective
@@ -142,6 +153,8 @@ class Auto(Optimizer[Entries]):
             **vars(bound),
             _constrained=constrained,
             _evolves=is_open or bool(schedules.may_evolve(space, int(task.budget), constrained)),
+            _descends=is_open or bool(schedules.may_descend(space, task.budget)),
+            _interpolates=task.loss and interpolates(task),
             _models=is_open or space.integer is None or bool(schedules.may_model(task.budget)),
         )
 
@@ -167,19 +180,23 @@ class Auto(Optimizer[Entries]):
     def _reachable(self, team: Team) -> set[Stage]:
         """The stages that the budget has room for."""
         has_room = {Stage.EVOLVE: self._evolves, Stage.SURROGATE: self._models}
+        has_room |= dict.fromkeys(DESCENDING, self._descends)
         return {stage for stage in team.stages if has_room.get(stage, True)}
 
     def _turn(self, key: Array, told: Population, run: Run) -> Turn:
         """In one form, whatever else the job has."""
         run = replace(run, space=replace(run.space, start=run.space.centre), known=None, horizon=run.planned)
-        limits = jax.tree.map(lambda rows: jnp.resize(rows, (len(told), rows.shape[1])), run.constraints)
+        limits, residuals = jax.tree.map(
+            lambda rows: jnp.resize(rows, (len(told), rows.shape[1])), (run.constraints, run.residuals)
+        )
         return Turn(
             key=key,
-            run=replace(run, constraints=limits, equalities=None),
+            run=replace(run, constraints=limits, equalities=None, residuals=residuals),
             told=told,
             sigma=jnp.asarray(self.sigma, run.space.dtype),
             at_once=self.population or 1,
             constrained=self._constrained or limits is not None,
+            interpolates=self._interpolates,
             may_pause=self.pause,
             may_fit=self.model,
         )
@@ -198,14 +215,25 @@ class _BoundAuto(Auto, InMoves):
     _constrained: bool = static(True)
     _evolves: bool = static(True)
     _models: bool = static(True)
+    _descends: bool = static(True)
+    _interpolates: Any = static(None)
 
     def moves(self, run: Run) -> tuple[list[Move], list[str]]:
         team = self._team(run)
         first = ["slopes"] * (run.known is not None) + ["surrogate"] * self._models
-        descends = Stage.DESCEND in team.stages
+        descends = Stage.DESCEND in self._reachable(team)
         later = ["scan"] * (run.space.integer is not None or not descends) + ["model"] * (not descends)
-        usual = [*first, "descent", "sampling", SCHEDULE, *later, *["evolution"] * self._evolves]
+        usual = [
+            *first,
+            *["descent"] * descends,
+            "sampling",
+            SCHEDULE,
+            *later,
+            *["evolution"] * self._evolves,
+        ]
+        if Fits().suits(run) and descends:  # other searches seldom get a turn soon
+            usual = [*first, "fits", SCHEDULE]
         return team.moves, [name for name in usual if any(move.program == name for move in team.moves)]
 
     def unpruned(self) -> Self:
-        return replace(self, _evolves=True, _models=True)
+        return replace(self, _evolves=True, _models=True, _descends=True)

@@ -5,7 +5,9 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from evojax_suite.algorithms.local import quasi_newton
+from evojax_suite.algorithms.local import limited, quasi_newton
+from evojax_suite.algorithms.local.dense import Dense
+from evojax_suite.algorithms.local.limited import Limited
 from evojax_suite.algorithms.local.quasi_newton import Descent
 from evojax_suite.algorithms.portfolio import model, neighbours
 from evojax_suite.algorithms.portfolio.part import MATRIX_LIMIT, Adviser, Chore, Part, Turn
@@ -19,6 +21,10 @@ from evojax_suite.kernels import random
 _HOPS = 0.8
 # The most gradients' worth of evaluations, from the best point and from another.
 _LONGEST, _LONGEST_ANEW = 600, 300
+# Under constraints a full matrix needs a step for each variable to find its scale, and limited memory a few.
+_MATRIX_UNDER_CONSTRAINTS = 40
+# The most numbers in the constraints' Jacobian, and the most variables for a model of the residuals.
+_MOST_SLOPES, _MOST_FITTED = 10**7, 1_000
 
 
 @pytree
@@ -28,6 +34,31 @@ class Descending:
     """Whether it needs a new step."""
     is_new: Array
     """Whether the gradient for that is one that the Hessian has not learnt from."""
+
+
+def has_matrix(run: Run) -> bool:
+    """Whether the job's quasi-Newton descents keep a full one."""
+    return run.space.dim <= (MATRIX_LIMIT if run.constraints is None else _MATRIX_UNDER_CONSTRAINTS)
+
+
+def fits_residuals(run: Run) -> bool:
+    """Whether the job's descents are those of fits.py."""
+    return run.residuals is not None and run.constraints is None and run.space.dim <= _MOST_FITTED
+
+
+def first_point(turn: Turn, share: float) -> tuple[Array, Array]:
+    """A descent's, and whether that is a hop from the best point, as this share of new descents are."""
+    best, (coin_key, kick_key) = turn.run.best, random.split(turn.key)
+    hops = (turn.schedule.stage != DESCEND) & best.score.usable & (random.uniform(coin_key) < share)
+    return jnp.where(hops, neighbours.kicked(kick_key, best.x, turn.space), turn.schedule.origin), hops
+
+
+def is_too_long(turn: Turn) -> Array:
+    """Whether the descent has had all the evaluations that one may."""
+    schedule = turn.schedule
+    return schedule.spent >= jnp.where(schedule.stage == DESCEND, _LONGEST, _LONGEST_ANEW) * (
+        turn.space.dim + 2
+    )
 
 
 def _measured(state: Descending, turn: Turn) -> Descending:
@@ -46,6 +77,12 @@ def _turned(state: Descending, turn: Turn) -> Descending:
     )
 
 
+def _fresh(run: Run) -> Dense | Limited:
+    if has_matrix(run):
+        return Dense.fresh(run.space)
+    return Limited.fresh(run.space, limited.usual_memory(run.space.dim, run.constraints is not None))
+
+
 def _waiting(descent: Descent) -> Descending:
     return Descending(descent=descent, turns=jnp.bool_(False), is_new=jnp.bool_(False))
 
@@ -59,19 +96,18 @@ class Descents(Part[Descending]):
     )
 
     def suits(self, run: Run) -> bool:
-        return run.space.dim <= MATRIX_LIMIT
+        slopes = run.space.dim * (0 if run.constraints is None else run.constraints.shape[1])
+        return slopes <= _MOST_SLOPES and not fits_residuals(run)
 
     def blank(self, turn: Turn) -> Descending:
-        return _waiting(quasi_newton.begin(turn.schedule.origin, turn.run))
+        return _waiting(quasi_newton.begin(turn.schedule.origin, _fresh(turn.run), turn.run))
 
     def open(self, last: Descending, turn: Turn) -> Descending:
-        space, best, (coin_key, kick_key) = turn.space, turn.run.best, random.split(turn.key)
-        from_best = turn.schedule.stage == DESCEND
-        hops = ~from_best & best.score.usable & (random.uniform(coin_key) < _HOPS)
-        x = jnp.where(hops, neighbours.kicked(kick_key, best.x, space), turn.schedule.origin)
-        new, old = quasi_newton.begin(x, turn.run), last.descent
+        space, best, from_best = turn.space, turn.run.best, turn.schedule.stage == DESCEND
+        x, hops = first_point(turn, _HOPS)
+        new, old = quasi_newton.begin(x, _fresh(turn.run), turn.run), last.descent
         if space.integer is not None:  # a neighbouring integer leaves the reals' curvature much as it was
-            warm = replace(new, factor=old.factor, inverse=old.inverse, iterations=jnp.int32(1))
+            warm = replace(new, hessian=old.hessian, iterations=jnp.int32(1))
             new = select(hops & (old.iterations > 1) & (old.care < 1), warm, new)
         if turn.run.constraints is None:  # or it needs each constraint's value at its first point
             new = select(from_best & best.score.usable, quasi_newton.from_known(new, best.score, None), new)
@@ -83,17 +119,16 @@ class Descents(Part[Descending]):
         return state, rows, wanted | (jnp.arange(turn.rows) == 0)
 
     def learn(self, state: Descending, turn: Turn) -> tuple[Descending, Verdict]:
-        descent, schedule = state.descent, turn.schedule
-        longest = jnp.where(schedule.stage == DESCEND, _LONGEST, _LONGEST_ANEW) * (turn.space.dim + 2)
+        descent = state.descent
         hopeless = ~state.turns & quasi_newton.is_outclassed(descent, turn.run)
-        over = descent.finished | hopeless | (schedule.spent >= longest)
+        over = descent.finished | hopeless | is_too_long(turn)
         rough = ~quasi_newton.has_converged(descent, turn.space)
-        on_a_plateau = (descent.pace == 0) | ~descent.slopes[0].any()
+        on_a_plateau = (descent.pace.recent == 0) | ~descent.slopes[0].any()
         # Three of its iterations are tries with more careful differences.
-        blind = on_a_plateau | (rough & (descent.iterations <= turn.space.dim + 3))
+        blind = on_a_plateau | (rough & (descent.iterations <= min(turn.space.dim, 50) + 3))
         blurred: Array | bool = turn.space.narrow  # no polish will find a host function's last digits
         if is_coarse(turn.space):
-            blurred = quasi_newton.is_ill_conditioned(descent, turn.space)
+            blurred = descent.hessian.is_ill_conditioned(turn.space)
         return state, Verdict(over=over, rough=rough, blind=blind, blurred=blurred)
 
 

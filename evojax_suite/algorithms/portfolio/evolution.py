@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.algorithms.portfolio.part import MATRIX_LIMIT, Part, Turn
+from evojax_suite.algorithms.portfolio.part import TABLE_LIMIT, Part, Turn
 from evojax_suite.algorithms.portfolio.schedule import Stage, Verdict
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
@@ -24,7 +24,7 @@ class Evolution(Part[DEState]):
     seldom = ()
 
     def suits(self, run: Run) -> bool:
-        return run.space.dim <= MATRIX_LIMIT
+        return run.space.dim <= TABLE_LIMIT
 
     def blank(self, turn: Turn) -> DEState:
         """A uniform population of the largest size."""

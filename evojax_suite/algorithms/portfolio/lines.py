@@ -3,7 +3,8 @@ in one variable each.
 
 "Global line search algorithm hybridized with quadratic interpolation and its extension to separable
 functions". Each row changes one variable of the base point, and the base then takes every change that
-gained. Its value must be the sum of the changes; where it is not, the search ends.
+gained. Its value must be the sum of the changes; where it is not, the search ends. A row whose call
+fails is taken to be as bad as its neighbours, and the search goes on.
 """
 
 from dataclasses import replace
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.algorithms.portfolio.part import MATRIX_LIMIT, Part, Turn
+from evojax_suite.algorithms.portfolio.part import TABLE_LIMIT, Part, Turn
 from evojax_suite.algorithms.portfolio.schedule import Stage, Verdict
 from evojax_suite.core.score import Score
 from evojax_suite.core.space import Space
@@ -54,7 +55,8 @@ class LineSearches(Part[Lines]):
 
     def suits(self, run: Run) -> bool:
         space = run.space
-        return space.dim <= MATRIX_LIMIT and space.is_box and space.choice is None and run.constraints is None
+        is_plain = space.choice is None and run.constraints is None and run.residuals is None
+        return space.dim <= TABLE_LIMIT and space.is_box and is_plain
 
     def blank(self, turn: Turn) -> Lines:
         """From the best point, whose value is known."""
@@ -82,15 +84,20 @@ class LineSearches(Part[Lines]):
 
     def learn(self, state: Lines, turn: Turn) -> tuple[Lines, Verdict]:
         old, space, score, variables = state, turn.space, turn.told.score, state.variables
-        measured, rounding = score.evaluated[0], 100 * space.eps * abs(old.value)
+        measured, rounding = score.usable[0], 100 * space.eps * abs(old.value)
         adds_up = ~measured | (abs(score.value[0] - old.value) <= old.slack + rounding)
-        sound = adds_up & jnp.all(is_summable(score, space) | ~score.evaluated)
+        sound = (
+            adds_up
+            & jnp.all(is_summable(score, space) | ~score.usable)
+            & (measured | ~score.evaluated[0] | is_summable(turn.run.best.score, space))
+        )
         value = jnp.where(measured & sound, score.value[0], old.value)
 
         own = slice(1, len(variables) + 1)
         made = score.evaluated[own] & sound
         rise = jnp.where(made, score.value[own] - value, 0)
         tables = old.places[variables], old.rises[variables]
+        rise = jnp.where(made & ~score.usable[own], _beside(*tables, old.counts[variables], old.trials), rise)
         places, rises = select(
             made, jax.vmap(_entered)(*tables, old.counts[variables], old.trials, rise), tables
         )
@@ -135,6 +142,13 @@ def _put(table: Array, variables: Array, rows: Array) -> Array:
         return rows
     place = (jnp.arange(len(table)) - variables[0]) % len(table)
     return select(place < len(rows), rows[jnp.minimum(place, len(rows) - 1)], table)
+
+
+def _beside(places: Array, rises: Array, counts: Array, trials: Array) -> Array:
+    """For each variable, the higher rise of the two values that its trial lies between."""
+    slots = jnp.arange(_POINTS)[None]
+    at = jnp.sum((slots < counts[:, None]) & (places < trials[:, None]), 1, keepdims=True)
+    return rises.max(1, where=(slots < counts[:, None]) & ((slots == at) | (slots == at - 1)), initial=0)
 
 
 def _entered(places: Array, rises: Array, count: Array, place: Array, rise: Array) -> tuple[Array, Array]:

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_suite.algorithms.local import differences
 from evojax_suite.algorithms.portfolio.part import Adviser, Turn
 from evojax_suite.algorithms.portfolio.schedule import Schedule, Stage
 from evojax_suite.algorithms.strategies.cmaes import Distribution
+from evojax_suite.core import differences
 from evojax_suite.core.moves import Entries
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space

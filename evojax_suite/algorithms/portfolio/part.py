@@ -17,7 +17,8 @@ from evojax_suite.core.trees import static_field
 S = TypeVar("S")
 
 MATRIX_LIMIT = 200
-"""The most variables for a search that keeps a matrix."""
+TABLE_LIMIT = 2_000
+"""The most variables for a search that keeps a matrix, and for one that keeps hundreds of rows."""
 
 
 @jax.tree_util.register_dataclass
@@ -33,6 +34,8 @@ class Turn:
     at_once: int = static_field()
     """How many rows are evaluated side by side."""
     constrained: bool = static_field()
+    interpolates: bool | None = static_field()
+    """As for `GaussNewton`."""
     may_pause: bool = static_field()
     may_fit: bool = static_field()
     schedule: Schedule = None  # type: ignore[assignment]

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from evojax_suite.algorithms.portfolio import schedule as schedules
+from evojax_suite.algorithms.portfolio.descent import has_matrix
 from evojax_suite.algorithms.portfolio.part import MATRIX_LIMIT, Adviser, Chore, Part, Turn
 from evojax_suite.algorithms.portfolio.schedule import (
     FIRST,
@@ -46,6 +47,13 @@ class Samples:
     """A Gaussian would give a choice's options an order, so a run keeps those of its first point."""
 
 
+def first_step(key: Array, turn: Turn) -> Array:
+    """The stage's, as a share of the range."""
+    stage, small = turn.schedule.stage, 0.1 * 10 ** -random.uniform(key, (), turn.space.dtype)
+    sigma = jnp.where(stage == POLISH, 1e-2, jnp.where(stage == SMALL, small, 0.2))
+    return jnp.where(stage == FIRST, turn.sigma, sigma)
+
+
 def _with_block(state: Samples, turn: Turn) -> Samples:
     restart = restarts.with_block(state.restart, turn.told.score[:-1])
     return replace(state, restart=restart, offered=jnp.bool_(False))
@@ -64,6 +72,9 @@ class Sampling(Part[Samples]):
         Chore("learn", lambda state, turn: restarts.is_complete(state.restart, turn.run), _adapted),
     )
 
+    def suits(self, run: Run) -> bool:
+        return run.space.dim <= MATRIX_LIMIT
+
     def blank(self, turn: Turn) -> Samples:
         space, width, no = turn.space, turn.rows - 1, jnp.bool_(False)
         restart = restarts.first(turn.key, turn.sigma, space, width, _DOUBLINGS, space.dim > MATRIX_LIMIT)
@@ -80,11 +91,8 @@ class Sampling(Part[Samples]):
     def open(self, last: Samples, turn: Turn) -> Samples:
         space, stage, x = turn.space, turn.schedule.stage, turn.schedule.origin
         sigma_key, sample_key = random.split(turn.key)
-        small = 0.1 * 10 ** -random.uniform(sigma_key, (), space.dtype)
-        sigma = jnp.where(stage == POLISH, 1e-2, jnp.where(stage == SMALL, small, 0.2))
-        sigma = jnp.where(stage == FIRST, turn.sigma, sigma)
         level = jnp.where(stage == LARGE, schedules.affordable_level(last.restart.width, turn.run), 0)
-        restart = restarts.restarted(last.restart, x, sigma, level, space)
+        restart = restarts.restarted(last.restart, x, first_step(sigma_key, turn), level, space)
         shelved = select(last.pauses, last.restart.distribution, last.shelved)
         distribution, summary = (
             select(stage == RESUME, shelved, restart.distribution),
@@ -113,6 +121,15 @@ class Sampling(Part[Samples]):
     def learn(self, state: Samples, turn: Turn) -> tuple[Samples, Verdict]:
         verdict = _verdict(state.restart, turn)
         return replace(state, pauses=verdict.shelve), verdict
+
+
+class DiagonalSampling(Sampling):
+    """For many variables. It leaves the small steps to stretching.py."""
+
+    stages = Stage.FIRST, Stage.LARGE, Stage.RESUME
+
+    def suits(self, run: Run) -> bool:
+        return not super().suits(run)
 
 
 def _verdict(restart: RestartState, turn: Turn) -> Verdict:
@@ -144,13 +161,13 @@ class HessianShape(Adviser):
     name, stages, after, uses = "shape", (Stage.POLISH,), "open", ("sampling", "descent")
 
     def suits(self, run: Run) -> bool:
-        return schedules.is_coarse(run.space)
+        return schedules.is_coarse(run.space) and has_matrix(run)
 
     def is_wanted(self, schedule: schedules.Schedule) -> Array:
         return schedule.has_hessian
 
     def advise(self, states: Entries, turn: Turn) -> Entries:
-        state, factor = states["sampling"], states["descent"].descent.factor
+        state, factor = states["sampling"], states["descent"].descent.hessian.factor
         old, reach = state.restart.distribution, jnp.sqrt(jnp.sum(factor**2, 1))
         free = reach > 0
         widest = jnp.where(free, reach / old.deviation, 0).max()

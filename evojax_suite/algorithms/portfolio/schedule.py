@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.algorithms.local import differences
+from evojax_suite.algorithms.portfolio import zoom
+from evojax_suite.core import differences
 from evojax_suite.core.score import Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
@@ -55,6 +56,8 @@ _EVOLUTION_FROM = 2000
 _DIGITS_FROM = 1000
 # The surrogate's cost is that of a cheap function's whole budget, so it is for budgets up to this.
 _SURROGATE_UNTIL = 1000
+# In a fit, descents have so many evaluations for each variable, and a quarter of the budget, to themselves.
+_FITS_UNTIL = 1000
 # The kind of restart that last improved the best gets this many times each other's evaluations.
 _FAVOUR = 4
 
@@ -84,6 +87,8 @@ class Schedule:
     stage: Array
     origin: Array
     """The point at which it begins."""
+    width: Array
+    """The ranges that its steps are relative to: see zoom.py."""
     waiting: Array
     """The opening's stages that are still to come, and then -1."""
     clock: Array
@@ -158,7 +163,7 @@ def first(origin: Array, stages: set[Stage], run: Run) -> Schedule:
     """The schedule at the start."""
     zero, no, space = jnp.int32(0), jnp.bool_(False), run.space
     applies = {
-        Stage.DESCEND: differences.free(space).any(),
+        Stage.DESCEND: _descends(run),
         Stage.SURROGATE: run.horizon is not None or may_model(run.budget),
     }
     queue = np.full(7, _NONE)
@@ -168,6 +173,7 @@ def first(origin: Array, stages: set[Stage], run: Run) -> Schedule:
     return Schedule(
         stage=jnp.asarray(queue[0]),
         origin=origin,
+        width=space.width,
         waiting=jnp.asarray(queue[1:]),
         clock=zero,
         began=zero,
@@ -195,17 +201,24 @@ def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, r
         old.is_at(*DESCENDING),
     )
     now = _settled(old, verdict, improved, run)
-    has_reals = Stage.DESCEND in stages and differences.free(space).any()
+    has_reals = Stage.DESCEND in stages and _descends(run)
     large_fits, allowance = affordable_level(width, run) >= 1, _evolution(now, run)
     next_up = now.waiting[0]
     in_opening = (next_up != _NONE) & (next_up != SCAN)
     lacks_digits = is_coarse(space) & now.rough & now.has_hessian  # which can shape the polish
     unrefined = now.rough | (improved & ~sampled & ~descended)
 
+    is_cramped = descended & verdict.rough & zoom.is_cramped(run.best.x, old.width, space)
+    zooms = is_cramped & (improved | ((was == DESCEND) & (old.width >= space.width).all()))
+    # A fit's descents are so much quicker than the other searches that they go on for as long as they work.
+    keeps_descending = has_reals & now.has_structure & ~now.rough & (run.residuals is not None)
+    keeps_descending &= old.clock - run.planned // 4 < _FITS_UNTIL * space.dim
+
     # The first rule that applies decides. If none does, the kind of restart that is owed most has a turn.
     rules: list[tuple[Any, Any]] = [
         (verdict.separable, LINES),
-        (has_reals & improved & ~descended & (next_up != DESCEND), DESCEND),
+        (zooms | (has_reals & improved & ~descended & (next_up != DESCEND)), DESCEND),
+        (keeps_descending, DESCEND_ANEW),
         (lacks_digits & (~in_opening | (run.planned >= _DIGITS_FROM * space.dim)) & ~now.paused, POLISH),
         (unrefined & ~in_opening & ~now.paused, POLISH),
         (next_up != _NONE, next_up),
@@ -222,12 +235,22 @@ def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, r
     for applies, chosen in reversed(rules):
         stage = jnp.where(applies, chosen, stage)
     stage = fusion_barrier(stage)  # or all that depends on it would compile these rules again
-    return replace(now, stage=stage, waiting=_moved_up(now.waiting, stage == next_up), allowance=allowance)
+    # A polish that follows a descent keeps its ranges.
+    width = jnp.where((stage == POLISH) & descended, jnp.minimum(old.width, space.width), space.width)
+    width = jnp.where(zooms, zoom.narrowed(run.best.x, old.width, space), width)
+    return replace(
+        now, stage=stage, width=width, waiting=_moved_up(now.waiting, stage == next_up), allowance=allowance
+    )
 
 
 def may_evolve(space: Space, budget: int, constrained: bool) -> bool:
     """Whether DE can get a share of such a job."""
     return constrained or space.integer is not None or budget > _EVOLUTION_FROM * space.dim
+
+
+def may_descend(space: Space, budget: Array | int) -> Array | bool:
+    """Whether a job can pay for a few gradients. With few variables, even one is no great loss."""
+    return space.dim <= 200 or budget // 3 >= space.dim
 
 
 def may_model(budget: Array | int) -> Array | bool:
@@ -247,11 +270,15 @@ def affordable_level(width: int, run: Run) -> Array:
     return jnp.floor(jnp.log2(jnp.maximum(blocks, 1))).astype(np.int32)
 
 
+def _descends(run: Run) -> Array:
+    return differences.free(run.space).any() & may_descend(run.space, run.planned)
+
+
 def _settled(old: Schedule, verdict: Verdict, improved: Array, run: Run) -> Schedule:
     """With the account of the stage that has ended."""
     best, was, descended = run.best.score, old.stage, old.is_at(*DESCENDING)
     unsettled = jnp.where(improved, 30 * verdict.spread, old.margin)
-    is_rough = verdict.rough | (is_coarse(run.space) & ~old.is_at(*SAMPLING))
+    is_rough = verdict.rough | (is_coarse(run.space) & ~old.is_at(*SAMPLING) & (run.residuals is None))
     # A stage from the best point only finishes another search's work, which has had the credit.
     found = improved & ~old.is_at(Stage.DESCEND, Stage.POLISH, Stage.PROBE, Stage.LINES)
     finder = jnp.where(descended, DESCEND_ANEW, jnp.where(was == SMALL, SMALL, LARGE))
@@ -289,9 +316,7 @@ def _evolution(schedule: Schedule, run: Run) -> Array:
     share = 0.65 * jnp.clip((planned / dim - _EVOLUTION_FROM) / 6000, 0, 1)
     share = jnp.where(schedule.constrained_or_integer, jnp.maximum(share, 0.6), share)
     # While descents are what pays, and among integers, they go first and DE has half its share.
-    descending = differences.free(run.space).any() & (
-        (schedule.favourite == DESCEND_ANEW) | (run.space.integer is not None)
-    )
+    descending = _descends(run) & ((schedule.favourite == DESCEND_ANEW) | (run.space.integer is not None))
     share = jnp.where(descending, share / 2, share)
     due = (schedule.evolved <= share * clock / 2) & ~(
         descending & (clock < jnp.minimum(0.2 * planned, 2000 * dim))

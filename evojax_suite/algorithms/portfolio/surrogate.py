@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import erfc
 
-from evojax_suite.algorithms.local import differences
 from evojax_suite.algorithms.portfolio import neighbours
 from evojax_suite.algorithms.portfolio.part import Adviser, Chore, Part, Turn
 from evojax_suite.algorithms.portfolio.schedule import Stage, Verdict
+from evojax_suite.core import differences
 from evojax_suite.core.moves import Entries
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_suite.algorithms.portfolio import schedule as schedules
+from evojax_suite.algorithms.portfolio import zoom
 from evojax_suite.algorithms.portfolio.part import Adviser, Chore, Part, Turn
 from evojax_suite.algorithms.portfolio.schedule import Schedule, Stage, Verdict
 from evojax_suite.core.moves import COMMON, GIVEN, Agenda, Entries, Move, Step
@@ -109,7 +110,11 @@ class Team:
     def _move(self, member: Any, name: str, hook: str, uses: tuple[str, ...], steps: list[Any]) -> Move:
         def made(step: Any, states: Entries, due: Array, active: Array | bool) -> tuple[Entries, Array]:
             key, schedule = self.key(states[GIVEN].key, f"{name}.{hook}"), states[COMMON].schedule
-            changed = step(member, states, replace(states[GIVEN], key=key, schedule=schedule, active=active))
+            run = states[GIVEN].run
+            run = run if step is _follow else replace(run, space=replace(run.space, width=schedule.width))
+            changed = step(
+                member, states, replace(states[GIVEN], key=key, run=run, schedule=schedule, active=active)
+            )
             if step is _learn:
                 due = jnp.where(changed[COMMON].verdict.over, self._bits({"end"}, {*Stage}), due)
             return changed, self._due({"open"}, changed[COMMON].schedule) if step is _follow else due
@@ -153,8 +158,9 @@ def _follow(team: Team, states: Entries, turn: Turn) -> Entries:
     common, best = states[COMMON], turn.run.best
     schedule = schedules.following(common.schedule, common.verdict, team.stages, turn.rows - 1, turn.run)
     from_best = schedule.is_at(Stage.DESCEND, Stage.POLISH, Stage.FIRST, Stage.LINES) & best.score.usable
-    origin = jnp.where(from_best, best.x, turn.space.sample(turn.key, 1)[0])
-    return {COMMON: replace(common, schedule=replace(schedule, origin=origin))}
+    origin = jnp.where(from_best, best.x, zoom.restart(turn.key, turn.space))
+    width = zoom.widened(origin, schedule.width, turn.space)
+    return {COMMON: replace(common, schedule=replace(schedule, origin=origin, width=width))}
 
 
 def _open(part: Part[Any], states: Entries, turn: Turn) -> Entries:

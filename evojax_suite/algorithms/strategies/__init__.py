@@ -7,6 +7,7 @@ ENTRIES = [
     Entry("cmaes", "cmaes:CMAES", "Active CMA-ES: learns the scaling and correlations of the variables"),
     Entry("sep-cmaes", "sep_cmaes:SepCMAES", "CMA-ES with a diagonal covariance, for many variables"),
     Entry("fcmaes", "fcmaes:FCMAES", "Fast CMA-ES: a few stored paths in place of the covariance"),
+    Entry("lm-maes", "lm_maes:LMMAES", "Learns a few long axes: for rotated problems in many variables"),
     Entry("openes", "openes:OpenES", "Gradient estimates from mirrored samples, with any optax optimizer"),
     Entry(
         "eggroll", "eggroll:EGGROLL", "OpenES with low-rank noise: large networks at the speed of inference"

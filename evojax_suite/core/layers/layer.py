@@ -114,6 +114,7 @@ def advance(optimizer: Any, state: State, score: Score) -> State:
     run = replace(run, generation=run.generation + ~state.done)
     # The second test bounds the loop even if an algorithm stops asking for values.
     paid = run.generation if run.known is None else run.generation - run.known.seeds
+    paid = paid if run.skipped is None else paid - run.skipped
     status = jnp.where(paid >= run.budget, Status.CONVERGED.value, status)
     status = jnp.where(run.evaluations >= run.budget, Status.BUDGET.value, status)
     if state.target is not None:

@@ -131,6 +131,10 @@ class Auditing(Layer):
         noise = replace(noise, tally=tally, anchor=anchor)
         after = replace(own, status=state.status, target=state.target, noise=noise)
 
+        if run.skipped is not None:  # a phase's place is told by the count, which such rows leave as it was
+            passed = jnp.sum(score.evaluated & ~state.live & ~searching, dtype=np.int32)
+            noise = replace(noise, began=noise.began - passed, ends=noise.ends - passed)
+            after = replace(after, noise=noise)
         over = run.evaluations >= noise.ends
         if noise.supply is not None:
             ends_round = auditing & (

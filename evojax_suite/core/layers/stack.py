@@ -13,6 +13,8 @@ from evojax_suite.core.answer import Answer
 from evojax_suite.core.guest import isolated
 from evojax_suite.core.layers.carry import Carrying
 from evojax_suite.core.layers.digits import Watching
+from evojax_suite.core.layers.fitting import Fitting
+from evojax_suite.core.layers.guard import Guarding
 from evojax_suite.core.layers.history import Recording
 from evojax_suite.core.layers.known import Seeding
 from evojax_suite.core.layers.layer import Layer, Steps
@@ -35,10 +37,14 @@ def stacked(task: Task) -> Layer:
         steps = Seeding(steps, task.known)
     if task.is_audited:
         steps = Auditing(steps, task.noisy == "shared", task.timed, task.in_batches, task.supply)
+    if task.loss is not None:
+        steps = Fitting(steps, task.loss, task.residuals, task.columns, task.pairs, task.timed)
     if task.aux is not None:
         steps = Keeping(steps, task.aux)
     if task.carry is not None:
         steps = Carrying(steps, task.carry)
+    if task.keeps_feasible:
+        steps = Guarding(steps)
     if task.watched:
         steps = Watching(steps)
     if task.record is not None:
