@@ -93,7 +93,7 @@ class Driver:
                 return
 
     def _follow_task(self) -> bool:
-        """Whether the first answers have changed the task. The runs, which know only failures, go on in it."""
+        """Whether the first sound answers have changed the task. The runs then go on in the new one."""
         if is_new := self.search.task is not self.evaluator.task:
             self.search = self.search.begun_again(self.evaluator.task)
         return is_new
@@ -148,7 +148,7 @@ class Driver:
         return True
 
     def _wind_up(self) -> None:
-        """When time is over, a run that lacks its last audit, or a fit's survey, leaves its batch for that."""
+        """When time is over, a run leaves its batch for any last audit or survey that it lacks."""
         self._follow_task()
         self.search.pace(horizons := self._evaluations().astype(np.int32))
         if answer := self.evaluator.so_far(self.search):

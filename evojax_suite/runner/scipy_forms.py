@@ -28,7 +28,7 @@ def box(bounds: Any, dim: int) -> tuple[np.ndarray, np.ndarray]:
 class Limits:
     """Any constraints, as one function of x. Each is called once at `x0`, to count its values.
 
-    Where one that is to be kept feasible is broken, the others are not called, since they may not exist there.
+    Where one with `keep_feasible` is broken, the others are not called, since they may not exist there.
     """
 
     def __init__(self, constraints: Any, x0: np.ndarray) -> None:

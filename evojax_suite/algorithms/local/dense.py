@@ -36,6 +36,8 @@ class Dense:
 
     bends: ClassVar[bool] = False
     """Whether its line searches go on along a bound that they meet."""
+    learning: ClassVar[int] = 3
+    """The iterations for each variable that it may take to get going among kinks."""
 
     @classmethod
     def fresh(cls, space: Space) -> Self:

@@ -27,8 +27,8 @@ _MOST_GROWTH = 10
 
 
 def usual_memory(dim: int, constrained: bool) -> int:
-    """How many steps to keep: as many numbers as a full matrix has for 200 variables, within reason."""
-    return min(max(40_000 // dim, 8), _MOST_UNDER_CONSTRAINTS if constrained else 64, 2 * dim)
+    """How many steps to keep: nearly as good as a full matrix at 200 variables, and then no more numbers."""
+    return min(max(26_000 // dim, 8), _MOST_UNDER_CONSTRAINTS if constrained else 128, 2 * dim)
 
 
 @pytree
@@ -41,6 +41,7 @@ class Limited:
 
     bends: ClassVar[bool] = True
     basis: ClassVar[None] = None
+    learning: ClassVar[int] = 0
 
     @classmethod
     def fresh(cls, space: Space, memory: int) -> Self:
@@ -69,6 +70,8 @@ class Limited:
         is_curved = sy > space.eps**0.4 * jnp.maximum(jnp.sqrt(ydy * sbs), lesson.is_constrained * sbs)
         felt = jnp.where(s != 0, y**2 / sy, 0)  # a variable that a bound has held has shown no curvature
         own = jnp.sum(d * felt) / d * jnp.maximum(1 - s**2 / d / sbs, space.eps) + felt
+        # Of the two usual sizes, sᵀs / sᵀy is the larger. A line search soon cuts a step that is too long.
+        own *= sy / sbs / jnp.sum(d * felt)
         kept = replace(
             self,
             steps=jnp.vstack([self.steps[1:], s]),

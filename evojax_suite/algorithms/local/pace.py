@@ -33,6 +33,10 @@ class Pace:
 
     @property
     def is_steady(self) -> Array:
-        """Whether its gains neither die away, as near a minimum, nor grow, as when it leaves a saddle."""
-        earlier, later = self.gains[0], self.gains[1]
-        return (later > earlier / 4) & (later < 2 * earlier)
+        """Over its last two windows."""
+        return is_steady(self.gains[0], self.gains[1])
+
+
+def is_steady(earlier: Array, later: Array) -> Array:
+    """Whether gains neither die away, as near a minimum, nor grow, as when a search leaves a saddle."""
+    return (later > earlier / 4) & (later < 2 * earlier)

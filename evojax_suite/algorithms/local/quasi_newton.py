@@ -24,6 +24,7 @@ from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run, bounded_constraints
 from evojax_suite.core.trees import pytree, select, take
+from evojax_suite.kernels import ranges
 from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.linalg import matmul
 
@@ -32,6 +33,7 @@ _FROM_A_MODEL, _FORWARD, _CENTRAL, _WIDE = -1, 0, 1, 2
 _MOST_RESTORATIONS = 8
 # A value comes from many operations, each rounded.
 _ROUNDINGS = 20
+_KINKED = 0.05
 
 
 @pytree
@@ -54,6 +56,10 @@ class Descent:
     """Steps that have sought only feasibility, at the end."""
     iterations: Array
     pace: Pace
+    rise: Array
+    """Of the value, in the last step."""
+    kinks: Array
+    """A fading mean of how far such rises are from what the slopes at both ends imply, as a share."""
     finished: Array
 
 
@@ -78,6 +84,8 @@ def begin(x: Array, hessian: Dense | Limited, run: Run) -> Descent:
         restorations=zero,
         iterations=zero,
         pace=Pace.fresh(space.dtype),
+        rise=jnp.zeros((), space.dtype),
+        kinks=jnp.zeros((), space.dtype),
         finished=no,
     )
 
@@ -164,6 +172,13 @@ def is_outclassed(now: Descent, run: Run) -> Array:
     return settled & run.best.score.feasible & (lead > 30 * now.pace.recent) & (lead > 0)
 
 
+def crawls(now: Descent) -> Array:
+    """Whether it goes on steadily among kinks or noise. On a smooth function no other search would do better."""
+    return (
+        now.pace.is_steady & (now.kinks > _KINKED) & (now.iterations > now.hessian.learning * len(now.step))
+    )
+
+
 def has_converged(now: Descent, space: Space) -> Array:
     """Whether it has finished where its last step promised no more than the noise could hide."""
     return now.finished & now.point.score.feasible & (abs(now.line.slope) <= 1e3 * _noise(now, space))
@@ -222,9 +237,13 @@ def _learnt(old: Descent, space: Space) -> Descent:
         is_constrained=_is_constrained(old),
         held=jnp.sum((gaps <= abs(old.line.best_length * old.line.direction)) & differences.free(space)),
     )
+    move = old.step * space.width if old.hessian.bends else old.line.best_length * old.line.direction
+    before, after = jnp.sum(old.slopes[0] * move), jnp.sum(slopes[0] * move)
+    kink = jnp.fmin(abs(old.rise - (before + after) / 2) / abs(before), 1)  # the trapezoid rule's error
     return replace(
         old,
         slopes=slopes,
+        kinks=old.kinks + (kink - old.kinks) / 10,
         hessian=old.hessian.learnt(lesson, space),
         step=jnp.zeros_like(old.step),
         iterations=old.iterations + ~_is_outside(old),
@@ -285,6 +304,9 @@ def _searched(old: Descent, rows: Point, trials: int, run: Run) -> tuple[Descent
         care=care,
         restorations=restorations,
         pace=select(over, old.pace.after(gain, 0.2), old.pace),
+        rise=jnp.where(
+            moved & ~_is_outside(old), ranges.finite(point.score.value - old.point.score.value), 0
+        ),
         finished=finished,
     )
     return new, restoring & (restorations % 4 != 0)

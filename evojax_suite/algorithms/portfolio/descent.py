@@ -53,6 +53,11 @@ def first_point(turn: Turn, share: float) -> tuple[Array, Array]:
     return jnp.where(hops, neighbours.kicked(kick_key, best.x, turn.space), turn.schedule.origin), hops
 
 
+def may_yield(turn: Turn) -> Array:
+    """Whether the descent should give up its turn if it crawls. The best point's does so only once."""
+    return (turn.schedule.stage != DESCEND) | (turn.schedule.yielded < 2)
+
+
 def is_too_long(turn: Turn) -> Array:
     """Whether the descent has had all the evaluations that one may."""
     schedule = turn.schedule
@@ -121,7 +126,8 @@ class Descents(Part[Descending]):
     def learn(self, state: Descending, turn: Turn) -> tuple[Descending, Verdict]:
         descent = state.descent
         hopeless = ~state.turns & quasi_newton.is_outclassed(descent, turn.run)
-        over = descent.finished | hopeless | is_too_long(turn)
+        yields = quasi_newton.crawls(descent) & may_yield(turn)
+        over = descent.finished | hopeless | yields | is_too_long(turn)
         rough = ~quasi_newton.has_converged(descent, turn.space)
         on_a_plateau = (descent.pace.recent == 0) | ~descent.slopes[0].any()
         # Three of its iterations are tries with more careful differences.
@@ -129,7 +135,7 @@ class Descents(Part[Descending]):
         blurred: Array | bool = turn.space.narrow  # no polish will find a host function's last digits
         if is_coarse(turn.space):
             blurred = descent.hessian.is_ill_conditioned(turn.space)
-        return state, Verdict(over=over, rough=rough, blind=blind, blurred=blurred)
+        return state, Verdict(over=over, rough=rough, blind=blind, blurred=blurred, yields=yields)
 
 
 class KnownSlopes(Adviser):

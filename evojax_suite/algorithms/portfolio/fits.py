@@ -43,6 +43,7 @@ class Fits(Part[Descent]):
         return state, *marquardt.asked(state, turn.rows, turn.space)
 
     def learn(self, state: Descent, turn: Turn) -> tuple[Descent, Verdict]:
-        over = state.finished | marquardt.is_outclassed(state, turn.run) | descent.is_too_long(turn)
-        rough = ~(state.finished & state.converged)
-        return state, Verdict(over=over, rough=rough, blind=rough & (state.pace.recent == 0))
+        yields = marquardt.crawls(state) & descent.may_yield(turn)
+        over = state.finished | yields | marquardt.is_outclassed(state, turn.run) | descent.is_too_long(turn)
+        rough = ~(state.finished & state.converged) & ~yields
+        return state, Verdict(over=over, rough=rough, blind=rough & (state.pace.recent == 0), yields=yields)

@@ -142,11 +142,13 @@ def _verdict(restart: RestartState, turn: Turn) -> Verdict:
     explores = (stage == LARGE) | (stage == SMALL) | ((stage == FIRST) & (not schedules.is_coarse(space)))
     revisits = explores & narrow & at_best & ~schedule.paused & ~run.best.score.beats(schedule.record)
     finished = restarts.finished(restart, space) | revisits
+    finished |= (restart.level == 0) & schedule.headway.trails(run.best.score)
 
     # The last digits of what may be a local optimum can wait until a large population has had its turn.
     can_wait = (restart.level == 0) & (stage != RESUME) & (restart.spent > 0.12 * run.planned)
     has_rival = schedules.affordable_level(restart.width, run) >= 2
-    shelve = turn.may_pause & improved & narrow & can_wait & has_rival & ~finished
+    crawls = schedule.headway.is_steady  # and may have left behind whatever stopped the descents
+    shelve = turn.may_pause & improved & can_wait & ((narrow & has_rival) | crawls) & ~finished
     overdue = schedule.paused & (stage == LARGE) & (run.progress > 0.75)
     # A polish that holds the record runs on, since another would have to learn its shape again.
     late = (stage == POLISH) & (schedule.spent >= jnp.maximum(run.planned // 4, 100 * space.dim))

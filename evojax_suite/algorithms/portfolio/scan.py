@@ -29,4 +29,5 @@ class Scan(Part[Array]):
         best, spent, dim = turn.run.best.score, turn.schedule.spent, turn.space.dim
         struck = turn.schedule.is_beaten_by(best) & ~best.beats(turn.told.score).all()
         allowance = jnp.where(struck & (spent < _MOST * dim), spent + _EXTENSION * dim, state)
-        return allowance, Verdict(over=spent >= allowance)
+        crawls = turn.schedule.headway.is_steady & (turn.space.integer is None)
+        return allowance, Verdict(over=(spent >= allowance) | crawls)

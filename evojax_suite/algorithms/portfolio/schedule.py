@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from evojax_suite.algorithms.portfolio import zoom
+from evojax_suite.algorithms.portfolio.headway import Headway
 from evojax_suite.core import differences
 from evojax_suite.core.score import Score
 from evojax_suite.core.space import Space
@@ -74,6 +75,8 @@ class Verdict:
     """Whether it has found no gradient to follow, as on a plateau or among ripples."""
     blurred: Any = False
     """Whether float32's differences may have stopped it short of what a fit to many points can find."""
+    yields: Any = False
+    """Whether a descent only crawls, and would go on if no other search did better."""
     shelve: Any = False
     """Whether CMA-ES only pauses."""
     separable: Any = False
@@ -98,6 +101,9 @@ class Schedule:
     """The best when the stage began."""
     margin: Array
     """A smaller gain only refines the record, and is no new optimum."""
+    headway: Headway
+    yielded: Array
+    """0 until a descent that holds the record yields; then 1 while it waits, and 2 once it has gone on."""
     paused: Array
     """Whether an unfinished run of CMA-ES that holds the record waits to be resumed."""
     rough: Array
@@ -131,12 +137,13 @@ class Schedule:
         """Whether this stage has found a better optimum."""
         return best.beats(self.record) & (~self.record.feasible | (best.gain_over(self.record) > self.margin))
 
-    def after(self, told: Score, best: Score) -> Self:
+    def after(self, told: Score, run: Run) -> Self:
         """With a batch counted."""
         rows = jnp.maximum(told.evaluated.sum(dtype=np.int32), 1)
-        overtaken = self.is_at(*SAMPLING) & best.beats(self.record)
+        overtaken = self.is_at(*SAMPLING) & run.best.score.beats(self.record)
         return replace(
             self,
+            headway=self.headway.after(told, self.spent, run),
             clock=self.clock + jnp.minimum(rows, MAX_COUNT - self.clock),
             paused=self.paused & ~overtaken & (self.stage != RESUME),
             constrained_or_integer=self.constrained_or_integer | (told.usable & ~told.feasible).any(),
@@ -179,6 +186,8 @@ def first(origin: Array, stages: set[Stage], run: Run) -> Schedule:
         began=zero,
         record=run.best.score,
         margin=jnp.zeros((), space.dtype),
+        headway=Headway.fresh(space.dtype),
+        yielded=zero,
         paused=no,
         rough=no,
         has_hessian=no,
@@ -213,15 +222,18 @@ def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, r
     # A fit's descents are so much quicker than the other searches that they go on for as long as they work.
     keeps_descending = has_reals & now.has_structure & ~now.rough & (run.residuals is not None)
     keeps_descending &= old.clock - run.planned // 4 < _FITS_UNTIL * space.dim
+    goes_on = (now.yielded == 1) & ~verdict.yields
 
     # The first rule that applies decides. If none does, the kind of restart that is owed most has a turn.
     rules: list[tuple[Any, Any]] = [
         (verdict.separable, LINES),
         (zooms | (has_reals & improved & ~descended & (next_up != DESCEND)), DESCEND),
+        (goes_on & (run.progress > 0.75), DESCEND),
         (keeps_descending, DESCEND_ANEW),
         (lacks_digits & (~in_opening | (run.planned >= _DIGITS_FROM * space.dim)) & ~now.paused, POLISH),
         (unrefined & ~in_opening & ~now.paused, POLISH),
         (next_up != _NONE, next_up),
+        (goes_on, DESCEND),
         (Stage.EVOLVE in stages and allowance > 100 * space.dim, EVOLVE),
         (now.paused & ((was == LARGE) | ~large_fits), RESUME),
         (now.paused, LARGE),
@@ -235,6 +247,7 @@ def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, r
     for applies, chosen in reversed(rules):
         stage = jnp.where(applies, chosen, stage)
     stage = fusion_barrier(stage)  # or all that depends on it would compile these rules again
+    now = replace(now, yielded=now.yielded + ((now.yielded == 1) & (stage == DESCEND)))
     # A polish that follows a descent keeps its ranges.
     width = jnp.where((stage == POLISH) & descended, jnp.minimum(old.width, space.width), space.width)
     width = jnp.where(zooms, zoom.narrowed(run.best.x, old.width, space), width)
@@ -265,7 +278,7 @@ def is_coarse(space: Space) -> bool:
 
 def affordable_level(width: int, run: Run) -> Array:
     """The most doublings of CMA-ES's population that leave enough generations to converge."""
-    generations = 150 * math.sqrt(run.space.dim / 10)
+    generations = 150 * max(math.sqrt(run.space.dim / 10), run.space.dim / 20)
     blocks = run.left.astype(np.float32) / (width * generations)
     return jnp.floor(jnp.log2(jnp.maximum(blocks, 1))).astype(np.int32)
 
@@ -295,6 +308,8 @@ def _settled(old: Schedule, verdict: Verdict, improved: Array, run: Run) -> Sche
         began=old.clock,
         record=best,
         margin=jnp.where(best.feasible, jnp.maximum(unsettled, 1e-6 * abs(best.value)), 0),
+        headway=Headway.fresh(best.value.dtype),
+        yielded=jnp.maximum(old.yielded, verdict.yields & improved),
         paused=verdict.shelve | (old.paused & ~(improved & (was != DESCEND))),
         rough=jnp.where(improved, is_rough, old.rough & (was != POLISH)),
         has_hessian=descended & ~verdict.rough,

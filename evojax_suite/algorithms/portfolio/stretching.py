@@ -51,7 +51,11 @@ class Stretching(Part[Stretched]):
         now = lm_maes.adapted(state.distribution, _drawn(state, turn), score, space)
         best, median = (score[place] for place in score.order()[np.array([0, turn.rows // 2])])
         stalled = now.stagnation.stalled > 30 + 10 * space.dim // turn.rows
-        over = stalled | gaussian.collapsed(now.deviation(space), now.mean, space)
+        over = (
+            stalled
+            | turn.schedule.headway.trails(turn.run.best.score)
+            | gaussian.collapsed(now.deviation(space), now.mean, space)
+        )
         return replace(state, distribution=now), Verdict(over=over, spread=best.gain_over(median))
 
 

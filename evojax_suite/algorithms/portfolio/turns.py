@@ -71,7 +71,7 @@ class Team:
 
     def told(self, state: Entries, turn: Turn, stages: set[Stage]) -> Agenda:
         """What leads from `turn.told` to the next batch, in a run that never leaves these stages."""
-        schedule = state[COMMON].schedule.after(turn.told.score, turn.run.best.score)
+        schedule = state[COMMON].schedule.after(turn.told.score, turn.run)
         state = state | {COMMON: replace(state[COMMON], schedule=schedule)}
         possible = self._bits({"learn", "end", "open"}, stages)
         return Agenda(self.moves, state, {GIVEN: turn}, self._due({"learn"}, schedule), possible)

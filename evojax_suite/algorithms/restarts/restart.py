@@ -30,7 +30,8 @@ from evojax_suite.operators.gaussian import Rates
 MOST_DOUBLINGS = 12
 """Each one makes the table of rates four times as slow to build; this many take half a minute."""
 
-# A lead of this many times a generation's own spread of values will not be made up.
+# A lead of this many times a generation's own spread of values will not be made up. On a bowl the spread
+# falls as 1 / D beside what is left to gain, so beyond 20 variables it takes as many more.
 _OUT_OF_REACH = 6
 # The share of a lone search's patience that is worth having when a restart is at hand.
 _PATIENCE = 0.15
@@ -135,7 +136,8 @@ def adapted(
     rates = _rates(old, run.space)
     moments, summary = _sums(old, jnp.where(needed, old.block, 0), rates, run, rough)
     best, median = summary[0], summary[1]
-    outclassed = median.feasible & (run.best.score.gain_over(best) > _OUT_OF_REACH * best.gain_over(median))
+    reach = _OUT_OF_REACH * max(1, run.space.dim / 20)
+    outclassed = median.feasible & (run.best.score.gain_over(best) > reach * best.gain_over(median))
     return replace(
         old,
         distribution=cmaes.adapt(old.distribution, moments, summary, rates, run.space),
