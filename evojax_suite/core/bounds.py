@@ -19,7 +19,7 @@ FIRST_STEP = 0.3
 """The usual first step, as a share of `Space.width`. Where a `scale` is given, that step is `scale`."""
 # A box is vast if it is so many times as wide as x0 is large. Without an x0, one bound that large on each side
 # of 0 stands for none.
-_VAST, _NO_BOUND = 1e6, 1e15
+VAST, _NO_BOUND = 1e6, 1e15
 _NEEDED = ("lower", "upper", "log", "integer")
 
 
@@ -33,7 +33,7 @@ def is_vast(space: Any) -> Any:
     far = ranges.by_range(space.point_dtype, vast(np.float32), vast(space.point_dtype))
     is_open = (abs(abs(space.low) - far) < far / 1000) | (abs(abs(space.high) - far) < far / 1000)
     is_real = True if space.integer is None else ~space.integer
-    return (space.high - space.low > _VAST / 10 * space.width) & ~is_open & is_real
+    return (space.high - space.low > VAST / 10 * space.width) & ~is_open & is_real
 
 
 def require_width(dtype: DTypeLike) -> None:
@@ -184,7 +184,7 @@ def of(variables: Any, dtype: DTypeLike | None) -> dict[str, Any]:
 def _stand_ins(lower: Any, upper: Any, x0: Any, limit: float, xp: Any) -> tuple[Any, Any]:
     """For each side, whether its bound is too far away to say anything of a variable's size."""
     with np.errstate(over="ignore", invalid="ignore"):
-        reach = _VAST / 2 * xp.maximum(abs(x0), 1)
+        reach = VAST / 2 * xp.maximum(abs(x0), 1)
         both = (x0 != x0) & (lower <= -_NO_BOUND) & (upper >= _NO_BOUND)
         below = (x0 - lower > reach) | ((x0 != x0) & (lower < -limit) & (abs(upper) < _NO_BOUND))
         above = (upper - x0 > reach) | ((x0 != x0) & (upper > limit) & (abs(lower) < _NO_BOUND))
@@ -194,7 +194,7 @@ def _stand_ins(lower: Any, upper: Any, x0: Any, limit: float, xp: Any) -> tuple[
 def _may_be_open(given: dict[str, Any]) -> bool:
     """Under a trace. Traced bounds cannot be seen, so they count as finite unless a scale is given."""
     bounds = [as_arrays(name, given[name]) for name in ("lower", "upper")]
-    least = _VAST / 2 if "x0" in given else _NO_BOUND
+    least = VAST / 2 if "x0" in given else _NO_BOUND
     return not is_traced(bounds) and any(
         (abs(np.asarray(leaf, float)) >= least).any() for leaf in jax.tree.leaves(bounds)
     )

@@ -46,6 +46,10 @@ class Evaluator:
         """What the functions give now for some points of each run, merged, as far as asking costs nothing."""
         return Answer(value=None)
 
+    def rounding(self, search: Search, x: np.ndarray) -> float:
+        """About what a last digit does to the equalities at the runs' points, as far as that costs nothing."""
+        return 0.0
+
     def setup(self) -> dict[str, Any]:
         """What a checkpoint must know of the task, besides the user's arguments."""
         return {}

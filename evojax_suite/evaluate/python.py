@@ -3,6 +3,7 @@
 A *place* numbers the rows of all a wave's runs in turn.
 """
 
+import collections
 import functools
 import itertools
 import operator
@@ -26,6 +27,7 @@ from evojax_suite.core.trials import DONE, FREE, HAS_CONSTRAINTS, HAS_EQUALITIES
 from evojax_suite.engine import searches
 from evojax_suite.engine.programs import passes_arguments
 from evojax_suite.engine.search import Search, shapes_on
+from evojax_suite.evaluate import rounding
 from evojax_suite.evaluate.caller import Caller
 from evojax_suite.evaluate.calls import Call, calls_of, rows_of
 from evojax_suite.evaluate.cloakroom import Cloakroom
@@ -58,6 +60,7 @@ class Python(Evaluator):
         """How many values the first sound answer had, of each kind of constraint and of residuals."""
         self._vectors = [*task.limits, *["residuals"] * (task.loss is not None)]
         self._has_told = False
+        self._latest: collections.deque[Trials] = collections.deque(maxlen=32 * ("equalities" in task.limits))
         self._open: tuple[Any, Any] = (None, None)
         """The search and the batch that the journal's open trials are for."""
         self._cloakroom = Cloakroom() if task.has_aux else None
@@ -132,6 +135,9 @@ class Python(Evaluator):
         parts = {kind: self._limits_at(kind, np.concatenate(x)).reshape(*x.shape[:2], -1) for kind in limits}
         return Answer(value=None, **parts).merged(self._given.tolerance, np)
 
+    def rounding(self, search: Search, x: np.ndarray) -> float:
+        return rounding.of_batches([*self._latest]) if self._latest else 0.0
+
     def setup(self) -> dict[str, Any]:
         return {
             "workers": self.task.workers,
@@ -183,6 +189,7 @@ class Python(Evaluator):
             )
             self._journal.open(trials, is_told=earlier is search)
             self._open = search, search.batch
+            self._latest.append(trials)
             if self._cloakroom and not self._keeps_all:
                 kept = [search.read(_TICKETS), *(each.answer.aux for each in self._journal.pending())]
                 if self.task.record and "aux" in self.task.record.fields:

@@ -24,6 +24,7 @@ from evojax_suite.engine.compiler import tracing_under
 from evojax_suite.engine.digest import constants, digest
 from evojax_suite.engine.programs import passes_arguments, plain_shape, shapes_of
 from evojax_suite.engine.search import Search
+from evojax_suite.evaluate import rounding
 from evojax_suite.evaluate.evaluator import Evaluator, Pause, check_count, for_engine, with_limits
 from evojax_suite.storage import code
 
@@ -82,6 +83,17 @@ class Traced(Evaluator):
 
     def again(self, search: Search, runs: np.ndarray, x: np.ndarray) -> Answer:
         return search.answers(runs, x)
+
+    def rounding(self, search: Search, x: np.ndarray) -> float:
+        if (
+            "constraints" in self._given.limits and not self.task.pairs
+        ):  # only their summed violation is known
+            return 0.0
+        points = np.stack([x, *(rounding.nudged(x, self._given.space, seed) for seed in range(4))], 1)
+        runs = search.own_runs[: search.size]
+        sides = self.again(search, runs, points[: len(runs)]).constraints[..., -max(self.task.pairs, 1) :]
+        with np.errstate(invalid="ignore"):
+            return float(np.median(np.nan_to_num(np.ptp(sides, 1).max(1), posinf=0))) / 2
 
     def trace(self, task: Task, type_of: Callable[[Any], Any]) -> tuple[Task, Any]:
         """The task, counted, with a `fun` that runs a jaxpr and holds no array; and that jaxpr.

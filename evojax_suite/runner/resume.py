@@ -18,6 +18,7 @@ from evojax_suite.engine.programs import passes_arguments
 from evojax_suite.engine.search import Search
 from evojax_suite.evaluate.evaluator import Evaluator
 from evojax_suite.evaluate.host import Host
+from evojax_suite.evaluate.rounding import nudged
 from evojax_suite.runner import legacy
 from evojax_suite.runner.drive import Driver, as_slots
 from evojax_suite.storage.checkpoints import Checkpoint, named
@@ -216,17 +217,9 @@ def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Sear
     for name, error in errors(x).items():
         excess = abs(error) - rounding[name] - slack
         if not (excess <= 0).all():  # rounding x, or drawing again, may change it as much
-            nudged = (errors(_nudged(x, task, seed))[name] for seed in range(8))
-            if not (excess <= 4 * np.max([abs(each - error) for each in nudged], 0)).all():
+            others = (errors(nudged(x, task.space, seed))[name] for seed in range(8))
+            if not (excess <= 4 * np.max([abs(each - error) for each in others], 0)).all():
                 _refuse(file, [name])
-
-
-def _nudged(x: np.ndarray, task: Task, seed: int) -> np.ndarray:
-    """Its real variables moved by a last digit, within their bounds."""
-    space = jax.device_get(task.space)
-    lower, upper = (space.layout.flatten("bound", bound, x.dtype) for bound in (space.lower, space.upper))
-    moved = np.nextafter(x, np.where(np.random.default_rng(seed).random(x.shape) < 0.5, lower, upper))
-    return np.where(False if space.integer is None else space.integer, x, moved)
 
 
 def _size(values: np.ndarray) -> float:

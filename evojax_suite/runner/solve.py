@@ -14,6 +14,7 @@ from evojax_suite.core.task import Task
 from evojax_suite.core.trees import take
 from evojax_suite.evaluate import fed
 from evojax_suite.evaluate.python import Python
+from evojax_suite.evaluate.rounding import warn_if_coarse
 from evojax_suite.evaluate.traced import Traced
 from evojax_suite.jax_private import inside_a_trace, wait_for_all_hosts
 from evojax_suite.runner import resume
@@ -75,6 +76,9 @@ def _driven(
         with carrying(lambda: final(driver.conclude())), contextlib.closing(search):
             result = driver.run()
             warn_if_usual(np.array(driver.unresolved))
+            if "equalities" in task.limits and task.space.dtype == np.float32 and not search.is_a_share:
+                x = result.x.reshape(len(result.status), -1, task.space.dim)[:, 0]
+                warn_if_coarse(evaluator.rounding(driver.search, x), task.tolerance)
             return final(_gathered(result) if search.is_a_share else result)
 
 

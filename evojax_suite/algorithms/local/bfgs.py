@@ -76,7 +76,7 @@ class BFGS(Optimizer[BFGSState]):
             quasi_newton.measured(state, told, run, constrained),
         )
         now = in_place(now)
-        turned = partial(quasi_newton.turned, now, ~state.searching, space, constrained, turns)
+        turned = partial(quasi_newton.turned, now, ~state.searching, run, constrained, turns)
         return self._asking(cond_any(turns, turned, now), space)
 
     def converged(self, state: BFGSState, run: Run) -> Array | bool:

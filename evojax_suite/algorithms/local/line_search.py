@@ -111,6 +111,11 @@ def opened(last: Line, point: Point, step: Step, exact: Array, bends: bool, spac
     )  # fmt: skip
 
 
+def single(line: Line, step: Array) -> Line:
+    """A search that tries only this step, and takes any gain."""
+    return replace(line, direction=step, slope=0 * line.slope, tries=line.tries + (_MOST_TRIES - 1))
+
+
 def asked(line: Line, x: Array, rows: int) -> Array:
     """The next trial, and in the other rows longer and shorter ones."""
     return x + _lengths(line, rows)[:, None] * line.direction[None]

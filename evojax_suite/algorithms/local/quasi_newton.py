@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from evojax_suite.algorithms.local import inside, subproblem
+from evojax_suite.algorithms.local import inside, restoration, subproblem
 from evojax_suite.algorithms.local import line_search as lines
 from evojax_suite.algorithms.local.dense import Dense
 from evojax_suite.algorithms.local.limited import Limited
@@ -30,7 +30,6 @@ from evojax_suite.kernels.linalg import matmul
 
 # Each failed line search makes the gradient more careful: forward differences, central ones, then wider ones.
 _FROM_A_MODEL, _FORWARD, _CENTRAL, _WIDE = -1, 0, 1, 2
-_MOST_RESTORATIONS = 8
 # A value comes from many operations, each rounded.
 _ROUNDINGS = 20
 _KINKED = 0.05
@@ -133,20 +132,25 @@ def searched(
     return _restored(new, old, whole), same_slopes & ~new.finished
 
 
-def turned(whole: Descent, is_new: Array, space: Space, constrained: bool, needed: Array | bool) -> Descent:
+def turned(whole: Descent, is_new: Array, run: Run, constrained: bool, needed: Array | bool) -> Descent:
     """With a line search along the solution of the quadratic program. `is_new` says that the gradient is.
 
     Under `vmap`, a run that has not `needed` it makes no work for the others, and its result means nothing.
     """
-    old = _needed(whole, constrained)
+    old, space = _needed(whole, constrained), run.space
     now = select(is_new, _learnt(old, space), old)
     if constrained:
-        step = _within_constraints(now, space, needed)
+        step = _within_constraints(now, run, needed)
     else:
         step = now.hessian.within_bounds(now.point.x, now.slopes[0], space, needed)
     line = lines.opened(now.line, now.point, step, ~_is_constrained(now), now.hessian.bends, space)
     if now.correction is not None:
         line = replace(line, length=line.length * now.correction.length)
+    if run.equalities is not None:
+        is_lottery = restoration.is_down_to_luck(now.point, now.slopes, now.restorations, run)
+        line = select(
+            is_lottery, lines.single(line, line.direction + restoration.nudge(now.point.x, run)), line
+        )
     new = replace(now, multipliers=step.multipliers, line=line, searching=jnp.bool_(True))
     # Whatever is not finite in the gradient or z is not in the slope or the direction either.
     sums = (step.direction + now.slopes.sum(0)).sum() + step.weights.sum() + step.multipliers.sum()
@@ -250,17 +254,13 @@ def _learnt(old: Descent, space: Space) -> Descent:
     )
 
 
-def _within_constraints(now: Descent, space: Space, needed: Array | bool) -> subproblem.Step:
+def _within_constraints(now: Descent, run: Run, needed: Array | bool) -> subproblem.Step:
     point, restoring = now.point, now.restorations > 0
     aims = point.limits
     if now.correction is not None:
         aims = inside.aims(point, now.slopes, now.stencil, now.correction)
-    # Iterates converge on a boundary from outside, so the last ones aim a little inside it.
-    rounding = (
-        space.eps * matmul(abs(now.slopes[1:]), abs(point.x)) * 2.0 ** now.restorations.astype(aims.dtype)
-    )
-    aims += restoring * (rounding / 2 + 0.01 * jnp.maximum(point.limits, 0))
-    program = now.hessian.program(point.x, now.slopes, space, needed)
+    aims += jnp.where(restoring, restoration.inset(point, now.slopes, now.restorations, run), 0)
+    program = now.hessian.program(point.x, now.slopes, run.space, needed)
     return subproblem.within_constraints(
         program, point.limits, aims, now.line.weights, restoring | _is_outside(now)
     )
@@ -277,12 +277,14 @@ def _searched(old: Descent, rows: Point, trials: int, run: Run) -> tuple[Descent
     over, moved, gain, failed = fusion_barrier((over, moved, gain, over & ~(moved & felt)))
 
     care = jnp.where(failed, old.care + 1, jnp.where(over, jnp.maximum(old.care, _FORWARD), old.care))
-    ending = (care > _WIDE) | (over & (run.left <= space.dim + _MOST_RESTORATIONS)) | (old.restorations > 0)
+    ending = (
+        (care > _WIDE) | (over & (run.left <= space.dim + restoration.MOST_STEPS)) | (old.restorations > 0)
+    )
     restorations = old.restorations + (over & ending & ~point.score.feasible & bool(point.limits.size))
     restoring = over & (restorations > old.restorations)
-    finished = over & jnp.where(
-        restoring, restorations > _MOST_RESTORATIONS, (care > _WIDE) | (old.restorations > 0)
-    )
+    is_lottery = restoration.is_down_to_luck(point, old.slopes, restorations, run)
+    most = jnp.where(is_lottery, restoration.MOST_NEIGHBOURS, restoration.MOST_STEPS)
+    finished = over & jnp.where(restoring, restorations > most, (care > _WIDE) | (old.restorations > 0))
 
     # R suits the differences once it has met every direction, and its steps are about right.
     overshoot = jnp.where(moved, jnp.minimum(line.best_length, 1), 1)
@@ -309,7 +311,7 @@ def _searched(old: Descent, rows: Point, trials: int, run: Run) -> tuple[Descent
         ),
         finished=finished,
     )
-    return new, restoring & (restorations % 4 != 0)
+    return new, restoring & ((restorations % 4 != 0) | is_lottery)
 
 
 def _is_constrained(now: Descent) -> Array:

@@ -186,12 +186,13 @@ class Auto(Optimizer[Entries]):
     def _turn(self, key: Array, told: Population, run: Run) -> Turn:
         """In one form, whatever else the job has."""
         run = replace(run, space=replace(run.space, start=run.space.centre), known=None, horizon=run.planned)
-        limits, residuals = jax.tree.map(
-            lambda rows: jnp.resize(rows, (len(told), rows.shape[1])), (run.constraints, run.residuals)
+        limits, equalities, residuals = jax.tree.map(
+            lambda rows: jnp.resize(rows, (len(told), rows.shape[1])),
+            (run.constraints, run.equalities, run.residuals),
         )
         return Turn(
             key=key,
-            run=replace(run, constraints=limits, equalities=None, residuals=residuals),
+            run=replace(run, constraints=limits, equalities=equalities, residuals=residuals),
             told=told,
             sigma=jnp.asarray(self.sigma, run.space.dtype),
             at_once=self.population or 1,

@@ -77,9 +77,7 @@ def _searched(state: Descending, turn: Turn) -> Descending:
 
 
 def _turned(state: Descending, turn: Turn) -> Descending:
-    return _waiting(
-        quasi_newton.turned(state.descent, state.is_new, turn.space, turn.constrained, turn.active)
-    )
+    return _waiting(quasi_newton.turned(state.descent, state.is_new, turn.run, turn.constrained, turn.active))
 
 
 def _fresh(run: Run) -> Dense | Limited:

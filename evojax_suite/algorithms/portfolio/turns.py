@@ -159,7 +159,7 @@ def _follow(team: Team, states: Entries, turn: Turn) -> Entries:
     schedule = schedules.following(common.schedule, common.verdict, team.stages, turn.rows - 1, turn.run)
     from_best = schedule.is_at(Stage.DESCEND, Stage.POLISH, Stage.FIRST, Stage.LINES) & best.score.usable
     origin = jnp.where(from_best, best.x, zoom.restart(turn.key, turn.space))
-    width = zoom.widened(origin, schedule.width, turn.space)
+    width = zoom.around(origin, schedule.width, ~from_best, turn.space)
     return {COMMON: replace(common, schedule=replace(schedule, origin=origin, width=width))}
 
 

@@ -1,7 +1,8 @@
 """The ranges that a stage's steps are relative to, where the space's own are of the wrong size.
 
 They narrow when a descent sticks at a point that is tiny beside its box. They widen where the space has
-taken a vast box for no bounds at all, and starts small: some restarts then look at every size of it.
+taken a vast box for no bounds at all, and starts small. In any vast box, some restarts look at every size
+from that of the starting region, or without one from 1, up to the whole.
 """
 
 import jax.numpy as jnp
@@ -29,18 +30,27 @@ def narrowed(x: Array, width: Array, space: Space) -> Array:
 
 
 def restart(key: Array, space: Space) -> Array:
-    """A uniform point of the starting region or, now and then, of one between that and a vast box."""
+    """A uniform point of the starting region or, now and then, of another size."""
     x = space.sample(key, 1)[0]
+    power = jnp.maximum(1 - random.uniform(random.fold_in(key, 1), (), space.dtype) / _FAR_RESTARTS, 0)
+    least = space.clip(jnp.zeros_like(x))
+    x = jnp.where(_sprawls(space), least + (x - least) * space.width**-power, x)
     if space.corner is None:
         return x
-    power = jnp.maximum(1 - random.uniform(random.fold_in(key, 1), (), space.dtype) / _FAR_RESTARTS, 0)
     far = space.clip(space.centre + (x - space.centre) * ((space.high - space.low) / space.width) ** power)
     return jnp.where(bounds.is_vast(space), far, x)
 
 
-def widened(origin: Array, width: Array, space: Space) -> Array:
-    """For a stage that begins far out in a vast box."""
+def around(origin: Array, width: Array, is_restart: Array, space: Space) -> Array:
+    """For a stage that begins at such a point."""
+    width = jnp.where(is_restart & _sprawls(space), narrowed(origin, width, space), width)
     if space.corner is None:
         return width
     is_far = bounds.is_vast(space) & (abs(origin - space.centre) > space.width)
     return jnp.where(is_far, abs(origin - space.centre), width)
+
+
+def _sprawls(space: Space) -> Array:
+    """Mask of the variables whose starting region is a vast box, which reaches down to ordinary sizes."""
+    is_vast = space.width > bounds.VAST * jnp.maximum(abs(space.clip(jnp.zeros_like(space.width))), 1)
+    return is_vast & (space.width == space.high - space.low) & differences.free(space)
