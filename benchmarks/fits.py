@@ -65,8 +65,6 @@ def nist(algorithms, folder):
             ours = np.take_along_axis(fit.x_std, np.argsort(abs(fit.x)), 1)[solved]
             errors = abs(ours / certified[1, np.argsort(abs(certified[0]))] - 1)
             cells += [solved.mean(), errors.max(initial=0)]
-        if "PEER" not in __import__("os").environ:
-            return task.name, *cells, 0.0
         searches = (restarted(task, np.random.default_rng(seed)) for seed in range(RUNS))
         return (
             task.name,

@@ -25,6 +25,7 @@ from evojax_suite.kernels.platforms import as_accelerator
 OWN = os.environ.get("EVOJAX_SUITE_ALGORITHM")  # file.py:Class, to be tested in place of ours
 NAMES = [OWN] if OWN else ejs.algorithms.names() + ejs.algorithms.names(multi=True)
 FAMILIES = ("auto", "cmaes", "de", "pso", "tfwa", "nsga2")  # one of each
+DESCENTS = ("bfgs", "sqp", "l-bfgs", "gauss-newton")
 # The published defaults of these are for budgets many times as large, or cool within 40 generations.
 SUITED = {
     "imode": {"population": 100},
@@ -66,7 +67,7 @@ def play(name, dtype, **options):
 
 def budgets(name, dtype):
     """These ask for few rows at a time. All but `lq-cmaes` have the whole budget in one width."""
-    is_frugal = name in (("lq-cmaes", "auto") if dtype == np.float64 else ("lq-cmaes", "bfgs", "sqp"))
+    is_frugal = name in (("lq-cmaes", "auto") if dtype == np.float64 else ("lq-cmaes", *DESCENTS))
     return {scenario: min(budget, 2_003) if is_frugal else budget for scenario, budget in SCENARIOS.items()}
 
 
@@ -145,7 +146,7 @@ def test_failures_have_their_own_status(name, dtype):
 def test_few_rows_are_dead(name, dtype):
     """A line search has one row, and `lq-cmaes` exists to leave most of a generation out."""
     seen = play(name, dtype).seen["smooth"]
-    assert seen["live"] >= seen["rows"] / {"bfgs": 5, "sqp": 5, "lq-cmaes": 10}.get(name, 2)
+    assert seen["live"] >= seen["rows"] / (dict.fromkeys(DESCENTS, 5) | {"lq-cmaes": 10}).get(name, 2)
 
 
 @functools.cache

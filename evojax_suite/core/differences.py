@@ -14,7 +14,7 @@ from evojax_suite.core.space import Space
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import ranges
 
-_TRIES, _NEARER = 4, 0.7
+TRIES, _NEARER = 4, 0.7
 
 
 @pytree
@@ -76,7 +76,7 @@ def along_axes(old: Stencil, x: Array, step: Array, central: Array, space: Space
     step = jnp.where(x + 2 * step <= space.high, step, -step)
     second = jnp.where((x - step >= space.low) & (x - step <= space.high), -step, 2 * step)
     offsets = space.rounded(space.clip(x + jnp.stack([step, second]))) - x  # as the function will see them
-    no, tries = jnp.bool_(False), jnp.concatenate([free(space), free(space) & central]) * np.int32(_TRIES)
+    no, tries = jnp.bool_(False), jnp.concatenate([free(space), free(space) & central]) * np.int32(TRIES)
     return replace(old, offsets=offsets, whitened=no, central=central, lacks_centre=no, tries=tries)
 
 

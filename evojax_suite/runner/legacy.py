@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from evojax_suite import algorithms
-from evojax_suite.core import bounds
+from evojax_suite.core import bounds, differences
 from evojax_suite.core.answer import KINDS, Answer
 from evojax_suite.core.score import best_first
 from evojax_suite.core.space import Space
@@ -80,7 +80,7 @@ def upgrade(file: Checkpoint, task: Task, indices: np.ndarray, fresh: Arrays) ->
         if "states.known" in file.arrays
     }
     calls = {name[6:]: old.pop(name) for name in [*old] if name.startswith("calls.")}
-    new = _with_flat_points(old, fresh)
+    new = _with_todays_descents(_with_flat_points(old, fresh), fresh, task.space)
     for name in new.keys() & fresh.keys():  # a type that NumPy lacks may have been saved as bytes
         if new[name].dtype == f"V{fresh[name].itemsize}":
             new[name] = new[name].view(fresh[name].dtype)
@@ -109,6 +109,28 @@ def _with_flat_points(old: Arrays, fresh: Arrays) -> Arrays:
             leaves = [new.pop(each) for each in old if each == name or each.startswith(f"{name}.")]
             flat = [leaf.reshape(*leaf.shape[: like.ndim - 1], -1) for leaf in leaves]
             new |= {name: np.concatenate(flat, -1).astype(like.dtype)} if leaves else {}
+    return new
+
+
+def _with_todays_descents(old: Arrays, fresh: Arrays, space: Space) -> Arrays:
+    """Those of `bfgs` and `sqp` went through a stencil by a cursor, and kept less of their pace."""
+    new, free = dict(old), np.asarray(differences.free(jax.device_get(space)))
+    for at in (name.removesuffix("stencil.cursor") for name in old if name.endswith(".stencil.cursor")):
+        if f"{at}stencil.tries" not in fresh:
+            continue
+        cursor, central = new.pop(f"{at}stencil.cursor"), new[f"{at}stencil.central"]
+        is_used = np.tile(free, 2) & ((np.arange(2 * len(free)) < len(free)) | central[:, None])
+        is_due = is_used & (is_used.cumsum(1) >= cursor[:, None])
+        new[f"{at}stencil.tries"] = is_due * np.int32(differences.TRIES)
+        new[f"{at}stencil.lacks_centre"] = cursor == 0
+        for name, former in (
+            ("hessian.factor", "factor"),
+            ("hessian.inverse", "inverse"),
+            ("pace.recent", "pace"),
+        ):
+            new[at + name] = new.pop(at + former)
+        for name in ("line.failures", "pace.gains", "pace.count", "rise", "kinks"):
+            new[at + name] = _repeated(fresh[at + name], len(cursor))
     return new
 
 

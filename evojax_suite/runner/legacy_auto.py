@@ -8,6 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_suite.algorithms.portfolio.auto import Auto
+from evojax_suite.algorithms.portfolio.sampling import Sampling
+from evojax_suite.algorithms.portfolio.scan import Scan
 from evojax_suite.algorithms.portfolio.schedule import POLISH, SAMPLING
 from evojax_suite.algorithms.portfolio.turns import Team
 from evojax_suite.algorithms.restarts import restart as restarts
@@ -66,6 +68,8 @@ class _Second(Auto):
 
     def _team(self, run: Run) -> Team:
         team = super()._team(run)
+        if run.space.dim > 200:  # it had only CMA-ES and the scan
+            return _SecondTeam((Sampling(), Scan()) if self.scan else (Sampling(),), ())
         return _SecondTeam(team.parts, team.advisers)
 
 

@@ -19,7 +19,7 @@ from evojax_suite import Status
 
 FEATURES = ["host", "constraints", "equalities", "noisy", "known", "seconds", "checkpoint", "per_run",
             "choices", "maximize", "changes", "minimize_pareto", "record", "remember",
-            "returned", "has_aux", "carry", "data", "spaces", "target"]  # fmt: skip
+            "returned", "has_aux", "carry", "data", "spaces", "target", "keep_feasible", "least_squares"]  # fmt: skip
 REFUSED = [
     {"changes", "known"},
     {"changes", "minimize_pareto"},
@@ -28,8 +28,12 @@ REFUSED = [
     *({first, second} for first in ("carry", "data") for second in ("changes", "remember")),
     *({"known", other} for other in ("has_aux", "carry")),
     *({"target", "minimize_pareto", other} for other in ("noisy", "carry", "data")),
+    {"keep_feasible", "changes"},
+    *({"least_squares", other} for other in ("noisy", "changes", "carry", "data", "known", "maximize")),
 ]
-NEEDS = {"remember": "host", "carry": "has_aux"}
+# These have no call that could ask for both.
+APART = [{"least_squares", "minimize_pareto"}, {"keep_feasible", "returned"}]
+NEEDS = {"remember": "host", "carry": "has_aux", "keep_feasible": "constraints"}
 SEED, *ALGORITHMS = os.environ.get("EVOJAX_SUITE_PAIRS", "0").split()
 ONE, SEVERAL = ALGORITHMS or (ejs.algorithms.DE(population=12), ejs.algorithms.NSGA2(population=12))
 BUDGET, EVERY, SIGMA, TOLERANCE, SIZES = 333, 100, 0.01, 0.3, [8, 2, 5]
@@ -45,9 +49,9 @@ def drawn():
     def is_possible(job):
         has_limits = "returned" not in job or job & {"constraints", "equalities"}
         has_all = all(needed in job for name, needed in NEEDS.items() if name in job)
-        return has_limits and has_all and not any(map(job.issuperset, REFUSED))
+        return has_limits and has_all and not any(map(job.issuperset, REFUSED + APART))
 
-    candidates = [{name for name in FEATURES if generator.random() < 0.5} for _ in range(30_000)]
+    candidates = [{name for name in FEATURES if generator.random() < 0.5} for _ in range(100_000)]
     candidates = [(job, pairs(job)) for job in candidates if is_possible(job)]
     missing = set().union(*(covered for _, covered in candidates))
     while missing:
@@ -108,6 +112,8 @@ def solve(job, calls, **keywords):
             calls.append((p["a"], p["b"], size, float(centre)))
         if key is not None:
             value += SIGMA * (np.random.default_rng(key).normal() if xp is np else jax.random.normal(key))
+        if "least_squares" in job:
+            value = xp.sqrt(value * xp.asarray([0.25, 0.75], "f"))
         answer = (value, *limits(job, p["a"], p["b"]).values()) if "returned" in job else value
         return (answer, {"a": p["a"]}) if "has_aux" in job else answer
 
@@ -121,9 +127,11 @@ def solve(job, calls, **keywords):
     optional |= {"has_aux": True, "carry": ejs.Carry(0.0, lambda carry, aux, live: carry + live.sum() / 1024)}
     optional |= {"data": (SIGMA * np.sin(n, dtype="f") for n in itertools.count())}
     optional |= {"target": 9.0 if "maximize" in job else -9.0}  # beyond reach
+    optional |= {"keep_feasible": True}
     a = ejs.Real(ejs.per_run(lowest(job)) if "spaces" in job else -3, 3)
     space = ejs.Space.of({"a": a, "b": ejs.Real(0.1, 9, log=True), "size": size})
-    return (ejs.minimize_pareto if "minimize_pareto" in job else ejs.minimize)(
+    entry = next((name for name in ("minimize_pareto", "least_squares") if name in job), "minimize")
+    return getattr(ejs, entry)(
         ejs.host(fun, remember="remember" in job) if xp is np else fun,
         space,
         SEVERAL if "minimize_pareto" in job else ONE,
@@ -137,16 +145,17 @@ def solve(job, calls, **keywords):
 
 def test_every_pair_of_features_occurs():
     for pair in map(set, itertools.combinations(FEATURES, 2)):
-        assert any(pair <= job for job in JOBS) != (pair in REFUSED), pair
+        assert any(pair <= job for job in JOBS) != (pair in REFUSED + APART), pair
 
 
 @pytest.mark.parametrize("pair", REFUSED, ids=lambda pair: "+".join(sorted(pair)))
 def test_a_refusal_names_both_and_comes_before_any_call(pair):
     with pytest.raises((TypeError, ValueError)) as caught:
-        solve(pair | {"host"} | ({"has_aux"} if "carry" in pair else set()), calls := [])
+        solve(pair | {"host"} | {NEEDS[name] for name in pair & {*NEEDS}}, calls := [])
     assert all(name in str(caught.value) for name in pair) and not calls
 
 
+@pytest.mark.filterwarnings("ignore:x_std")
 @pytest.mark.parametrize("job", JOBS, ids=lambda job: "+".join(sorted(job)))
 def test_the_result_is_what_numpy_finds_at_its_points(job, tmp_path, monkeypatch, usual_promotion):
     now, calls, keywords = [0.0], [], {}
@@ -173,6 +182,7 @@ def test_the_result_is_what_numpy_finds_at_its_points(job, tmp_path, monkeypatch
         assert len(calls) == counts.sum() or (
             "remember" in job and len(calls) == len({*calls}) < counts.sum()
         )
+        assert "keep_feasible" not in job or all(a <= -0.5 for a, *_ in calls)
         assert all(-3 <= a <= 3 and 0.1 <= b <= 9 and 1 <= size <= 8 for a, b, size, _ in calls)
     if "record" in job:
         assert len({*result.history["evaluations"][0]}) > 5 and np.all(
@@ -182,6 +192,8 @@ def test_the_result_is_what_numpy_finds_at_its_points(job, tmp_path, monkeypatch
 
     if "has_aux" in job:
         np.testing.assert_allclose(result.aux["a"], result.x["a"], rtol=1e-6)
+    if "least_squares" in job:
+        np.testing.assert_allclose((result.residuals**2).sum(1), result.fun, rtol=1e-5)
     assert "carry" not in job or np.all(result.carry > 0.1)
 
     is_audited = bool(job & {"noisy", "carry", "data"})

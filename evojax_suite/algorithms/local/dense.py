@@ -36,8 +36,6 @@ class Dense:
 
     bends: ClassVar[bool] = False
     """Whether its line searches go on along a bound that they meet."""
-    learning: ClassVar[int] = 3
-    """The iterations for each variable that it may take to get going among kinks."""
 
     @classmethod
     def fresh(cls, space: Space) -> Self:
@@ -123,6 +121,11 @@ class Dense:
         width = jnp.where(space.width > 0, space.width, 1)
         traces = jnp.sum((self.factor / width[:, None]) ** 2) * jnp.sum((self.inverse * width[None]) ** 2)
         return traces * space.eps**0.5 > differences.free(space).sum(dtype=space.dtype) ** 2
+
+    @property
+    def patience(self) -> int:
+        """The iterations that it may take to get going among kinks, or to follow a winding valley."""
+        return 3 * len(self.factor) + 150
 
     def total(self) -> Array:
         """Finite if all of it is. Whatever is not finite in R is not in a step either."""

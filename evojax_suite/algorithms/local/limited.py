@@ -41,7 +41,7 @@ class Limited:
 
     bends: ClassVar[bool] = True
     basis: ClassVar[None] = None
-    learning: ClassVar[int] = 0
+    patience: ClassVar[int] = 0
 
     @classmethod
     def fresh(cls, space: Space, memory: int) -> Self:

@@ -144,8 +144,6 @@ def turned(whole: Descent, is_new: Array, run: Run, constrained: bool, needed: A
     else:
         step = now.hessian.within_bounds(now.point.x, now.slopes[0], space, needed)
     line = lines.opened(now.line, now.point, step, ~_is_constrained(now), now.hessian.bends, space)
-    if now.correction is not None:
-        line = replace(line, length=line.length * now.correction.length)
     if run.equalities is not None:
         is_lottery = restoration.is_down_to_luck(now.point, now.slopes, now.restorations, run)
         line = select(
@@ -178,9 +176,7 @@ def is_outclassed(now: Descent, run: Run) -> Array:
 
 def crawls(now: Descent) -> Array:
     """Whether it goes on steadily among kinks or noise. On a smooth function no other search would do better."""
-    return (
-        now.pace.is_steady & (now.kinks > _KINKED) & (now.iterations > now.hessian.learning * len(now.step))
-    )
+    return now.pace.is_steady & (now.kinks > _KINKED) & (now.iterations > now.hessian.patience)
 
 
 def has_converged(now: Descent, space: Space) -> Array:
@@ -256,11 +252,11 @@ def _learnt(old: Descent, space: Space) -> Descent:
 
 def _within_constraints(now: Descent, run: Run, needed: Array | bool) -> subproblem.Step:
     point, restoring = now.point, now.restorations > 0
-    aims = point.limits
+    aims, program = point.limits, now.hessian.program(point.x, now.slopes, run.space, needed)
     if now.correction is not None:
         aims = inside.aims(point, now.slopes, now.stencil, now.correction)
+        program = inside.restrained(program, now.correction)
     aims += jnp.where(restoring, restoration.inset(point, now.slopes, now.restorations, run), 0)
-    program = now.hessian.program(point.x, now.slopes, run.space, needed)
     return subproblem.within_constraints(
         program, point.limits, aims, now.line.weights, restoring | _is_outside(now)
     )

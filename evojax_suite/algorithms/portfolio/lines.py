@@ -3,8 +3,8 @@ in one variable each.
 
 "Global line search algorithm hybridized with quadratic interpolation and its extension to separable
 functions". Each row changes one variable of the base point, and the base then takes every change that
-gained. Its value must be the sum of the changes; where it is not, the search ends. A row whose call
-fails is taken to be as bad as its neighbours, and the search goes on.
+gained. Its value must be the sum of the changes; where it is not, the search ends. A value whose call
+fails is tried again a hair's breadth away, and in the end is taken to be as bad as its neighbours.
 """
 
 from dataclasses import replace
@@ -24,6 +24,7 @@ from evojax_suite.kernels import ranges
 
 # The most values for a variable, and the sweeps over them all that may go by without a new optimum.
 _POINTS, _PATIENCE = 160, 60
+_TRIES = 4
 _GOLDEN = 0.381966
 
 
@@ -39,6 +40,8 @@ class Lines:
     rises: Array
     """How much worse than the base each is."""
     counts: Array
+    failures: Array
+    """How often each one's next value has failed."""
     idle: Array
     """Batches since the last gain that was more than a refinement."""
     variables: Array
@@ -71,6 +74,7 @@ class LineSearches(Part[Lines]):
             places=table + base[:, None],
             rises=table,
             counts=jnp.ones(space.dim, np.int32),
+            failures=jnp.zeros(space.dim, np.int32),
             idle=jnp.int32(0),
             variables=variables,
             trials=trials,
@@ -80,7 +84,10 @@ class LineSearches(Part[Lines]):
 
     def propose(self, state: Lines, turn: Turn) -> tuple[Lines, Array, Array]:
         measures = state.measures | ~state.useful.any()
-        return state, *batch(state.base, state.variables, state.trials, state.useful, measures, turn.rows)
+        space, variables = turn.space, state.variables
+        hair = state.failures[variables].astype(space.dtype) * 16 * space.eps
+        trials = state.trials + hair * (space.centre[variables] - state.trials)
+        return state, *batch(state.base, variables, trials, state.useful, measures, turn.rows)
 
     def learn(self, state: Lines, turn: Turn) -> tuple[Lines, Verdict]:
         old, space, score, variables = state, turn.space, turn.told.score, state.variables
@@ -94,7 +101,8 @@ class LineSearches(Part[Lines]):
         value = jnp.where(measured & sound, score.value[0], old.value)
 
         own = slice(1, len(variables) + 1)
-        made = score.evaluated[own] & sound
+        failures = jnp.where(score.usable[own], 0, old.failures[variables] + score.evaluated[own]) % _TRIES
+        made = score.evaluated[own] & sound & (failures == 0)
         rise = jnp.where(made, score.value[own] - value, 0)
         tables = old.places[variables], old.rises[variables]
         rise = jnp.where(made & ~score.usable[own], _beside(*tables, old.counts[variables], old.trials), rise)
@@ -110,6 +118,7 @@ class LineSearches(Part[Lines]):
             places=_put(old.places, variables, places),
             rises=_put(old.rises, variables, rises - gain[:, None]),
             counts=_put(old.counts, variables, old.counts[variables] + made),
+            failures=_put(old.failures, variables, failures),
             variables=(variables + len(variables)) % space.dim,
             measures=(gain < 0).sum() > 1,
         )

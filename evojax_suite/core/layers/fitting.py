@@ -40,6 +40,8 @@ class Survey:
     x: Array
     answers: Array
     stencil: Stencil
+    earlier: tuple[Array, Array]
+    """The forward differences' offsets and answers, for a variable whose central ones fail."""
     budget: Array
     """The whole of it."""
     ending: Array
@@ -78,10 +80,12 @@ class Fitting(Layer):
         )
         answers, survey = jnp.zeros(self.count + self.columns, space.dtype), None
         if space.dim <= MOST_VARIABLES and not is_implicit(state.x):
+            stencil = _unanswered(differences.empty(space, len(answers)))
             survey = Survey(
                 x=space.centre,
                 answers=answers,
-                stencil=_unanswered(differences.empty(space, len(answers))),
+                stencil=stencil,
+                earlier=_forward(stencil),
                 budget=run.budget,
                 ending=jnp.asarray(_RUNNING),
                 wanted=state.live,
@@ -148,11 +152,8 @@ class Fitting(Layer):
         """A run that ended for time goes on if it has more."""
         survey, run = state.fit.survey, state.run
         if survey is not None:
-            again = (state.status == _TIME) & (
-                horizon - run.evaluations
-                > np.minimum(12 * survey.x.shape[-1], run.budget - run.evaluations - 1)
-            )
-            again &= run.evaluations < run.budget
+            has_time = (horizon >= run.budget) | (horizon - run.evaluations > _AMPLE * survey.x.shape[-1])
+            again = (state.status == _TIME) & has_time & (run.evaluations < run.budget)
             live = survey.wanted & (survey.wanted.cumsum(-1) <= (run.budget - run.evaluations)[:, None])
             state = replace(
                 state,
@@ -185,7 +186,8 @@ class Fitting(Layer):
         )
         following = _unanswered(differences.along_axes(stencil, new.x, steps, ~begins, space))
         goes_on = begins | (complete & is_ample & ~stencil.central)
-        new = replace(new, stencil=select(goes_on, following, stencil))
+        earlier = select(goes_on, _forward(select(begins, following, stencil)), old.earlier)
+        new = replace(new, stencil=select(goes_on, following, stencil), earlier=earlier)
         wanted = differences.asked(new.stencil, new.x, len(told))[1] & (_reserve(new.budget, space) > 0)
         live = affordable(wanted, len(told), replace(run, budget=new.budget))
         status = jnp.where(reaches(best.score, after.target), Status.TARGET.value, new.ending)
@@ -204,7 +206,7 @@ class Fitting(Layer):
 
     def _covariance(self, state: State) -> Array:
         survey, space, count = state.fit.survey, state.run.space, self.count
-        stencil, x, residuals = survey.stencil, survey.x, survey.answers[: self.count]
+        stencil, x, residuals = _completed(survey), survey.x, survey.answers[: self.count]
         slopes, reach = differences.slopes(stencil, survey.answers, space).T, abs(stencil.offsets[0])
         jacobian, normals, is_real = slopes[:, :count], slopes[:, count:], differences.free(space)
         free = is_real & (jnp.minimum(x - space.low, space.high - x) > reach / 10)
@@ -231,6 +233,18 @@ class Fitting(Layer):
 def _reserve(budget: Array, space: Space) -> Array:
     free = differences.free(space).sum(dtype=np.int32)
     return free * jnp.where(budget >= _AMPLE * free, 3, budget > _LEAST * free).astype(np.int32)
+
+
+def _forward(stencil: Stencil) -> tuple[Array, Array]:
+    return stencil.offsets[0], stencil.table[: stencil.offsets.shape[1]]
+
+
+def _completed(survey: Survey) -> Stencil:
+    stencil = survey.stencil
+    offsets, table = select(differences.is_answered(stencil), _forward(stencil), survey.earlier)
+    return replace(
+        stencil, offsets=stencil.offsets.at[0].set(offsets), table=stencil.table.at[: len(table)].set(table)
+    )
 
 
 def _unanswered(stencil: Stencil) -> Stencil:
