@@ -76,9 +76,8 @@ def parts_of(returned: Any, kinds: list[str], lead: str = "value") -> dict[str, 
     if not isinstance(returned, tuple | list) or len(returned) != 1 + len(kinds):
         words = {"constraints": ", constraint values", "equalities": ", equality values"}
         flags = " and ".join(f"{kind}=True" for kind in kinds)
-        raise TypeError(
-            f"with {flags}, fun must return ({lead}{''.join(map(words.__getitem__, kinds))}), got {returned!r}"
-        )
+        wanted = lead + "".join(words[kind] for kind in kinds)
+        raise TypeError(f"with {flags}, fun must return ({wanted}), got {returned!r}")
     return dict(zip((lead, *kinds), returned, strict=True))
 
 

@@ -17,8 +17,8 @@ from evojax_suite.kernels import ranges
 
 FIRST_STEP = 0.3
 """The usual first step, as a share of `Space.width`. Where a `scale` is given, that step is `scale`."""
-# A box is vast if it is so many times as wide as x0 is large. Without an x0, one bound that large on each side
-# of 0 stands for none.
+# A box is vast if it is so many times as wide as x0 is large. Without an x0, bounds stand for none if they
+# reach beyond the second number on both sides of 0.
 VAST, _NO_BOUND = 1e6, 1e15
 _NEEDED = ("lower", "upper", "log", "integer")
 

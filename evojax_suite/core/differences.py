@@ -1,7 +1,7 @@
 """Gradients by finite differences, with steps that balance truncation against rounding.
 
-The differences are taken along the axes or, if the stencil is whitened, along the columns of a matrix. A point
-whose call fails is asked for again, a little nearer and on the other side.
+The differences are taken along the axes or, if the stencil is whitened, along the columns of a matrix. A
+point whose call fails is asked for again, a little nearer and on the other side.
 """
 
 from dataclasses import replace

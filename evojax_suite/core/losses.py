@@ -72,7 +72,7 @@ class Loss:
         return self.scale * xp.sign(residuals) * xp.sqrt(self._of(0, residuals, xp))
 
     def variance(self, residuals: Any, fitted: Any, xp: Any) -> Any:
-        """The factor of (JᵀJ)⁻¹ in the covariance of so many variables; for "linear", the residuals' variance.
+        """The factor of (JᵀJ)⁻¹ in the covariance of so many variables. For "linear" it is s².
 
         Huber (1981), "Robust statistics", eq. 7.6.5.
         """

@@ -106,7 +106,7 @@ class Search:
         return type(self)(task, self._plan)
 
     def begun_again(self, task: Task) -> Self:
-        """These runs, for a task with other numbers of values. Whatever has another shape in it begins anew."""
+        """These runs, for a task with other numbers of values. What has another shape there begins anew."""
         search = self.with_task(task)
         search._programs.seconds = self.compiling
         search._compile(*search._usual)

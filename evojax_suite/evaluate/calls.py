@@ -53,7 +53,7 @@ def rows_of(host: Host, names: list[str], returned: Any, count: int) -> list[dic
     def column(name: str, part: Any) -> list[Any]:
         if name == "aux":
             return _each_aux(part, count) if host.batched else [part]
-        each = [part]
+        each: Any = [part]
         if host.batched:
             each = (
                 _each_aux(part, count)

@@ -47,7 +47,7 @@ class Evaluator:
         return Answer(value=None)
 
     def rounding(self, search: Search, x: np.ndarray) -> float:
-        """About what a last digit does to the equalities at the runs' points, as far as that costs nothing."""
+        """About what a last digit does to the equalities at the runs' points, if that is free to know."""
         return 0.0
 
     def setup(self) -> dict[str, Any]:

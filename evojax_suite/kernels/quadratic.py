@@ -39,8 +39,10 @@ class _Iterate(NamedTuple):
 def in_a_box(
     gradient: Array, stiffer: Array, softer: Array, bounds: tuple[Array, Array], needed: Array | bool = True
 ) -> Array:
-    """Within `bounds`, which hold 0, by a few guesses at the active set (Kunisch and Rendl 2003, "An infeasible
-    active set method for quadratic problems with simple bounds"). If none is right, the best goes downhill."""
+    """Within `bounds`, which hold 0, by a few guesses at the active set. Even a wrong one goes downhill.
+
+    Kunisch and Rendl (2003), "An infeasible active set method for quadratic problems with simple bounds".
+    """
     (products, signs), (low, high) = _products(stiffer, softer), bounds
 
     def curved(z: Array) -> Array:
@@ -54,8 +56,9 @@ def in_a_box(
         own, right = products * free[None], jnp.where(free, -gradient - curved(held), 0)
         w = solve(matmul(own, own.T) + jnp.diag(signs), matmul(own, right)[:, None], definite=True)[:, 0]
         z = held + right - matmul(w, own)
-        aim = jnp.where(free, z, z - gradient - curved(z))
-        side, z = jnp.where(aim <= low, -1, aim >= high).astype(np.int32), jnp.clip(z, low, high)
+        stays = now.side * (gradient + curved(z)) < 0
+        side = jnp.where(free, jnp.where(z < low, -1, z > high), now.side * stays).astype(np.int32)
+        z = jnp.clip(z, low, high)
         left = jnp.where((side != now.side).any(), now.left - 1, 0)
         return _Guess(side, jnp.where(value(z) < value(now.best), z, now.best), left)
 
@@ -75,7 +78,7 @@ def in_a_polyhedron(
     bounds: tuple[Array, Array],
     needed: Array | bool = True,
 ) -> tuple[Array, Array]:
-    """With `normals @ z <= room` too, and each row's multiplier, by an interior-point method (section 16.6)."""
+    """With `normals @ z <= room` too, and each row's multiplier, by interior points (section 16.6)."""
     dtype, rows, eps = gradient.dtype, len(room), jnp.finfo(gradient.dtype).eps
     size = jnp.sqrt(jnp.sum(normals**2, 1))
     scale = jnp.where(size > 0, 1 / size, 0)

@@ -49,7 +49,7 @@ def opened(task: Task, file: Checkpoint) -> Task:
     return task
 
 
-def _with_whole_box(space: Space) -> Space:
+def _with_whole_box(space: Any) -> Space:
     """A search in a vast box began all over it."""
     space = jax.device_get(space)
     is_vast, whole = bounds.is_vast(space), space.high - space.low

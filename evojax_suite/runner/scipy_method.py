@@ -124,8 +124,9 @@ def scipy_method(
         value = np.asarray(unmasked(returned := fun(np.array(x), *args)))
         if value.size != 1 or returned is None:
             raise ValueError(f"fun must return one number, got {returned!r}")
-        parts = limits(x) if limits.has_equalities or not limits.keeps_feasible else ()
-        parts = [part for part in parts[limits.keeps_feasible :] if part.size]
+        # Inequalities that are kept have been asked already.
+        both = limits(x) if limits.has_equalities or not limits.keeps_feasible else ()
+        parts = [part for part in both[limits.keeps_feasible :] if part.size]
         return (value.reshape(()), *parts) if parts else value.reshape(())
 
     budget, function = _budget(maxfev, maxiter, start.size), host(evaluate, workers=workers)

@@ -1,4 +1,4 @@
-"""Many variables, many bounds, vast boxes, failed calls and float32's equalities, beside SciPy and closed forms."""
+"""Many variables, many bounds, vast boxes, failed calls and float32's equalities."""
 
 import zlib
 

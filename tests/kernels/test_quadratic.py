@@ -8,7 +8,7 @@ import scipy.optimize
 
 from evojax_suite.kernels import covariance, quadratic, trust_region
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "usual_promotion")
 DIM, SEEDS = 8, range(12)
 in_a_box, in_a_polyhedron = jax.jit(quadratic.in_a_box), jax.jit(quadratic.in_a_polyhedron)
 step, of_fit = jax.jit(trust_region.step), jax.jit(covariance.of_fit)

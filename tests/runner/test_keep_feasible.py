@@ -28,13 +28,13 @@ def test_a_curved_boundary_is_followed_from_outside_without_a_call_beyond_it():
 
 def test_a_small_budget_waits_for_a_small_region():
     job = {"budget": 5, "constraints": lambda x: ball(20 * x - 9), "keep_feasible": True}
-    result = ejs.minimize(ejs.host(np.sum), SPACE, "de", **job)
+    result = ejs.minimize(ejs.host(np.sum), SPACE, "sqp", **job)
     assert result.evaluations == 5 and result.violation == 0
 
 
 def test_with_no_feasible_point_nothing_is_called_and_the_nearest_is_returned():
     job = {"budget": 5, "constraints": lambda x: x @ x + 1, "keep_feasible": True}
-    result = ejs.minimize(ejs.host(lambda x: 1 / 0), SPACE, "de", **job)
+    result = ejs.minimize(ejs.host(lambda x: 1 / 0), SPACE, "sqp", **job)
     assert result.status == Status.INFEASIBLE and result.evaluations == 0 and np.isnan(result.fun)
     assert result.violation == pytest.approx(1, abs=1e-3)
 

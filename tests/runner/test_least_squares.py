@@ -86,7 +86,8 @@ def test_a_robust_loss_is_scipys_and_its_variance_is_hubers(loss):
     if loss == "huber":
         fit = fitted(spoilt, loss=loss, f_scale=0.1)
         np.testing.assert_allclose([*fit.x, fit.fun], [*x, least], rtol=1e-4)
-        np.testing.assert_allclose(fit.x_std, np.diag(scipys()[2]) ** 0.5, rtol=0.6)  # as without outliers
+        jacobian = scipy.optimize.approx_fprime(x, spoilt)
+        np.testing.assert_allclose(fit.covariance, expected * np.linalg.inv(jacobian.T @ jacobian), rtol=1e-2)
 
 
 def test_a_variable_on_a_bound_has_no_deviation_and_the_others_take_it_as_given():
@@ -100,7 +101,7 @@ def test_a_variable_on_a_bound_has_no_deviation_and_the_others_take_it_as_given(
 @pytest.mark.parametrize("height", [lambda p: p[0] * p[2], lambda p: np.exp(p[0] - p[2]), lambda p: p[0]])
 def test_variables_that_the_data_cannot_tell_have_infinite_deviations(height):
     with pytest.warns(UserWarning, match=r"inf for .*x\[2\], which the data cannot tell"):
-        fit = fitted(lambda p: decay([height(p), p[1], 0.5]), box(x0=[2, 1, 1.5]), target=0.0179)
+        fit = fitted(lambda p: decay([height(p), p[1], 0.5]), box(x0=[2, 1, 1.5]))
     _, covariance = scipy.optimize.curve_fit(lambda _, *p: decay([*p, 0.5]), TIMES, 0 * TIMES, [1, 1])
     assert np.isinf(fit.x_std).tolist() == [height([1, 1, 2]) != 1, False, True]
     assert fit.x_std[1] == pytest.approx(covariance[1, 1] ** 0.5, rel=0.02)

@@ -19,7 +19,8 @@ from evojax_suite import Status
 
 FEATURES = ["host", "constraints", "equalities", "noisy", "known", "seconds", "checkpoint", "per_run",
             "choices", "maximize", "changes", "minimize_pareto", "record", "remember",
-            "returned", "has_aux", "carry", "data", "spaces", "target", "keep_feasible", "least_squares"]  # fmt: skip
+            "returned", "has_aux", "carry", "data", "spaces", "target",
+            "keep_feasible", "least_squares"]  # fmt: skip
 REFUSED = [
     {"changes", "known"},
     {"changes", "minimize_pareto"},

@@ -11,8 +11,8 @@ MARKED = {
         "design": "design_search invariance",
         "papers": "autov_paper mofa_tem_paper",
         "released": "early_files stored_files",
-        "runner": "checkpoint devices guest keep_feasible least_squares limits pairs parts pipelines run_spaces simulators staleness "
-        "workers",
+        "runner": "checkpoint devices guest keep_feasible least_squares limits pairs parts pipelines "
+        "run_spaces simulators staleness workers",
         "storage": "cache",
         "study": "dynamic_measures study_compare",
         "tests": "benchmarks notebooks",

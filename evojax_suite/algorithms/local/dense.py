@@ -54,7 +54,7 @@ class Dense:
     def stencil(
         self, old: Stencil, x: Array, noise: Array, central: Array, whiten: Array, space: Space
     ) -> Stencil:
-        """For values with this much noise. Along R's columns if `whiten` allows it and the bounds leave room."""
+        """For values with this much noise. Along R's columns if `whiten` and the bounds allow it."""
         free, factor = differences.free(space), abs(self.factor)
         step, width = 2 * jnp.sqrt(noise), jnp.where(free, space.width, 1)
         least = step / jnp.sqrt(jnp.sum(self.inverse**2, 0) + (~free))
@@ -117,7 +117,7 @@ class Dense:
         return Program(matmul(slopes, self.factor), solve, lambda z: matmul(self.factor, z))
 
     def is_ill_conditioned(self, space: Space) -> Array:
-        """Whether H's condition, as tr(H) tr(H⁻¹) / D², makes a difference's error of √ε as large as the step."""
+        """Whether H's condition, as tr(H) tr(H⁻¹) / D², makes an error of √ε as large as the step."""
         width = jnp.where(space.width > 0, space.width, 1)
         traces = jnp.sum((self.factor / width[:, None]) ** 2) * jnp.sum((self.inverse * width[None]) ** 2)
         return traces * space.eps**0.5 > differences.free(space).sum(dtype=space.dtype) ** 2

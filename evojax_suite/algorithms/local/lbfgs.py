@@ -27,7 +27,7 @@ class LBFGS(BFGS):
 
     Args:
         restarts: begin again from a uniform point when a descent ends, until the budget is spent.
-        memory: how many steps it keeps; by default 26,000 / D, from 8 to 128, and under constraints at most 20.
+        memory: how many steps it keeps; by default 26,000 / D, from 8 to 128, or under constraints to 20.
         population: the rows of a batch; by default D + 1, up to 64. A gradient takes as many as it needs.
 
     References:

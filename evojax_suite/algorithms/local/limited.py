@@ -118,7 +118,7 @@ class Limited:
         return self.diagonal.sum() + self.steps[-1].sum() + self.changes[-1].sum()
 
     def _scaled(self, x: Array, space: Space) -> tuple[Array, tuple[Array, Array], Array, Array]:
-        """The units of z, in which the diagonal is 1; its bounds; and U and V in B = I + UᵀU - VᵀV (eq. 7.24)."""
+        """Units in which the diagonal is 1; the bounds in them; and U, V in B = I + UᵀU - VᵀV (eq. 7.24)."""
         root = jnp.sqrt(self.diagonal)
         unit, s, y = (
             root * space.width,

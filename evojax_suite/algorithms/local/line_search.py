@@ -91,7 +91,7 @@ def idle(point: Point) -> Line:
 
 def opened(last: Line, point: Point, step: Step, exact: Array, bends: bool, space: Space) -> Line:
     """A search from `point`. One that `bends` goes on along the bounds, and any other stops at the first."""
-    direction, longest = step.direction, 1e6
+    direction, longest = step.direction, jnp.asarray(1e6, point.x.dtype)
     if not bends:
         room = jnp.where(direction > 0, space.high - point.x, space.low - point.x)
         longest = jnp.clip(
@@ -104,7 +104,7 @@ def opened(last: Line, point: Point, step: Step, exact: Array, bends: bool, spac
     # A Hessian that is still mostly guessed may ask for far more than the last step could bear.
     trusted = jnp.where(before > 0, 3 * before, 0.1)
     length = jnp.where(exact & (reach > trusted), trusted / reach, 1)
-    merit, longest = _merit(point, step.weights), jnp.where(exact, longest, jnp.ones_like(length))
+    merit, longest = _merit(point, step.weights), jnp.where(exact, longest, 1)
     return replace(
         idle(point), z=step.z, direction=direction, weights=step.weights, merit=merit, slope=step.slope,
         length=length, longest=longest, exact=exact, best_merit=merit,

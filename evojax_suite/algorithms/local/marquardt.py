@@ -242,8 +242,8 @@ def turned(old: Descent, interpolates: bool | None, run: Run, needed: Array | bo
 
 
 def restart(key: Array, x: Array, space: Space) -> Array:
-    """From a uniform point, one to begin at. A bound at 0 says little of a variable's size, and a model is flat
-    where a rate or a position is far too large. So every other time, sizes are drawn on a log scale."""
+    """From a uniform point, one to begin at. A bound at 0 says little of a variable's size, and a model is
+    flat where a rate or a position is far too large. So half the time, sizes are drawn on a log scale."""
     coin, powers = jnp.split(random.uniform(key, (space.dim + 1,), space.dtype), [1])
     least = space.clip(jnp.zeros_like(x))
     is_sized = differences.free(space) & (True if space.log is None else ~space.log) & (coin < 0.5)

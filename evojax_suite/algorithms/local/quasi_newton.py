@@ -106,7 +106,12 @@ def measured(whole: Descent, batch: Population, run: Run, constrained: bool) -> 
     """After a batch of the stencil, and whether that has completed a gradient."""
     old = _needed(whole, constrained)
     rows = _points(old, batch, run)
-    answers = jnp.hstack([rows.score.value[:, None], rows.limits])
+    values = rows.score.value
+    if old.correction is not None:  # round a point that has no value, none is missed
+        values = jnp.where(
+            inside.is_outside(select(old.stencil.lacks_centre, rows.score[0], old.point.score)), 0, values
+        )
+    answers = jnp.hstack([values[:, None], rows.limits])
     stencil, complete, centre = differences.told(
         old.stencil, answers, rows.score.usable, old.point.x, run.space
     )
@@ -175,7 +180,7 @@ def is_outclassed(now: Descent, run: Run) -> Array:
 
 
 def crawls(now: Descent) -> Array:
-    """Whether it goes on steadily among kinks or noise. On a smooth function no other search would do better."""
+    """Whether it goes on steadily among kinks or noise. On a smooth function nothing would do better."""
     return now.pace.is_steady & (now.kinks > _KINKED) & (now.iterations > now.hessian.patience)
 
 

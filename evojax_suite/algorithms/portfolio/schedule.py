@@ -47,7 +47,7 @@ class Stage(enum.IntEnum):
 FIRST, SCAN, EVOLVE, POLISH, LARGE, SMALL, RESUME, DESCEND, DESCEND_ANEW, LINES, SURROGATE, PROBE = map(
     np.int32, Stage
 )
-SAMPLING = Stage.FIRST, Stage.POLISH, Stage.LARGE, Stage.SMALL, Stage.RESUME
+SAMPLING: tuple[Stage, ...] = Stage.FIRST, Stage.POLISH, Stage.LARGE, Stage.SMALL, Stage.RESUME
 DESCENDING = Stage.DESCEND, Stage.DESCEND_ANEW
 _RESTARTS, _NONE = np.array([DESCEND_ANEW, LARGE, SMALL]), np.int32(-1)
 
@@ -249,10 +249,10 @@ def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, r
     stage = fusion_barrier(stage)  # or all that depends on it would compile these rules again
     now = replace(now, yielded=now.yielded + ((now.yielded == 1) & (stage == DESCEND)))
     # A polish that follows a descent keeps its ranges.
-    width = jnp.where((stage == POLISH) & descended, jnp.minimum(old.width, space.width), space.width)
-    width = jnp.where(zooms, zoom.narrowed(run.best.x, old.width, space), width)
+    ranges = jnp.where((stage == POLISH) & descended, jnp.minimum(old.width, space.width), space.width)
+    ranges = jnp.where(zooms, zoom.narrowed(run.best.x, old.width, space), ranges)
     return replace(
-        now, stage=stage, width=width, waiting=_moved_up(now.waiting, stage == next_up), allowance=allowance
+        now, stage=stage, width=ranges, waiting=_moved_up(now.waiting, stage == next_up), allowance=allowance
     )
 
 

@@ -194,7 +194,7 @@ class Fitting(Layer):
         return best, new, live, jnp.where(live.any(), _RUNNING, status).astype(np.int32)
 
     def _central_steps(self, survey: Survey, space: Space) -> Array:
-        """A tenth of a deviation is linear wherever a covariance means anything, and beats a simulator's jitter."""
+        """A tenth of a deviation beats a simulator's jitter, and is linear if a covariance means anything."""
         residuals = survey.answers[: self.count]
         slopes = differences.slopes(survey.stencil, survey.answers, space)[: self.count]
         sizes, squares = jnp.sqrt(jnp.sum(slopes**2, 0)), jnp.sum(residuals**2)

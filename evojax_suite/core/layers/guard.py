@@ -26,6 +26,7 @@ class Guarding(Layer):
         value, violation, run = state.answer.value, state.answer.violation(jnp), state.run
         is_outside = jnp.isnan(value).reshape(len(value), -1).all(1) & (violation > 0)
         outside = Score.of(jnp.full_like(value, ranges.largest(value.dtype)), violation, score.evaluated)
+        assert run.skipped is not None
         run = replace(run, skipped=run.skipped + (~state.live.any() & ~state.done))
         return self.inner.tell(replace(state, run=run), select(is_outside, outside, score))
 
