@@ -30,11 +30,6 @@ def opened(task: Task, file: Checkpoint) -> Task:
     if file.version == 1:
         setup |= {"workers": 0, "float64": False, "constraints": 1}  # the search got only their sum
         job["noisy"] = job.get("noisy") and "raw"  # the only kind that there was
-    if (
-        job["space"] != of_data((task.search.space, task.space.layout.shapes))
-        and task.space.corner is not None
-    ):
-        task = dataclasses.replace(task, space=_with_whole_box(task.space))
     if name == "Tracking":
         setup |= {"workers": 0, "constraints": 1}
     setup["objectives"] = job.pop("objectives")
@@ -49,12 +44,15 @@ def opened(task: Task, file: Checkpoint) -> Task:
     return task
 
 
-def _with_whole_box(space: Any) -> Space:
-    """A search in a vast box began all over it."""
-    space = jax.device_get(space)
+def with_its_box(task: Task, file: Checkpoint) -> Task:
+    """Versions 1 and 2 searched all over a vast box. A job that began so goes on so, in any later file."""
+    space = jax.device_get(task.space)
+    if space.corner is None or file.job["space"] == of_data((task.search.space, space.layout.shapes)):
+        return task
     is_vast, whole = bounds.is_vast(space), space.high - space.low
     width, corner = np.where(is_vast, whole, space.width), np.where(is_vast, space.low, space.corner)
-    return dataclasses.replace(space, width=width, corner=None if (width == whole).all() else corner)
+    space = dataclasses.replace(space, width=width, corner=None if (width == whole).all() else corner)
+    return dataclasses.replace(task, space=space)
 
 
 def with_its_noisy_search(task: Task, file: Checkpoint) -> Task:
@@ -224,8 +222,17 @@ def _with_rows(calls: Trials, untold: Trials) -> Trials:
 # A checkpoint knew its objective by the values of the first rows, and `auto` had others.
 
 
-def first_rows(file: Checkpoint, task: Task, search: Search) -> np.ndarray:
-    """The points whose values are in the file."""
+def probed(file: Checkpoint, task: Task, search: Search) -> Arrays:
+    """The points whose values are in the file, and those values."""
+    x, values = _first_rows(file, task, search), file.arrays["probe"]
+    reals = int(np.sum(differences.free(jax.device_get(task.space))))
+    if reals and any(name.endswith(".stencil.cursor") for name in file.arrays) and not len(values) % len(x):
+        count = reals + (task.known is None)  # a descent's other rows did not count, and have changed
+        x, values = x[:count], values.reshape(-1, len(x))[:, :count].ravel()
+    return {"probe_x": x, "probe": values}
+
+
+def _first_rows(file: Checkpoint, task: Task, search: Search) -> np.ndarray:
     from evojax_suite.runner import legacy_auto
 
     def is_auto(part: Any) -> bool:

@@ -31,6 +31,8 @@ def as_begun(task: Task, hosted: bool, file: Checkpoint) -> Task:
     """The task as the file's job began it. Another job's file is refused."""
     if file.version is not None and file.version < 3:
         task = legacy.opened(task, file)
+    if file.version is not None:
+        task = legacy.with_its_box(task, file)
     if file.job.get("noisy") == "raw" and task.noisy is True:
         warnings.warn(
             f'{file.path} was begun with noisy="raw", or by a release that had no other kind, and '
@@ -56,8 +58,8 @@ def claimed(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search) 
     results = states = None
     if file.version is not None:
         if is_traced:  # each call of a host function counts
-            x = file.arrays["probe_x"] if "probe_x" in file.arrays else legacy.first_rows(file, task, search)
-            if not _agree(_probe(search, x), file.arrays["probe"]):
+            probed = file.arrays if "probe_x" in file.arrays else legacy.probed(file, task, search)
+            if not _agree(_probe(search, probed["probe_x"]), probed["probe"]):
                 _refuse(file, ["objective or constraints"])
         search.start(np.full(search.size, indices[0]))
         like = {"results": search.result(), "states": search.export()}

@@ -152,6 +152,16 @@ def test_a_host_job_keeps_the_answers_of_an_unfinished_generation(job, tmp_path)
     assert "calls" not in job or len(result.calls()) == result.evaluations.sum()
 
 
+@pytest.mark.parametrize("job", jobs.extreme_jobs())
+def test_a_job_in_a_vast_box_or_with_many_variables_goes_on(job, tmp_path):
+    then, given = ejs.Result.load(SECOND / "extremes" / f"{job}-result.npz"), jobs.extreme_jobs()[job]
+    path = shutil.copy(SECOND / "extremes" / f"{job}.npz", tmp_path)
+    first = solve(job, checkpoint=path, callback=lambda _: True, **given)
+    assert np.all((first.evaluations > then.evaluations) & (first.fun <= then.fun))
+    now = solve(job, checkpoint=path, **given)  # from a file in today's version
+    assert np.all(now.evaluations == given.get("budget", jobs.BUDGET)) and np.all(now.fun <= first.fun)
+
+
 @pytest.mark.xdist_group("de")
 def test_a_noisy_checkpoint_of_version_1_says_that_it_goes_on_at_face_value(tmp_path):
     path = copied(FIRST, "de+options", tmp_path)

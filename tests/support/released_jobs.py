@@ -196,6 +196,27 @@ def store_halfway(folder):
         halfway(job, folder / f"{job}.npz", count)[1].save(folder / f"{job}-result.npz")
 
 
+def extreme_jobs():
+    """Jobs in spaces that are very wide or have many variables: their keywords, by name."""
+    start, many = {"w": np.ones((1, 2)), "b": 0.0}, {"w": np.full((1, 209), -5.0), "b": -5.0}
+    open_above, lower = {"w": np.full((1, 2), 1e9), "b": np.inf}, {"w": np.full((1, 2), -1e9), "b": -9.0}
+    return {
+        "auto+vast": {"space": ejs.Space.box(jax.tree.map(lambda a: a - 1e9, start), 1e9, x0=start)},
+        "de+vast": {"space": ejs.Space.box(jax.tree.map(lambda a: a - 1e16, start), 1e16)},
+        "de+vast+open": {"space": ejs.Space.box(jax.tree.map(np.zeros_like, start), open_above, x0=start)},
+        "bfgs+vast+integer": {
+            "space": ejs.Space.box(lower, {"w": 1e9, "b": 9.0}, x0=start, integer={"b": True})
+        },
+        "auto+large": {"space": ejs.Space.box(many, 5.0), "budget": 5_000, "record": None},
+    }
+
+
+def store_extremes(folder):
+    for job, keywords in extreme_jobs().items():
+        stop = {"callback": lambda so_far: so_far.evaluations.max() > 40}
+        solve(job, checkpoint=folder / f"{job}.npz", **stop | keywords).save(folder / f"{job}-result.npz")
+
+
 def printed_json():
     with contextlib.redirect_stdout(io.StringIO()) as output:
         assert main(COMMAND) == 0
@@ -234,6 +255,7 @@ def store(folder):
     designed.operator.save(folder / "operator.json")
     np.savez(folder / "design-facts.npz", history=designed.history, matrix=designed.operator.matrix)
     store_halfway(folder / "halfway")
+    store_extremes(folder / "extremes")
     (folder / "run.json").write_text(printed_json())
     np.save(folder / "half-answered.npy", fail_after(20, folder / "half-answered.npz")[0])
 
