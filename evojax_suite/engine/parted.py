@@ -13,8 +13,9 @@ from evojax_suite.core.moves import COMMON, Entries, InMoves
 from evojax_suite.core.state import State
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import join, size_in_bytes, take
-from evojax_suite.engine import handover
+from evojax_suite.engine import cache, handover
 from evojax_suite.engine.compiler import Source
+from evojax_suite.engine.digest import digest
 from evojax_suite.engine.plan import Plan
 from evojax_suite.engine.programs import shapes_of
 from evojax_suite.engine.search import Chunk, Search
@@ -27,8 +28,10 @@ class Parted(Search):
     def __init__(self, task: Task, plan: Plan, shapes: Any = None) -> None:
         super().__init__(task, plan, shapes)
         moves, self._usual_moves = task.optimizer.moves(self._shapes[1].run)
-        state, inputs = self._shapes[4]
-        self._moves = Moves(moves, state, inputs, f"i{task.space.dtype.itemsize}", self._split)
+        (state, inputs), word = self._shapes[4], f"i{task.space.dtype.itemsize}"
+        name = digest("moves", self._shapes[0], self._split, id(self.device.client))
+        self._moves: Moves = cache.recall(name) or Moves(moves, state, inputs, word, self._split)
+        cache.remember(name, self._moves)
         self._spans = self._moves.spans(plan.chunk)
         self._counts = [len(range(plan.chunk)[span]) for span in self._spans]
         self._copies: dict[tuple[int, str], list[np.ndarray]] = {}

@@ -18,7 +18,7 @@ from evojax_suite.core.guest import isolated
 from evojax_suite.core.moves import COMMON, GIVEN, Entries, Move, Step
 from evojax_suite.core.trees import size_in_bytes
 from evojax_suite.engine.compiler import Source, Workshop
-from evojax_suite.engine.digest import digest, settings, signature
+from evojax_suite.engine.digest import Digest, digest, settings, signature
 from evojax_suite.engine.plan import SLAB_RUNS
 from evojax_suite.engine.rows import Rows
 from evojax_suite.kernels.batching import unbatched
@@ -43,6 +43,7 @@ class Moves:
         self.is_small = self.capacity == SLAB_RUNS
         """Whether the arrays are so small that code which seldom runs need not be optimised."""
         self._inputs = [*inputs]
+        self._codes: dict[str, Digest] = {}
         self._uses: dict[str, tuple[list[str], list[str]]] = {}
         """For each program, the entries that it may change, and those that it only reads."""
         for move in moves:
@@ -94,7 +95,9 @@ class Moves:
         due = jax.ShapeDtypeStruct((self.capacity,), np.int32, sharding=self._sharding)
         uses, names = self._uses[program], tuple(move.name for move in self._moves)
         changed, read = ([*map(self.shapes, each)] for each in uses)
-        code = digest(settings(), names, signature([[self._shapes[name] for name in each] for each in uses]))
+        if program not in self._codes:
+            self._codes[program] = digest(names, signature([[*map(self._shapes.get, each)] for each in uses]))
+        code = digest(settings(), self._codes[program])
         is_seldom = all(move.is_seldom for move in self._moves if move.program == program)
         effort = "least" if is_seldom and self.is_small else "small"
         donated = slice(1 + sum(map(len, changed)))
