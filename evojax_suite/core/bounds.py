@@ -17,9 +17,9 @@ from evojax_suite.kernels import ranges
 
 FIRST_STEP = 0.3
 """The usual first step, as a share of `Space.width`. Where a `scale` is given, that step is `scale`."""
-# A box is vast if it is so many times as wide as x0 is large. Without an x0, bounds stand for none if they
-# reach beyond the second number on both sides of 0.
-VAST, _NO_BOUND = 1e6, 1e15
+# A box is vast if it is so many times as wide as a point is large. Bounds of the second size may stand for
+# none, and one of the third is no quantity in any usual unit.
+VAST, _NO_BOUND, _NO_QUANTITY = 1e6, 1e15, 1e35
 _NEEDED = ("lower", "upper", "log", "integer")
 
 
@@ -34,6 +34,22 @@ def is_vast(space: Any) -> Any:
     is_open = (abs(abs(space.low) - far) < far / 1000) | (abs(abs(space.high) - far) < far / 1000)
     is_real = True if space.integer is None else ~space.integer
     return (space.high - space.low > VAST / 10 * space.width) & ~is_open & is_real
+
+
+def sprawls(space: Any) -> Any:
+    """Mask of the real variables whose starting region is a vast box that reaches down to ordinary sizes."""
+    is_vast = space.width > VAST * jnp.maximum(abs(space.clip(jnp.zeros_like(space.width))), 1)
+    return (
+        is_vast
+        & (space.width == space.high - space.low)
+        & (True if space.integer is None else ~space.integer)
+    )
+
+
+def ranges_at(x: Any, space: Any) -> Any:
+    """What to size steps from this point by: `space.width`, or its own size where that is tiny beside it."""
+    size = jnp.maximum(abs(x), 1)
+    return jnp.where(sprawls(space) & (VAST * size < space.width), size / FIRST_STEP, space.width)
 
 
 def require_width(dtype: DTypeLike) -> None:
@@ -72,7 +88,7 @@ def box(
     far = np.where(is_integer, 1 / np.finfo(dtype).eps, vast(dtype)).astype(dtype)
     endless = np.where(is_integer, 1e18, np.inf).astype(dtype)
     no_lower, no_upper = lower <= -endless, upper >= endless
-    open_below, open_above = _stand_ins(lower, upper, x0, largest / 16, xp)
+    open_below, open_above = _stand_ins(lower, upper, x0)
     is_plain = ~(is_log | is_integer)
     open_below, open_above = no_lower | (open_below & is_plain), no_upper | (open_above & is_plain)
     is_open = open_below | open_above
@@ -181,22 +197,20 @@ def of(variables: Any, dtype: DTypeLike | None) -> dict[str, Any]:
     }
 
 
-def _stand_ins(lower: Any, upper: Any, x0: Any, limit: float, xp: Any) -> tuple[Any, Any]:
+def _stand_ins(lower: Any, upper: Any, x0: Any) -> tuple[Any, Any]:
     """For each side, whether its bound is too far away to say anything of a variable's size."""
     with np.errstate(over="ignore", invalid="ignore"):
-        reach = VAST / 2 * xp.maximum(abs(x0), 1)
-        both = (x0 != x0) & (lower <= -_NO_BOUND) & (upper >= _NO_BOUND)
-        below = (x0 - lower > reach) | ((x0 != x0) & (lower < -limit) & (abs(upper) < _NO_BOUND))
-        above = (upper - x0 > reach) | ((x0 != x0) & (upper > limit) & (abs(lower) < _NO_BOUND))
-    return both | below, both | above
+        reach, is_far = VAST / 2 * abs(x0), (lower <= -_NO_BOUND, upper >= _NO_BOUND)
+        below = (x0 != x0) & (is_far[1] | ((lower < -_NO_QUANTITY) & (upper > -_NO_BOUND)))
+        above = (x0 != x0) & (is_far[0] | ((upper > _NO_QUANTITY) & (lower < _NO_BOUND)))
+        return is_far[0] & (below | (x0 - lower > reach)), is_far[1] & (above | (upper - x0 > reach))
 
 
 def _may_be_open(given: dict[str, Any]) -> bool:
     """Under a trace. Traced bounds cannot be seen, so they count as finite unless a scale is given."""
     bounds = [as_arrays(name, given[name]) for name in ("lower", "upper")]
-    least = VAST / 2 if "x0" in given else _NO_BOUND
     return not is_traced(bounds) and any(
-        (abs(np.asarray(leaf, float)) >= least).any() for leaf in jax.tree.leaves(bounds)
+        (abs(np.asarray(leaf, float)) >= _NO_BOUND).any() for leaf in jax.tree.leaves(bounds)
     )
 
 

@@ -122,23 +122,6 @@ def slopes(stencil: Stencil, centre: Array, space: Space) -> Array:
     return jnp.where(second, parabola, jnp.where(first, slope_a, 0)).T
 
 
-def is_answered(stencil: Stencil) -> Array:
-    """For each direction, whether it has a slope."""
-    return _is_sound(stencil.table[:, 0]).reshape(2, -1).any(0)
-
-
-def error(stencil: Stencil, centre: Array, jacobian: Array, x: Array, space: Space) -> Array:
-    """The relative error to expect in each row of a Jacobian of residuals, which are the first columns."""
-    (a, b), count = stencil.offsets[..., None], jacobian.shape[1]
-    rises = (stencil.table - centre[None])[:, :count].reshape(2, space.dim, count)
-    sizes = jnp.sqrt(jnp.sum(jacobian**2, 1))
-    rounding = space.eps * magnitude(x, sizes, jnp.sum(centre[:count] ** 2)) / (sizes * abs(a[:, 0]))
-    # The two sides differ by the first order of the step, and their mean is wrong by the second.
-    apart = jnp.sqrt(jnp.sum((rises[0] / a - rises[1] / b) ** 2, 1)) / sizes
-    has_both = _is_sound(stencil.table[:, 0]).reshape(2, -1).all(0)
-    return rounding + jnp.where(has_both, jnp.minimum(apart**2, 0.01), abs(a[:, 0]) / size_of(x, space))
-
-
 def _is_sound(answers: Array) -> Array:
     return abs(answers) < ranges.largest(answers.dtype)
 

@@ -77,6 +77,12 @@ class Loss:
         Huber (1981), "Robust statistics", eq. 7.6.5.
         """
         count, pull, bend = len(residuals), residuals * self._of(1, residuals, xp), self._of(2, residuals, xp)
+        if self.name != "linear":
+            # Beyond most residuals' size the loss is all but straight, and the few within it would set its
+            # mean curvature by chance. So that is measured over their size.
+            size = xp.median(abs(residuals))
+            above, below = (each * self._of(1, each, xp) for each in (residuals + size, residuals - size))
+            bend = xp.where(size > self.scale, (above - below) / (2 * xp.maximum(size, self.scale)), bend)
         correction = 1 + fitted / count * bend.var() / bend.mean() ** 2
         variance = correction**2 * (pull**2).sum() / (count - fitted) / bend.mean() ** 2
         return xp.where((count > fitted) & (bend.mean() > 0), variance, np.inf)

@@ -85,15 +85,14 @@ class Traced(Evaluator):
         return search.answers(runs, x)
 
     def rounding(self, search: Search, x: np.ndarray) -> float:
-        if (
-            "constraints" in self._given.limits and not self.task.pairs
-        ):  # only their summed violation is known
-            return 0.0
-        points = np.stack([x, *(rounding.nudged(x, self._given.space, seed) for seed in range(4))], 1)
+        if "constraints" in self._given.limits and not self.task.pairs:
+            return 0.0  # only their summed violation is known
+        # One last digit may be lost in the equality's own rounding.
+        points = np.stack([x, *(rounding.nudged(x, self._given.space, seed, 64) for seed in range(4))], 1)
         runs = search.own_runs[: search.size]
         sides = self.again(search, runs, points[: len(runs)]).constraints[..., -max(self.task.pairs, 1) :]
         with np.errstate(invalid="ignore"):
-            return float(np.median(np.nan_to_num(np.ptp(sides, 1).max(1), posinf=0))) / 2
+            return float(np.median(np.nan_to_num(np.ptp(sides, 1).max(1), posinf=0))) / 128
 
     def trace(self, task: Task, type_of: Callable[[Any], Any]) -> tuple[Task, Any]:
         """The task, counted, with a `fun` that runs a jaxpr and holds no array; and that jaxpr.

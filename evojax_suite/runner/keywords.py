@@ -49,6 +49,8 @@ def naming_ours(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def _advice(name: str, ours: list[str]) -> str:
+    if name in ("sigma", "weights") and "residuals" in ours:
+        return f"in place of {name}, divide each residual by its datum's deviation"
     for instead, theirs in _INSTEAD.items():
         if name in theirs.split():
             return f"in place of {name}, give {instead}"

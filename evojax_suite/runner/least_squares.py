@@ -67,8 +67,8 @@ def least_squares(
 ) -> Fit:
     """Find the least sum of squares of `residuals(x, *args)` anywhere in the space, with error bars.
 
-    The last evaluations of the budget measure the covariance: 3 for each variable, or 1 if it has fewer than
-    40 for each. A warning names any variable that is on a bound, or that the data cannot tell.
+    The last evaluations of the budget measure the covariance: 5 for each variable, or fewer if it has under
+    60 for each. A warning names any variable that is on a bound, or that the data cannot tell.
 
     Args:
         residuals: takes one point, and returns an array or a pytree of them: as many numbers at every point.
@@ -117,11 +117,11 @@ def _warn_of_gaps(fit: Fit, space: Space) -> None:
     )
     is_lacking = np.isnan(variances) & ~has_failed & (True if integer is None else ~integer)
     is_blank = ~(variances > 0).any(1, keepdims=True)
+    lacks_all = "is NaN for {}: on a bound, or else too few evaluations were left, or answered, to measure it"
     gaps = {
-        "is inf for {}, which the data cannot tell": np.isinf(variances),
+        "is inf for {}, which the data cannot tell, as far as differences show": np.isinf(variances),
         "is NaN for {}, on a bound": is_lacking & ~is_blank,
-        "is NaN for {}: on a bound, or else too few evaluations were left to measure it": is_lacking
-        & is_blank,
+        lacks_all: is_lacking & is_blank,
     }
     sentences = []
     for sentence, mask in gaps.items():
@@ -132,5 +132,18 @@ def _warn_of_gaps(fit: Fit, space: Space) -> None:
             listed = ", ".join(names[:5]) + f" and {len(names) - 5} more" * (len(names) > 5)
             runs = f" (in {mask.any(1).sum()} of {len(mask)} runs)" * (len(mask) > 1)
             sentences.append(f"x_std {sentence.format(listed)}{runs}")
+    sentences += _causes(fit, space, variances, bool(sentences))
     if sentences:
         warnings.warn("; ".join(sentences), stacklevel=4)
+
+
+def _causes(fit: Fit, space: Space, variances: np.ndarray, has_gaps: bool) -> list[str]:
+    residuals, x, width = jax.device_get((fit.residuals, jax.tree.leaves(fit.x), space.width))
+    if has_gaps and residuals.shape[-1] <= np.max(np.count_nonzero(width, axis=-1)):
+        return [f"deviations need more residuals than variables, and there are {residuals.shape[-1]}"]
+    sizes = np.hstack([abs(residuals).max(-1).ravel(), *(abs(np.ravel(leaf)) for leaf in x)])
+    is_lost = np.any((variances == 0) & (width > 0) & residuals.any(-1).reshape(-1, 1))
+    is_extreme = np.any((sizes > 1e15) | ((sizes > 0) & (sizes < 1e-15)))
+    if space.dtype == np.float32 and is_extreme and (has_gaps or is_lost):
+        return ["float32 cannot square residuals or variables beyond 1e±15: use other units, or float64"]
+    return []

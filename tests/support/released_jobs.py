@@ -199,7 +199,7 @@ def store_halfway(folder):
 def extreme_jobs():
     """Jobs in spaces that are very wide or have many variables: their keywords, by name."""
     start, many = {"w": np.ones((1, 2)), "b": 0.0}, {"w": np.full((1, 209), -5.0), "b": -5.0}
-    open_above, lower = {"w": np.full((1, 2), 1e9), "b": np.inf}, {"w": np.full((1, 2), -1e9), "b": -9.0}
+    open_above, lower = {"w": np.full((1, 2), 1e16), "b": np.inf}, {"w": np.full((1, 2), -1e9), "b": -9.0}
     return {
         "auto+vast": {"space": ejs.Space.box(jax.tree.map(lambda a: a - 1e9, start), 1e9, x0=start)},
         "de+vast": {"space": ejs.Space.box(jax.tree.map(lambda a: a - 1e16, start), 1e16)},

@@ -7,6 +7,9 @@ ENTRIES = [
     Entry("sqp", "sqp:SQP", "Sequential quadratic programming, with restarts: for smooth constraints"),
     Entry("l-bfgs", "lbfgs:LBFGS", "The same in limited memory: for smooth functions of many variables"),
     Entry(
-        "gauss-newton", "gauss_newton:GaussNewton", "Trust-region steps on a model of the residuals: for fits"
+        "gauss-newton",
+        "gauss_newton:GaussNewton",
+        "Trust-region steps on a model of the residuals: for fits",
+        ("lm", "levenberg-marquardt"),
     ),
 ]

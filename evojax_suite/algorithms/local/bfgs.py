@@ -1,5 +1,6 @@
 """BFGS with finite differences, begun again from uniform points. quasi_newton.py has the method."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -8,6 +9,7 @@ from jax import Array
 from evojax_suite.algorithms.local import quasi_newton
 from evojax_suite.algorithms.local.dense import Dense
 from evojax_suite.algorithms.local.quasi_newton import Descent
+from evojax_suite.core import bounds
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import static
 from evojax_suite.core.score import Population
@@ -54,12 +56,12 @@ class BFGS(Optimizer[BFGSState]):
     _constrained: ClassVar[bool] = True
 
     def start(self, key: Array, run: Run) -> tuple[BFGSState, Array]:
-        state = self._asking(self._begun(run.space.first_point(key), run), run.space)
+        state = self._asking(self._begun(run.space.first_point(key), sized_by_start(run)), run.space)
         return state, state.rows
 
     def propose(self, key: Array, state: BFGSState, run: Run) -> tuple[BFGSState, Array]:
         def anew() -> BFGSState:
-            return self._asking(self._begun(run.space.sample(key, 1)[0], run), run.space)
+            return self._asking(self._begun(run.space.sample(key, 1)[0], sized_by_start(run)), run.space)
 
         if self.restarts:
             state = cond_any(state.finished | quasi_newton.is_outclassed(state, run), anew, state)
@@ -69,7 +71,7 @@ class BFGS(Optimizer[BFGSState]):
         return state.wanted
 
     def update(self, key: Array, state: BFGSState, told: Population, run: Run) -> BFGSState:
-        space, constrained = run.space, self._constrained
+        run, space, constrained = sized_by_start(run), run.space, self._constrained
         now, turns = select(
             state.searching,
             quasi_newton.searched(state, told, 1, run, constrained),
@@ -105,3 +107,10 @@ class _BoundBFGS(BFGS):
     """The same state and steps, without the code for constraints."""
 
     _constrained: ClassVar[bool] = False
+
+
+def sized_by_start(run: Run) -> Run:
+    """With the ranges that suit `x0`, if there is one."""
+    if run.space.start is None:
+        return run
+    return replace(run, space=replace(run.space, width=bounds.ranges_at(run.space.start, run.space)))

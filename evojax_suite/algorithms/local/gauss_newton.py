@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from evojax_suite.algorithms.local import marquardt
+from evojax_suite.algorithms.local.bfgs import sized_by_start
 from evojax_suite.algorithms.local.marquardt import Descent
 from evojax_suite.algorithms.local.sqp import SQP
 from evojax_suite.core.optimizer import Optimizer
@@ -65,13 +66,13 @@ class _OnResiduals(Optimizer[Descent]):
     interpolate: bool | None = static(None)
 
     def start(self, key: Array, run: Run) -> tuple[Descent, Array]:
-        return self.propose(key, marquardt.begin(run.space.first_point(key), run), run)
+        return self.propose(key, marquardt.begin(run.space.first_point(key), sized_by_start(run)), run)
 
     def propose(self, key: Array, state: Descent, run: Run) -> tuple[Descent, Array]:
         def anew() -> Descent:
             point_key, size_key = random.split(key)
             return marquardt.begin(
-                marquardt.restart(size_key, run.space.sample(point_key, 1)[0], run.space), run
+                marquardt.restart(size_key, run.space.sample(point_key, 1)[0], run.space), sized_by_start(run)
             )
 
         if self.restarts:
@@ -83,6 +84,7 @@ class _OnResiduals(Optimizer[Descent]):
         return marquardt.asked(state, run.space.dim + 1, run.space)[1]
 
     def update(self, key: Array, state: Descent, told: Population, run: Run) -> Descent:
+        run = sized_by_start(run)
         now = marquardt.told(state, told, run)
         return cond_any(now.turns, partial(marquardt.turned, now, self.interpolate, run, now.turns), now)
 

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from evojax_suite.algorithms.portfolio import zoom
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
 from evojax_suite.kernels import random
@@ -35,7 +36,8 @@ def kicked(key: Array, x: Array, space: Space) -> Array:
     keys = random.split(key, 4)
     chances, share = random.uniform(keys[0], (space.dim,)), random.uniform(keys[1], ())
     if space.integer is None:
-        return jnp.where(chances <= jnp.maximum(share / 2, chances.min()), space.sample(keys[2], 1)[0], x)
+        drawn = zoom.near(keys[2], x, space.width, space) if space.is_box else space.sample(keys[2], 1)[0]
+        return jnp.where(chances <= jnp.maximum(share / 2, chances.min()), drawn, x)
     chances = jnp.where(space.integer & (space.width > 0), chances, 2)
     chosen = (chances < 2) & (chances <= jnp.maximum(share / space.dim * 2, chances.min()))
     return jnp.where(

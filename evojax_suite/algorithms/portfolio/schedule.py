@@ -15,7 +15,7 @@ from jax import Array
 
 from evojax_suite.algorithms.portfolio import zoom
 from evojax_suite.algorithms.portfolio.headway import Headway
-from evojax_suite.core import differences
+from evojax_suite.core import bounds, differences
 from evojax_suite.core.score import Score
 from evojax_suite.core.space import Space
 from evojax_suite.core.state import Run
@@ -49,6 +49,8 @@ FIRST, SCAN, EVOLVE, POLISH, LARGE, SMALL, RESUME, DESCEND, DESCEND_ANEW, LINES,
 )
 SAMPLING: tuple[Stage, ...] = Stage.FIRST, Stage.POLISH, Stage.LARGE, Stage.SMALL, Stage.RESUME
 DESCENDING = Stage.DESCEND, Stage.DESCEND_ANEW
+EVERYWHERE = Stage.SURROGATE, Stage.PROBE, Stage.LINES, Stage.EVOLVE
+"""Those that draw their points from the whole starting region."""
 _RESTARTS, _NONE = np.array([DESCEND_ANEW, LARGE, SMALL]), np.int32(-1)
 
 # Without integers or constraints, DE needs more than so many evaluations for each variable.
@@ -177,10 +179,15 @@ def first(origin: Array, stages: set[Stage], run: Run) -> Schedule:
     for stage in reversed(opening(space, stages)):
         xp = np if isinstance(queue, np.ndarray) and stage not in applies else jnp
         queue = xp.where(applies.get(stage, True), xp.append(np.int32(stage), queue[:-1]), queue)
+    width = space.width
+    if space.start is not None:
+        width = jnp.where(
+            (queue[0] == DESCEND) | (queue[0] == POLISH), bounds.ranges_at(origin, space), width
+        )
     return Schedule(
         stage=jnp.asarray(queue[0]),
         origin=origin,
-        width=space.width,
+        width=width,
         waiting=jnp.asarray(queue[1:]),
         clock=zero,
         began=zero,
@@ -218,7 +225,9 @@ def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, r
     unrefined = now.rough | (improved & ~sampled & ~descended)
 
     is_cramped = descended & verdict.rough & zoom.is_cramped(run.best.x, old.width, space)
-    zooms = is_cramped & (improved | ((was == DESCEND) & (old.width >= space.width).all()))
+    zooms = is_cramped & (
+        improved | ((was == DESCEND) & (old.width >= bounds.ranges_at(old.origin, space)).all())
+    )
     # A fit's descents are so much quicker than the other searches that they go on for as long as they work.
     keeps_descending = has_reals & now.has_structure & ~now.rough & (run.residuals is not None)
     keeps_descending &= old.clock - run.planned // 4 < _FITS_UNTIL * space.dim

@@ -158,8 +158,9 @@ def _follow(team: Team, states: Entries, turn: Turn) -> Entries:
     common, best = states[COMMON], turn.run.best
     schedule = schedules.following(common.schedule, common.verdict, team.stages, turn.rows - 1, turn.run)
     from_best = schedule.is_at(Stage.DESCEND, Stage.POLISH, Stage.FIRST, Stage.LINES) & best.score.usable
-    origin = jnp.where(from_best, best.x, zoom.restart(turn.key, turn.space))
+    origin = jnp.where(from_best, best.x, zoom.restart(turn.key, best.x, turn.space))
     width = zoom.around(origin, schedule.width, ~from_best, turn.space)
+    width = jnp.where(schedule.is_at(*schedules.EVERYWHERE), schedule.width, width)
     return {COMMON: replace(common, schedule=replace(schedule, origin=origin, width=width))}
 
 
