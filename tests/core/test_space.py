@@ -84,7 +84,7 @@ def test_bounds_may_be_traced():
     [
         ([0, 3], [1, 2], {}, r"lower must not exceed upper, but x\[1\] has lower=3, upper=2"),
         ({"lr": 0}, 1, {"log": True}, "needs lower > 0, but lr has"),
-        (np.nan, 1, {}, "finite"),
+        (np.nan, 1, {}, "must be numbers"),
         ([0, 0], [1, 1, 1], {}, r"lower has shape \(2,\) and upper has shape \(3,\)"),
         (np.zeros((3, 1)), np.ones(3), {}, "equal shapes"),
         (np.zeros(2), {"a": 1, "b": 2}, {}, r"lower has an array of shape \(2,\)"),
@@ -175,7 +175,7 @@ def test_named_variables_begin_where_they_are_told():
             lambda: ejs.Space.box(pd.Series({"a": 0, "b": 0}), pd.Series({"a": 1, "c": 1})),
             "upper has the labels",
         ),
-        (lambda: ejs.Space.box(np.inf, np.inf, dim=2), "must be finite"),
+        (lambda: ejs.Space.box(np.inf, np.inf, dim=2), "with a float32 between them"),
         (lambda: ejs.Space.box(0, np.inf, dim=2, scale=-1), "scale must be above 0"),
         (lambda: ejs.Space.of({"rate": (0, 1)}), "rate.0 must be a Real"),
         (lambda: ejs.Space.of({"rate": ejs.Real(0, 1, log=True)}), "lower > 0, but rate has"),

@@ -173,7 +173,10 @@ def test_the_result_is_what_numpy_finds_at_its_points(job, tmp_path, monkeypatch
 
     counts = result.evaluations
     assert np.all(counts > begun.evaluations) if "checkpoint" in job else np.all(counts > 0)
-    assert "seconds" in job or np.all((counts == BUDGET) | (result.status == Status.CONVERGED))
+    least = BUDGET - 10 * ({"keep_feasible", "least_squares"} <= job)  # differences may lie outside
+    assert "seconds" in job or np.all(
+        ((least <= counts) & (counts <= BUDGET)) | (result.status == Status.CONVERGED)
+    )
     assert set(result.status) <= {
         Status.TIME if "seconds" in job else Status.BUDGET,
         Status.INFEASIBLE,

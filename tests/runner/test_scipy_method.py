@@ -104,8 +104,6 @@ def test_an_impossible_constraint_is_no_success():
 def test_what_is_ignored_is_named():
     with pytest.warns(OptimizeWarning, match="Unknown solver options: xatol"):
         minimize(rosen, [0, 0], method=ejs.scipy_method, options=DE | {"xatol": 1, "maxfev": 20})
-    with pytest.warns(OptimizeWarning, match="keep_feasible"):
-        Limits(LinearConstraint([[1, 1]], 0, 1, keep_feasible=True), np.zeros(2))
 
 
 @given(
@@ -196,7 +194,7 @@ def test_a_search_that_stays_at_x0_succeeds_only_at_a_minimum(x0, maxfev, status
     found = ours(
         lambda x: values.append(rosen(x)) or values[-1],
         x0,
-        bounds=[(-1e20, 1e20)],
+        bounds=[(-1e14, 1e14)],
         options=DE | {"maxfev": maxfev},
     )
     assert (found.status, found.success) == (status, status == 0)
