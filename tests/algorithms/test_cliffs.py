@@ -123,6 +123,7 @@ def test_a_stage_is_judged_by_its_last_windows(values, trails, steady):
     [
         (-1e20, 1e20, 0.5, 1),
         (0, 1e308, 0.5, 1),
+        (-1e12, 1e12, 0.5, 1),
         (-1e300, 1e20, 0, 1e6),
         (0, 1e20, 0, 1e18),
         (-1e9, 1e9, 5e-10, 1e-9),
@@ -134,6 +135,17 @@ def test_a_vast_box_is_searched_at_the_size_of_the_answer(lower, upper, x0, size
         lambda x, size: rosenbrock(x / size), space, budget=3_000, runs=3, args=(float(size),)
     )
     assert np.median(result.fun) < 1e-10
+
+
+@pytest.mark.parametrize(("algorithm", "size"), [("auto", 1e6), ("de", 1e6), ("auto", 1), ("bfgs", 1)])
+def test_a_wide_box_is_searched_both_near_x0_and_all_over(algorithm, size):
+    def fun(x):
+        z = x / size - 3.3
+        return (z**2 + 3 * (algorithm != "bfgs") * (1 - np.cos(2 * np.pi * z))).sum()
+
+    space = ejs.Space.box(0, 5e6 if size > 1 else 1e12, x0=0, dim=2)
+    budget = {"auto": 1_500, "de": 5_000, "bfgs": 20}[algorithm]
+    assert ejs.minimize(ejs.host(fun), space, algorithm, budget=budget).fun < 1e-3
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

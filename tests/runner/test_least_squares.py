@@ -1,5 +1,7 @@
 """Fits, beside SciPy's and closed forms."""
 
+import zlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -138,9 +140,39 @@ def test_failed_calls_cost_only_themselves_even_if_the_first_batch_fails():
     np.testing.assert_allclose(fit.covariance, covariance, rtol=1e-2)
 
 
+@pytest.mark.parametrize(("jitter", "budget"), [(1e-5, 90), (1e-4, 300)])
+def test_a_simulator_s_jitter_leaves_the_deviations_as_they_are(jitter, budget):
+    def shaky(p):
+        return decay(p) + np.random.default_rng(zlib.crc32(p.tobytes())).normal(0, jitter, 30)
+
+    x, _, covariance = scipys()
+    fit = fitted(shaky, box(x0=x), budget=budget)
+    np.testing.assert_allclose(fit.x_std, np.diag(covariance) ** 0.5, rtol=0.02)
+
+
+@pytest.mark.parametrize(("offset", "upper"), [(0, 1e12), (1e6, 2e6)])
+def test_the_deviations_depend_neither_on_the_box_nor_on_an_offset(offset, upper):
+    x, _, covariance = scipys()
+    shift = np.array([0, offset, 0])
+    fit = fitted(lambda p: decay(p - shift), box(upper=upper, x0=x + shift))
+    np.testing.assert_allclose(fit.covariance, covariance, rtol=0.01)
+
+
+def test_a_loss_that_is_all_but_l1_has_the_median_s_variance():
+    from evojax_suite.core.losses import Loss
+
+    residuals = np.random.default_rng(0).normal(size=10_000)
+    assert Loss("huber", 1e-5).variance(residuals, 1, np) == pytest.approx(np.pi / 2, rel=0.25)
+
+
+def test_one_residual_for_three_variables_is_named():
+    with pytest.warns(UserWarning, match="more residuals than variables, and there are 1"):
+        fitted(lambda p: decay(p) @ decay(p), budget=60)
+
+
 def test_a_stopped_fit_has_no_deviations_until_it_is_resumed_and_its_file_has_them(tmp_path):
     path = tmp_path / "job.npz"
-    cut = fitted(checkpoint=path, callback=lambda so_far: so_far.evaluations > 292)
+    cut = fitted(checkpoint=path, callback=lambda so_far: so_far.evaluations > 288)
     assert cut.status == Status.INTERRUPTED and np.isnan(cut.x_std).all()
     fitted(checkpoint=path).save(tmp_path / "fit.npz")
     np.testing.assert_array_equal(ejs.Fit.load(tmp_path / "fit.npz").x_std, fitted().x_std)
@@ -157,6 +189,7 @@ def test_a_budget_too_small_for_deviations_says_so():
     ("keywords", "message"),
     [
         ({"loss": "hubber"}, "huber"),
+        ({"sigma": 0.03}, "divide each residual"),
         ({"f_scale": 0}, "f_scale must be one number above 0"),
         ({"residuals": lambda p: []}, "at least one number"),
         ({"residuals": lambda p: p + 1j}, "residuals must return real numbers"),

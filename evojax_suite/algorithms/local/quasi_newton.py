@@ -278,9 +278,8 @@ def _searched(old: Descent, rows: Point, trials: int, run: Run) -> tuple[Descent
     over, moved, gain, failed = fusion_barrier((over, moved, gain, over & ~(moved & felt)))
 
     care = jnp.where(failed, old.care + 1, jnp.where(over, jnp.maximum(old.care, _FORWARD), old.care))
-    ending = (
-        (care > _WIDE) | (over & (run.left <= space.dim + restoration.MOST_STEPS)) | (old.restorations > 0)
-    )
+    is_late = (run.left <= space.dim + restoration.MOST_STEPS) & ~_is_outside(old)  # where rows are free
+    ending = (care > _WIDE) | (over & is_late) | (old.restorations > 0)
     restorations = old.restorations + (over & ending & ~point.score.feasible & bool(point.limits.size))
     restoring = over & (restorations > old.restorations)
     is_lottery = restoration.is_down_to_luck(point, old.slopes, restorations, run)
