@@ -157,6 +157,9 @@ def many(algorithms):
         for name in algorithms
         for budget in few((60, 100, 300))
     }
+    if "gauss-newton" in algorithms:
+        local = ejs.algorithms.GaussNewton(restarts=False)
+        calls["gauss-newton without restarts, until it converges"] = ours(local, 300)
     with jax.enable_x64(True):
         sums = {name: np.asarray(call()) for name, call in calls.items()}
         spent = np.min([[seconds(call)[1] for call in calls.values()] for _ in few(range(5))], 0)

@@ -224,10 +224,13 @@ def _with_rows(calls: Trials, untold: Trials) -> Trials:
 
 def probed(file: Checkpoint, task: Task, search: Search) -> Arrays:
     """The points whose values are in the file, and those values."""
-    x, values = _first_rows(file, task, search), file.arrays["probe"]
-    reals = int(np.sum(differences.free(jax.device_get(task.space))))
+    x, values, space = _first_rows(file, task, search), file.arrays["probe"], jax.device_get(task.space)
+    reals = int(np.sum(differences.free(space)))
     if reals and any(name.endswith(".stencil.cursor") for name in file.arrays) and not len(values) % len(x):
         count = reals + (task.known is None)  # a descent's other rows did not count, and have changed
+        count -= reals * (
+            space.start is not None and bool(np.any(bounds.sprawls(space)))
+        )  # so have its steps
         x, values = x[:count], values.reshape(-1, len(x))[:, :count].ravel()
     return {"probe_x": x, "probe": values}
 

@@ -59,7 +59,7 @@ def claimed(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search) 
     if file.version is not None:
         if is_traced:  # each call of a host function counts
             probed = file.arrays if "probe_x" in file.arrays else legacy.probed(file, task, search)
-            if not _agree(_probe(search, probed["probe_x"]), probed["probe"]):
+            if probed["probe"].size and not _agree(_probe(search, probed["probe_x"]), probed["probe"]):
                 _refuse(file, ["objective or constraints"])
         search.start(np.full(search.size, indices[0]))
         like = {"results": search.result(), "states": search.export()}
