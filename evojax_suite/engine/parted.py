@@ -175,5 +175,6 @@ class Parted(Search):
             return halves(name).after()
         if name.startswith("before "):
             return halves(name.removeprefix("before ")).before()
-        source = super()._source(name)
-        return source._replace(effort="least") if name == "result" and self._moves.is_small else source
+        source, has_covariances = super()._source(name), self.task.loss and self._plan.threaded
+        is_quick = name == "result" and self._moves.is_small and not has_covariances
+        return source._replace(effort="least") if is_quick else source

@@ -33,7 +33,7 @@ _MOST_CORRECTIONS, _EXCUSED = 6, 2
 _DECADES = 3
 # In Jacobians' worth of evaluations: the budgets that are neither too tight to waste any, nor meant for a
 # global search, which needs them all.
-_HASTY = 12, 100
+_HASTY = 10, 100
 
 
 @pytree
@@ -217,14 +217,15 @@ def turned(old: Descent, interpolates: bool | None, run: Run, needed: Array | bo
     measures = is_stale | doubts
     jacobians = run.planned // (space.dim + 1)
     is_cheap = (
-        (jacobians > _HASTY[0]) & (jacobians <= _HASTY[1]) if interpolates is None else not interpolates
+        (jacobians >= _HASTY[0]) & (jacobians <= _HASTY[1]) if interpolates is None else not interpolates
     )
     x, care, measures = fusion_barrier((jnp.where(measures, point.x, trial.x), care, measures))
 
     steps = differences.steps_for_residuals(x, sizes, point.value, care > _FORWARD, space)
     steps = jnp.where(care >= _WIDE, jnp.maximum(steps, 0.01 * differences.size_of(x, space)), steps)
     stencil = differences.along_axes(now.stencil, x, steps, care > _FORWARD, space)
-    brings_them = measures | (is_cheap & now.is_trusted)
+    # A JAX function pays for a lone trial's dead rows, and all runs wait for the one that makes most.
+    brings_them = measures | (is_cheap & (now.is_trusted | (interpolates is None)))
     new = replace(
         now,
         model=replace(model, scale=jnp.where(doubts, 0, model.scale)),
