@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from evojax_suite.algorithms.local.gauss_newton import interpolates
-from evojax_suite.algorithms.portfolio import neighbours, noisy_large
+from evojax_suite.algorithms.portfolio import neighbours, noisy_large, zoom
 from evojax_suite.algorithms.portfolio import schedule as schedules
 from evojax_suite.algorithms.portfolio.descent import Descents, KnownSlopes
 from evojax_suite.algorithms.portfolio.evolution import Evolution
@@ -95,7 +95,7 @@ class Auto(Optimizer[Entries]):
     surrogate: bool = static(True)
 
     reads_constraints: ClassVar[bool] = True
-    _constrained = _evolves = _models = _descends = True  # see `_BoundAuto`
+    _constrained = _evolves = _models = _descends = _is_vast = True  # see `_BoundAuto`
     _interpolates = None
 
     def start(self, key: Array, run: Run) -> tuple[Entries, Array]:
@@ -154,6 +154,7 @@ class Auto(Optimizer[Entries]):
             _constrained=constrained,
             _evolves=is_open or bool(schedules.may_evolve(space, int(task.budget), constrained)),
             _descends=is_open or bool(schedules.may_descend(space, task.budget)),
+            _is_vast=zoom.may_be_vast(space),
             _interpolates=task.loss and interpolates(task),
             _models=is_open or space.integer is None or bool(schedules.may_model(task.budget)),
         )
@@ -198,6 +199,7 @@ class Auto(Optimizer[Entries]):
             at_once=self.population or 1,
             constrained=self._constrained or limits is not None,
             interpolates=self._interpolates,
+            is_vast=self._is_vast,
             may_pause=self.pause,
             may_fit=self.model,
         )
@@ -217,6 +219,7 @@ class _BoundAuto(Auto, InMoves):
     _evolves: bool = static(True)
     _models: bool = static(True)
     _descends: bool = static(True)
+    _is_vast: bool = static(True)
     _interpolates: Any = static(None)
 
     def moves(self, run: Run) -> tuple[list[Move], list[str]]:

@@ -36,6 +36,8 @@ class Turn:
     constrained: bool = static_field()
     interpolates: bool | None = static_field()
     """As for `GaussNewton`."""
+    is_vast: bool = static_field()
+    """Whether the box may be: see zoom.py."""
     may_pause: bool = static_field()
     may_fit: bool = static_field()
     schedule: Schedule = None  # type: ignore[assignment]

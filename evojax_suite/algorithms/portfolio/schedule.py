@@ -94,6 +94,8 @@ class Schedule:
     """The point at which it begins."""
     width: Array
     """The ranges that its steps are relative to: see zoom.py."""
+    has_zoomed: Array
+    """Whether they are those for a descent that stuck."""
     waiting: Array
     """The opening's stages that are still to come, and then -1."""
     clock: Array
@@ -188,6 +190,7 @@ def first(origin: Array, stages: set[Stage], run: Run) -> Schedule:
         stage=jnp.asarray(queue[0]),
         origin=origin,
         width=width,
+        has_zoomed=no,
         waiting=jnp.asarray(queue[1:]),
         clock=zero,
         began=zero,
@@ -225,9 +228,7 @@ def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, r
     unrefined = now.rough | (improved & ~sampled & ~descended)
 
     is_cramped = descended & verdict.rough & zoom.is_cramped(run.best.x, old.width, space)
-    zooms = is_cramped & (
-        improved | ((was == DESCEND) & (old.width >= bounds.ranges_at(old.origin, space)).all())
-    )
+    zooms = is_cramped & (improved | ((was == DESCEND) & ~old.has_zoomed))
     # A fit's descents are so much quicker than the other searches that they go on for as long as they work.
     keeps_descending = has_reals & now.has_structure & ~now.rough & (run.residuals is not None)
     keeps_descending &= old.clock - run.planned // 4 < _FITS_UNTIL * space.dim
@@ -260,9 +261,8 @@ def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, r
     # A polish that follows a descent keeps its ranges.
     ranges = jnp.where((stage == POLISH) & descended, jnp.minimum(old.width, space.width), space.width)
     ranges = jnp.where(zooms, zoom.narrowed(run.best.x, old.width, space), ranges)
-    return replace(
-        now, stage=stage, width=ranges, waiting=_moved_up(now.waiting, stage == next_up), allowance=allowance
-    )
+    waiting = _moved_up(now.waiting, stage == next_up)
+    return replace(now, stage=stage, width=ranges, has_zoomed=zooms, waiting=waiting, allowance=allowance)
 
 
 def may_evolve(space: Space, budget: int, constrained: bool) -> bool:

@@ -158,9 +158,11 @@ def _follow(team: Team, states: Entries, turn: Turn) -> Entries:
     common, best = states[COMMON], turn.run.best
     schedule = schedules.following(common.schedule, common.verdict, team.stages, turn.rows - 1, turn.run)
     from_best = schedule.is_at(Stage.DESCEND, Stage.POLISH, Stage.FIRST, Stage.LINES) & best.score.usable
-    origin = jnp.where(from_best, best.x, zoom.restart(turn.key, best.x, turn.space))
-    width = zoom.around(origin, schedule.width, ~from_best, turn.space)
-    width = jnp.where(schedule.is_at(*schedules.EVERYWHERE), schedule.width, width)
+    drawn = zoom.restart(turn.key, best.x, turn.space) if turn.is_vast else turn.space.sample(turn.key, 1)[0]
+    origin, width = jnp.where(from_best, best.x, drawn), schedule.width
+    if turn.is_vast:
+        own = zoom.around(origin, width, ~from_best, turn.space)
+        width = jnp.where(schedule.is_at(*schedules.EVERYWHERE), width, own)
     return {COMMON: replace(common, schedule=replace(schedule, origin=origin, width=width))}
 
 

@@ -5,14 +5,24 @@ the space has taken a vast box for no bounds at all, and starts small. In any va
 every size from that of the starting region, or without one from 1, up to the whole.
 """
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from evojax_suite.core import bounds, differences
 from evojax_suite.core.space import Space
+from evojax_suite.core.trees import is_traced
 from evojax_suite.kernels import random
 
 _TINY = 1e-4
+
+
+def may_be_vast(space: Space) -> bool:
+    """If not, only a descent that sticks changes the ranges."""
+    if is_traced(space) or space.corner is not None:
+        return True
+    return bool(np.max(jax.device_get(space.width)) > bounds.VAST)
 
 
 def is_cramped(x: Array, width: Array, space: Space) -> Array:
