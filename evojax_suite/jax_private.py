@@ -41,10 +41,11 @@ PLAIN_SUMS: dict[str, Any] = {
     "LIBRARY_FUSION_TYPE_INDIVIDUAL_CONVOLUTION"
 }
 """Keeps sums from YNNPACK, which takes three times as long as XLA's own loops over a few dozen numbers."""
-FEW_PASSES: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
+FEW_PASSES: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_level": 2}
 NO_OPTIMISING: dict[str, Any] = {"xla_backend_optimization_level": 0}
 ONE_THREAD: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_parallel_codegen_split_count": 1,  # other programs are being compiled on the other cores
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,dot-library-rewriter",
 }
 """For small arrays, on which other threads spin for longer than they work. `as_one_kernel` needs this."""
