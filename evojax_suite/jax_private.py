@@ -41,7 +41,8 @@ PLAIN_SUMS: dict[str, Any] = {
     "LIBRARY_FUSION_TYPE_INDIVIDUAL_CONVOLUTION"
 }
 """Keeps sums from YNNPACK, which takes three times as long as XLA's own loops over a few dozen numbers."""
-FEW_PASSES: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True, "xla_backend_optimization_level": 2}
+FEW_PASSES: dict[str, Any] = {"xla_llvm_disable_expensive_passes": True}
+"""A lower optimisation level would save a tenth more, but at 2 LLVM aborts on some programs with AVX-512."""
 NO_OPTIMISING: dict[str, Any] = {"xla_backend_optimization_level": 0}
 ONE_THREAD: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,

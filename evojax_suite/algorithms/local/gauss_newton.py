@@ -31,8 +31,8 @@ class GaussNewton(SQP):
         restarts: begin again from a uniform point when a descent ends, until the budget is spent.
         interpolate: save evaluations, by correcting the model from each trial for as long as that works. If
             not, save generations, by measuring it anew with each trial. By default a host function does,
-            unless it is batched or has `workers`; and a JAX function, unless its budget is from about 12 to 100
-            times D + 1.
+            unless it is batched or has `workers`; and a JAX function, unless its budget is from about 12 to
+            100 times D + 1.
 
     References:
         Moré (1978), "The Levenberg-Marquardt algorithm: implementation and theory".

@@ -31,7 +31,7 @@ class Headway:
         window = jnp.maximum(run.planned // 12, max(30 * run.space.dim, 2_000))
         ends = spent // window > self.windows
         least = told.value.min(where=told.feasible, initial=self.marks[3])
-        marks = jnp.where(ends, self.marks[np.array([1, 2, 3, 3])], self.marks)
+        marks = jnp.where(ends, jnp.append(self.marks[1:], self.marks[3:]), self.marks)
         return type(self)(
             marks=jnp.where(np.arange(4) >= 3 - ends, least, marks), windows=self.windows + ends
         )
