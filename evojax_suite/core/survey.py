@@ -1,7 +1,7 @@
 """A Jacobian of residuals that is good enough for a covariance, even if a simulator's last digits are not.
 
 Each variable is moved several times, to either side in turn. The first step is long, and each later one is
-sized by the one before, to change the residuals by about their own scatter: that is far above any jitter, and
+sized by the one before, to change the residuals by a share of their scatter: that is far above any jitter, and
 the model is linear so far if a covariance means anything. The last two steps give the slope, and the one
 before them its error.
 """
@@ -75,7 +75,8 @@ def told(old: Survey, answers: Array, usable: Array, count: int, space: Space) -
     sizes, squares = _lengths(rises[0, :, :count]) / abs(offsets[0]), jnp.sum(old.answers[:count] ** 2)
     magnitude = differences.magnitude(x, jnp.where(offsets[0] != 0, sizes, 0), squares)
     scatter = jnp.sqrt(squares / count)
-    aim = jnp.clip(300 * _parabola(new, count)[2], scatter, 10 * scatter)
+    aim = jnp.clip(1_000 * _parabola(new, count)[2], scatter / 30, 10 * scatter)
+    aim = jnp.where(offsets[2] != 0, aim, scatter / 3)  # until the jitter is known
     aim = jnp.maximum(aim, max(space.eps**0.5, 1e4 * space.eps) * magnitude)
     step = jnp.fmin(aim / sizes, _LONGEST * differences.size_of(x, space))
     step *= 1 - 0.15 * (old.rounds % 3).astype(x.dtype)  # so that three steps in a row differ

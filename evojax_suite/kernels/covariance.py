@@ -48,5 +48,9 @@ def of_fit(jacobian: Array, normals: Array, free: Array, tolerance: Array) -> tu
         directions *= ~blocked[:, None]
     directions, kept = orthogonalised(matmul(directions, jacobian * unit[:, None]), directions, tolerance)
     root, idle = directions * kept[:, None] * unit[None], abs(directions) * ~kept[:, None]
-    is_loose = (idle > jnp.sqrt(tolerance) * idle.max(1, keepdims=True)).any(0)
+    # An idle direction adds at least its share over the tolerance to a variable's deviation.
+    deviations = jnp.maximum(jnp.sqrt(jnp.sum((directions * kept[:, None]) ** 2, 0)), 1)[None]
+    is_loose = (
+        idle > jnp.minimum(tolerance * deviations, jnp.sqrt(tolerance) * idle.max(1, keepdims=True))
+    ).any(0)
     return matmul(root.T, root), is_loose, kept.sum()

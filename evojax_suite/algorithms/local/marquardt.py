@@ -31,6 +31,8 @@ from evojax_suite.kernels.linalg import matmul
 _FORWARD, _CENTRAL, _WIDE = range(3)
 _MOST_CORRECTIONS, _EXCUSED = 6, 2
 _DECADES = 3
+# Of a difference, as a share of its variable's size, unless it is a wide one.
+_LONGEST = 1e-3
 # In Jacobians' worth of evaluations: the budgets that are neither too tight to waste any, nor meant for a
 # global search, which needs them all.
 _HASTY = 10, 100
@@ -102,7 +104,7 @@ def begin(x: Array, run: Run) -> Descent:
     x, none, no = space.rounded(space.clip(x)), jnp.int32(0), jnp.bool_(False)
     zero, jacobian = jnp.zeros((), space.dtype), jnp.zeros((space.dim, count), space.dtype)
     point = Point(x=x, value=Score.unknown((), space.dtype).value, residuals=jacobian[0])
-    steps = differences.usual_steps(x, 0.0, no, space)
+    steps = differences.usual_steps(x, _LONGEST / 100 * differences.size_of(x, space), no, space)
     stencil = differences.along_axes(differences.empty(space, count), x, steps, no, space)
     model = Model(
         jacobian=jacobian, is_fresh=no, measured=jacobian, x=x, value=point.value, scale=jnp.zeros_like(x)
@@ -222,7 +224,10 @@ def turned(old: Descent, interpolates: bool | None, run: Run, needed: Array | bo
     x, care, measures = fusion_barrier((jnp.where(measures, point.x, trial.x), care, measures))
 
     steps = differences.steps_for_residuals(x, sizes, point.value, care > _FORWARD, space)
-    steps = jnp.where(care >= _WIDE, jnp.maximum(steps, 0.01 * differences.size_of(x, space)), steps)
+    # A small share of the trial's own reach costs no accuracy that it needs, and rises above any jitter.
+    size = differences.size_of(x, space)
+    share = jnp.fmin(0.01 * jnp.sqrt(jnp.maximum(trial.promise, 0)) / sizes, _LONGEST * size)
+    steps = jnp.maximum(steps, jnp.where(care >= _WIDE, 0.01 * size, share))
     stencil = differences.along_axes(now.stencil, x, steps, care > _FORWARD, space)
     # A JAX function pays for a lone trial's dead rows, and all runs wait for the one that makes most.
     brings_them = measures | (is_cheap & (now.is_trusted | (interpolates is None)))
