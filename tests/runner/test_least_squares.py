@@ -128,6 +128,16 @@ def test_a_curved_valley_takes_tens_of_calls():
     assert fit.status == Status.TARGET and fit.evaluations < 200
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_a_descent_along_an_endless_valley_gives_up_its_turn():
+    def meyer(p):  # the form of NIST's MGH10
+        return np.log(p[0] + 1e-300) + p[1] / (50 + 15 * TIMES + p[2])
+
+    measured, space = np.exp(meyer([0.0056, 6200, 345])), box(0, [20, 4e6, 2.5e5], x0=[1e-40, 3e6, 3e4])
+    fit = fitted(lambda p: np.exp(meyer(p)) - measured, space, "auto", budget=3_000, target=1e-3)
+    assert fit.status == Status.TARGET
+
+
 def test_failed_calls_cost_only_themselves_even_if_the_first_batch_fails():
     calls, (_, least, covariance) = [], scipys()
 
@@ -145,8 +155,7 @@ def test_a_simulator_s_jitter_leaves_the_deviations_as_they_are(jitter, budget):
     def shaky(p):
         return decay(p) + np.random.default_rng(zlib.crc32(p.tobytes())).normal(0, jitter, 30)
 
-    x, _, covariance = scipys()
-    fit = fitted(shaky, box(x0=x), budget=budget)
+    covariance, fit = scipys()[2], fitted(shaky, box(x0=np.ones(3)), budget=budget)
     np.testing.assert_allclose(fit.x_std, np.diag(covariance) ** 0.5, rtol=0.02)
 
 

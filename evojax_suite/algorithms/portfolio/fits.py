@@ -13,6 +13,8 @@ from evojax_suite.kernels import random
 
 # The share of new descents that begin near the best point.
 _HOPS = 2 / 3
+# In Jacobians' worth. After so many, and a tenth of the budget, a steady pace is one along a long valley.
+_PATIENCE = 60
 
 
 def _told(state: Descent, turn: Turn) -> Descent:
@@ -43,7 +45,8 @@ class Fits(Part[Descent]):
         return state, *marquardt.asked(state, turn.rows, turn.space)
 
     def learn(self, state: Descent, turn: Turn) -> tuple[Descent, Verdict]:
-        yields = marquardt.crawls(state) & descent.may_yield(turn)
+        is_long = turn.schedule.spent > jnp.maximum(turn.run.planned // 10, _PATIENCE * (turn.space.dim + 1))
+        yields = (marquardt.crawls(state) | (is_long & state.pace.is_steady)) & descent.may_yield(turn)
         over = state.finished | yields | marquardt.is_outclassed(state, turn.run) | descent.is_too_long(turn)
         rough = ~(state.finished & state.converged) & ~yields
         return state, Verdict(over=over, rough=rough, blind=rough & (state.pace.recent == 0), yields=yields)
