@@ -1,8 +1,8 @@
 """A Jacobian of residuals that is good enough for a covariance, even if a simulator's last digits are not.
 
 Each variable is moved several times, to either side in turn. The first step is long, and each later one is
-sized by the one before, to change the residuals by a share of their scatter: that is far above any jitter, and
-the model is linear so far if a covariance means anything. The last two steps give the slope, and the one
+sized by the one before, to change the residuals by a share of their scatter: that is far above any jitter,
+and the model is linear so far if a covariance means anything. The last two steps give the slope, and the one
 before them its error.
 """
 

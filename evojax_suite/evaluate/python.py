@@ -119,7 +119,10 @@ class Python(Evaluator):
             raise ValueError("fun failed on all its first points, so say how many values it has: objectives=")
         self._has_told = True  # even if every call has failed, and the counts are still to come
         if self.task.recalls:
-            self._journal.lacking(live)  # those that waited for another call at their point
+            # Some have waited for another call at their point. One that was outside has left no answer.
+            while places := self._journal.lacking(live):
+                if not self._call(search, places, deadline, pause):
+                    return None
             self._end_idle_runs(search)
         return self._told(search)
 
@@ -200,9 +203,8 @@ class Python(Evaluator):
     def _told(self, search: Search) -> tuple[Answer, np.ndarray | None]:
         now, task, lead = self._journal.now, search.task, (search.size, search.rows)
         free = (now.state == FREE).reshape(lead) if task.recalls else None
-        if (
-            not (task.columns or task.has_aux or task.loss) and task.space.dtype == np.float64
-        ):  # in a tenth of the time
+        is_plain = not (task.columns or task.has_aux or task.loss)
+        if is_plain and task.space.dtype == np.float64:  # in a tenth of the time
             return Answer(value=now.answer.value.reshape(lead + now.answer.value.shape[1:])), free
         with np.errstate(over="ignore", invalid="ignore"):
             answer = now.answer.merged(self._given.tolerance, np).in_columns(task.columns, np)

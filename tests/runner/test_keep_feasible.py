@@ -32,6 +32,12 @@ def test_a_small_budget_waits_for_a_small_region():
     assert result.evaluations == 5 and result.violation == 0
 
 
+def test_remembered_twins_of_a_point_outside_have_no_value_either():
+    space, fun = ejs.Space.box(0, 3, dim=2, integer=True), ejs.host(lambda x: 9.0 - x.sum(), remember=True)
+    result = ejs.minimize(fun, space, "de", budget=50, constraints=lambda x: x.sum() - 2, keep_feasible=True)
+    assert (result.fun, result.x.sum(), result.evaluations) == (7, 2, 6)
+
+
 def test_with_no_feasible_point_nothing_is_called_and_the_nearest_is_returned():
     job = {"budget": 5, "constraints": lambda x: x @ x + 1, "keep_feasible": True}
     result = ejs.minimize(ejs.host(lambda x: 1 / 0), SPACE, "sqp", **job)

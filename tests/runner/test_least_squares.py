@@ -102,8 +102,9 @@ def test_a_variable_on_a_bound_has_no_deviation_and_the_others_take_it_as_given(
 
 @pytest.mark.parametrize("height", [lambda p: p[0] * p[2], lambda p: np.exp(p[0] - p[2]), lambda p: p[0]])
 def test_variables_that_the_data_cannot_tell_have_infinite_deviations(height):
+    once = ejs.algorithms.GaussNewton(restarts=False)  # a restart may end as well on a bound
     with pytest.warns(UserWarning, match=r"inf for .*x\[2\], which the data cannot tell"):
-        fit = fitted(lambda p: decay([height(p), p[1], 0.5]), box(x0=[2, 1, 1.5]))
+        fit = fitted(lambda p: decay([height(p), p[1], 0.5]), box(x0=[2, 1, 1.5]), once)
     _, covariance = scipy.optimize.curve_fit(lambda _, *p: decay([*p, 0.5]), TIMES, 0 * TIMES, [1, 1])
     assert np.isinf(fit.x_std).tolist() == [height([1, 1, 2]) != 1, False, True]
     assert fit.x_std[1] == pytest.approx(covariance[1, 1] ** 0.5, rel=0.02)
