@@ -38,6 +38,12 @@ def test_remembered_twins_of_a_point_outside_have_no_value_either():
     assert (result.fun, result.x.sum(), result.evaluations) == (7, 2, 6)
 
 
+def test_a_point_just_outside_does_not_pass_for_one_that_meets_the_equalities():
+    limits = {"constraints": lambda x: x[0], "equalities": lambda x: x[0] + 5, "keep_feasible": True}
+    result = ejs.minimize(ejs.host(np.sum), SPACE, "de", budget=2_000, **limits)
+    assert result.status == Status.INFEASIBLE and result.x[0] < -1.9 and result.fun == result.x.sum()
+
+
 def test_with_no_feasible_point_nothing_is_called_and_the_nearest_is_returned():
     job = {"budget": 5, "constraints": lambda x: x @ x + 1, "keep_feasible": True}
     result = ejs.minimize(ejs.host(lambda x: 1 / 0), SPACE, "sqp", **job)

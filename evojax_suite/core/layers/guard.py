@@ -25,6 +25,10 @@ class Guarding(Layer):
     def tell(self, state: State, score: Score) -> State:
         value, violation, run = state.answer.value, state.answer.violation(jnp), state.run
         is_outside = jnp.isnan(value).reshape(len(value), -1).all(1) & (violation > 0)
+        # Their equalities may not have been asked, and must not seem better met than those that were.
+        best = run.best.score
+        is_inside = best.usable & jnp.all(best.value < ranges.largest(value.dtype))
+        violation += score.penalty.max(where=score.usable, initial=jnp.where(is_inside, best.penalty, 0))
         outside = Score.of(jnp.full_like(value, ranges.largest(value.dtype)), violation, score.evaluated)
         assert run.skipped is not None
         run = replace(run, skipped=run.skipped + (~state.live.any() & ~state.done))
