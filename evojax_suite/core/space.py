@@ -95,7 +95,7 @@ class Space:
                 are left out count as False.
             x0: a first point to evaluate, and to search from.
             scale: about how long the first steps are. By default it follows the range or, where that is
-                infinite or a million times the size of `x0`, the distance from `x0` to a near bound or 0.
+                infinite or reaches beyond ±1e15, the distance from `x0` to a near bound or to 0.
             dim: the number of variables, when both bounds are scalars.
             dtype: float32 or float64; by default that of the arrays given, else JAX's default. A host
                 function can have float64 whatever JAX's mode.
