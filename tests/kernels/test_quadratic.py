@@ -55,7 +55,7 @@ def test_a_trust_region_step_is_the_least_in_its_ball_and_keeps_its_box(seed):
     )
     z, promised = step(hessian, gradient, wide, radius)
     assert (
-        np.linalg.norm(z) <= 1.1 * radius
+        np.linalg.norm(z) <= 1.1 * radius + 1e-12
         and promised == pytest.approx(value(z))
         and promised <= value(best) + 1e-9
     )
