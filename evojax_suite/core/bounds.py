@@ -1,6 +1,7 @@
 """From what a user says about the variables to the arrays of a `Space`, or to a refusal that names one."""
 
 import copy
+import dataclasses
 import json
 from typing import Any
 
@@ -50,6 +51,11 @@ def ranges_at(x: Any, space: Any) -> Any:
     """What to size steps from this point by: `space.width`, or its own size where that is tiny beside it."""
     size = jnp.maximum(abs(x), 1)
     return jnp.where(sprawls(space) & (VAST * size < space.width), size / FIRST_STEP, space.width)
+
+
+def sized_at(x: Any, space: Any) -> Any:
+    """The space with those ranges."""
+    return dataclasses.replace(space, width=ranges_at(x, space))
 
 
 def require_width(dtype: DTypeLike) -> None:

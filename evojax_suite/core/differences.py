@@ -14,7 +14,7 @@ from evojax_suite.core.space import Space
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import ranges
 
-TRIES, _NEARER = 4, 0.7
+TRIES, NEARER = 4, 0.7
 
 
 @pytree
@@ -102,7 +102,7 @@ def told(old: Stencil, answers: Array, usable: Array, x: Array, space: Space) ->
     table = select(answered, answers.at[rows].get(mode="clip", wrap_negative_indices=False), old.table)
     tries = jnp.where(answered, jnp.where(_is_sound(table[:, 0]), 0, old.tries - 1), old.tries)
 
-    nearer = _NEARER * old.offsets
+    nearer = NEARER * old.offsets
     has_room = (x - nearer >= space.low) & (x - nearer <= space.high)
     nearer = jnp.where(has_room | old.whitened, -nearer, nearer)
     nearer = jnp.where(old.whitened, nearer, space.rounded(space.clip(x + nearer)) - x)

@@ -18,8 +18,6 @@ from evojax_suite.core.trees import pytree
 
 # As shares of a variable's size.
 _FIRST, _LONGEST = 1e-3, 1e-2
-# For a step whose call has failed.
-_NEARER = 0.7
 
 
 @pytree
@@ -41,7 +39,7 @@ class Survey:
 
 def begin(x: Array, answers: Array, is_single: Array, space: Space) -> Survey:
     """If each variable has a single call, that is a forward difference with the usual short step."""
-    space, none = _near(x, space), jnp.zeros(space.dim, np.int32)
+    space, none = bounds.sized_at(x, space), jnp.zeros(space.dim, np.int32)
     short = differences.usual_steps(x, 0.0, jnp.bool_(False), space)
     step = jnp.where(is_single, short, jnp.maximum(short, _FIRST * differences.size_of(x, space)))
     return Survey(
@@ -64,7 +62,7 @@ def asked(now: Survey, rows: int, rounds: Array, space: Space) -> tuple[Array, A
 
 def told(old: Survey, answers: Array, usable: Array, count: int, space: Space) -> Survey:
     """With the rows' answers, of which the first `count` columns are residuals."""
-    is_due, x, space = _due(old, space)[0], old.x, _near(old.x, space)
+    is_due, x, space = _due(old, space)[0], old.x, bounds.sized_at(old.x, space)
     rows = jnp.cumsum(is_due, dtype=np.int32) - 1
     is_asked, rows = is_due & (rows < len(answers)), jnp.clip(rows, 0, len(answers) - 1)
     is_answered, rise = is_asked & usable[rows], answers[rows] - old.answers[None]
@@ -80,7 +78,7 @@ def told(old: Survey, answers: Array, usable: Array, count: int, space: Space) -
     aim = jnp.maximum(aim, max(space.eps**0.5, 1e4 * space.eps) * magnitude)
     step = jnp.fmin(aim / sizes, _LONGEST * differences.size_of(x, space))
     step *= 1 - 0.15 * (old.rounds % 3).astype(x.dtype)  # so that three steps in a row differ
-    step = jnp.where(is_answered, step, _NEARER * abs(old.step))
+    step = jnp.where(is_answered, step, differences.NEARER * abs(old.step))
     step = -jnp.sign(old.step) * jnp.maximum(step, 4 * space.eps * abs(x))
     return replace(
         new,
@@ -93,7 +91,7 @@ def told(old: Survey, answers: Array, usable: Array, count: int, space: Space) -
 def slopes(done: Survey, count: int, space: Space) -> tuple[Array, Array]:
     """A row for each variable, and the relative error to expect in its first `count` columns."""
     (slope, bend, jitter), (a, b, _) = _parabola(done, count), done.offsets
-    sizes, size = _lengths(slope[:, :count]), differences.size_of(done.x, _near(done.x, space))
+    sizes, size = _lengths(slope[:, :count]), differences.size_of(done.x, bounds.sized_at(done.x, space))
     rounding = space.eps * differences.magnitude(done.x, sizes, jnp.sum(done.answers[:count] ** 2))
     # The two sides differ by the first order of the step, and the parabola is wrong by the second.
     curved = jnp.where(b != 0, (_lengths(bend[:, :count]) * (a - b) / sizes) ** 2, abs(a) / size)
@@ -103,7 +101,7 @@ def slopes(done: Survey, count: int, space: Space) -> tuple[Array, Array]:
 def reach(now: Survey, space: Space) -> Array:
     """How near a bound or a constraint must be to count as met."""
     step = abs(jnp.where(now.rounds > 0, now.offsets[0], now.step))
-    return jnp.minimum(step, _FIRST * differences.size_of(now.x, _near(now.x, space)))
+    return jnp.minimum(step, _FIRST * differences.size_of(now.x, bounds.sized_at(now.x, space)))
 
 
 def _parabola(now: Survey, count: int) -> tuple[Array, Array, Array]:
@@ -128,10 +126,6 @@ def _inside(step: Array, x: Array, space: Space) -> Array:
     step = jnp.sign(step) * jnp.minimum(abs(step), (space.high - space.low) / 4)
     step = jnp.where((x + step >= space.low) & (x + step <= space.high), step, -step)
     return space.rounded(space.clip(x + step)) - x
-
-
-def _near(x: Array, space: Space) -> Space:
-    return replace(space, width=bounds.ranges_at(x, space))
 
 
 def _lengths(rows: Array) -> Array:

@@ -138,6 +138,8 @@ def _warn_of_gaps(fit: Fit, space: Space) -> None:
 
 
 def _causes(fit: Fit, space: Space, variances: np.ndarray, has_gaps: bool) -> list[str]:
+    if not has_gaps and (space.dtype != np.float32 or not (variances == 0).any()):
+        return []
     residuals, x, width = jax.device_get((fit.residuals, jax.tree.leaves(fit.x), space.width))
     if has_gaps and residuals.shape[-1] <= np.max(np.count_nonzero(width, axis=-1)):
         return [f"deviations need more residuals than variables, and there are {residuals.shape[-1]}"]

@@ -228,9 +228,8 @@ def probed(file: Checkpoint, task: Task, search: Search) -> Arrays:
     reals = int(np.sum(differences.free(space)))
     if reals and any(name.endswith(".stencil.cursor") for name in file.arrays) and not len(values) % len(x):
         count = reals + (task.known is None)  # a descent's other rows did not count, and have changed
-        count -= reals * (
-            space.start is not None and bool(np.any(bounds.sprawls(space)))
-        )  # so have its steps
+        if space.start is not None and np.any(bounds.sprawls(space)):
+            count -= reals  # so have its steps
         x, values = x[:count], values.reshape(-1, len(x))[:, :count].ravel()
     return {"probe_x": x, "probe": values}
 

@@ -198,7 +198,8 @@ def test_the_result_is_what_numpy_finds_at_its_points(job, tmp_path, monkeypatch
         np.testing.assert_allclose(result.aux["a"], result.x["a"], rtol=1e-6)
     if "least_squares" in job:
         np.testing.assert_allclose((result.residuals**2).sum(1), result.fun, rtol=1e-5)
-    assert "carry" not in job or np.all(result.carry > 0.01)
+    # Rows outside the constraints add nothing to it.
+    assert "carry" not in job or np.all(result.carry > (0.01 if "keep_feasible" in job else 0.1))
 
     is_audited = bool(job & {"noisy", "carry", "data"})
     assert {row["run"] for row in result.rows()} == {0, 1}

@@ -113,4 +113,4 @@ def sized_by_start(run: Run) -> Run:
     """With the ranges that suit `x0`, if there is one."""
     if run.space.start is None:
         return run
-    return replace(run, space=replace(run.space, width=bounds.ranges_at(run.space.start, run.space)))
+    return replace(run, space=bounds.sized_at(run.space.start, run.space))
