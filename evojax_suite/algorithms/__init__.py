@@ -9,6 +9,7 @@ from evojax_suite.core import registry
 
 if TYPE_CHECKING:  # for editors and type checkers; the classes load on first use
     from evojax_suite.algorithms.baselines.random_search import RandomSearch as RandomSearch
+    from evojax_suite.algorithms.bayesian.gp import GP as GP
     from evojax_suite.algorithms.differential.de import DE as DE
     from evojax_suite.algorithms.differential.imode import IMODE as IMODE
     from evojax_suite.algorithms.differential.jade import JADE as JADE

@@ -12,6 +12,7 @@ from evojax_suite.core.space import Space
 from evojax_suite.core.trees import static_field
 
 _UNUSED = ("fun", "args", *KINDS, "tolerance", "runs", "keeps_calls", "workers", "has_aux", "update", "data")
+_UNUSED += ("first_budget",)
 
 
 @jax.tree_util.register_dataclass
@@ -56,6 +57,8 @@ class Task:
     in_batches: bool = static_field(default=False)
     """Whether the user evaluates each batch, and so its rows may share any noise."""
     keeps_calls: bool = static_field(default=False)
+    first_budget: int | None = static_field(default=None)
+    """If the budget has been raised, that with which the job began. The state's shapes go by it."""
 
     objectives: Any = static_field(default=1)
     """How many values a point has; None for several, until they have been counted."""

@@ -74,6 +74,15 @@ def fingerprints(words: Array) -> Array:
     return jnp.stack([_mix(_mix(words + salt) ^ salt).sum(-1, dtype=np.uint32) for salt in salts], -1)
 
 
+def marks(x: Array) -> Array:
+    """`fingerprints` of rows of floats. A TPU cannot read a float64's bits, so it is taken as two float32s."""
+    parts = [x.astype(np.float32)]
+    if x.dtype == np.float64:
+        parts.append((x - lax.reduce_precision(x, 11, 23)).astype(np.float32))
+    values = jnp.concatenate(parts, 1)
+    return fingerprints(jnp.where(values == 0, 0, lax.bitcast_convert_type(values, np.uint32)))
+
+
 def seed_words(seed: Any) -> np.ndarray:
     """The key for a Python or NumPy integer, made without JAX."""
     return np.array(divmod(int(seed) % 2**64, 2**32), np.uint32)

@@ -8,9 +8,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_suite.algorithms.portfolio.auto import Auto
+from evojax_suite.algorithms.portfolio.part import Turn
 from evojax_suite.algorithms.portfolio.sampling import Sampling
 from evojax_suite.algorithms.portfolio.scan import Scan
 from evojax_suite.algorithms.portfolio.schedule import POLISH, SAMPLING
+from evojax_suite.algorithms.portfolio.surrogate import Modelling, Surrogate
 from evojax_suite.algorithms.portfolio.turns import Team
 from evojax_suite.algorithms.restarts import restart as restarts
 from evojax_suite.core.moves import COMMON, Entries
@@ -53,6 +55,15 @@ class _SecondTeam(Team):
         return random.split(key, 6)[4 if move.startswith("surrogate") else 2]
 
 
+class _SecondSurrogate(Surrogate):
+    def blank(self, turn: Turn) -> Modelling:
+        rows = turn.space.settled(turn.space.sample(turn.key, turn.rows))
+        return dataclasses.replace(super().blank(turn), rows=rows)
+
+
+_SURROGATE = _SecondSurrogate()
+
+
 class _Second(Auto):
     """Today's, with other keys, and with another CMA-ES if that comes first."""
 
@@ -70,7 +81,8 @@ class _Second(Auto):
         team = super()._team(run)
         if run.space.dim > 200:  # it had only CMA-ES and the scan
             return _SecondTeam((Sampling(), Scan()) if self.scan else (Sampling(),), ())
-        return _SecondTeam(team.parts, team.advisers)
+        parts = (_SURROGATE if part.name == _SURROGATE.name else part for part in team.parts)
+        return _SecondTeam((*parts,), team.advisers)
 
 
 def _samples(key: Array, sigma: ArrayLike, rows: int, model: bool, run: Run) -> Array:

@@ -27,7 +27,7 @@ from evojax_suite.algorithms.portfolio.sampling import DiagonalSampling, Hessian
 from evojax_suite.algorithms.portfolio.scan import Scan
 from evojax_suite.algorithms.portfolio.schedule import DESCENDING, LINES, PROBE, SAMPLING, Stage
 from evojax_suite.algorithms.portfolio.stretching import Stretching
-from evojax_suite.algorithms.portfolio.surrogate import KnownPoints, Surrogate
+from evojax_suite.algorithms.portfolio.surrogate import KnownPoints, Surrogate, opens_for_reals
 from evojax_suite.algorithms.portfolio.turns import SCHEDULE, Team
 from evojax_suite.core.moves import COMMON, Entries, InMoves, Move, play
 from evojax_suite.core.optimizer import Optimizer
@@ -43,7 +43,7 @@ from evojax_suite.operators import gaussian
 _FEWEST_ROWS = 5
 # Each with the option that turns it off, if there is one.
 PARTS = (
-    (Surrogate(), "surrogate"),  # Bayesian optimisation, for a few evaluations among integers and choices
+    (Surrogate(), "surrogate"),  # Bayesian optimisation, for a few evaluations
     (Probe(), "scan"),  # is the function a sum of terms in one variable each?
     (LineSearches(), "scan"),  # if it is, a global search along every axis
     (Descents(), "local"),  # BFGS, or under constraints SQP; for many variables, in limited memory
@@ -96,7 +96,7 @@ class Auto(Optimizer[Entries]):
 
     reads_constraints: ClassVar[bool] = True
     _constrained = _evolves = _models = _descends = _is_vast = True  # see `_BoundAuto`
-    _interpolates = None
+    _interpolates, _models_reals = None, False
 
     def start(self, key: Array, run: Run) -> tuple[Entries, Array]:
         space, team, at_once = run.space, self._team(run), self.population or 1
@@ -157,6 +157,7 @@ class Auto(Optimizer[Entries]):
             _is_vast=zoom.may_be_vast(space),
             _interpolates=task.loss and interpolates(task),
             _models=is_open or space.integer is None or bool(schedules.may_model(task.budget)),
+            _models_reals=space.integer is None and opens_for_reals(task),
         )
 
     def specialised(self, space: Space, noisy: bool) -> Optimizer[Any]:
@@ -173,7 +174,8 @@ class Auto(Optimizer[Entries]):
             switched_on = (each for each, option in members if option is None or getattr(self, option))
             return [each for each in switched_on if each.suits(run)]
 
-        parts = chosen(PARTS)
+        has_surrogate = run.space.integer is not None or self._models_reals
+        parts = [part for part in chosen(PARTS) if has_surrogate or part.name != Surrogate.name]
         names = {part.name for part in parts}
         advisers = [each for each in chosen(ADVISERS) if {*each.uses} <= names | {each.name}]
         return Team(tuple(parts), tuple(advisers))
@@ -218,6 +220,7 @@ class _BoundAuto(Auto, InMoves):
     _constrained: bool = static(True)
     _evolves: bool = static(True)
     _models: bool = static(True)
+    _models_reals: bool = static(False)
     _descends: bool = static(True)
     _is_vast: bool = static(True)
     _interpolates: Any = static(None)

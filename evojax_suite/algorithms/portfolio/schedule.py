@@ -248,6 +248,8 @@ def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, r
         (now.paused & ((was == LARGE) | ~large_fits), RESUME),
         (now.paused, LARGE),
     ]
+    if Stage.SURROGATE in stages and space.integer is None:  # its best point can wait for the short probe
+        rules.insert(1, ((was == SURROGATE) & (next_up == PROBE), PROBE))
     # A large restart takes most of what is left, so descents have a turn before the first.
     head_start = jnp.minimum(0.1 * run.planned.astype(space.dtype), 1000 * space.dim)
     descents, large, small = now.charges[0] - head_start, now.charges[1], now.charges[2]

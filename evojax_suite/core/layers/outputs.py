@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from evojax_suite.core.layers.audits import SEARCH
 from evojax_suite.core.layers.layer import Layer
@@ -33,7 +33,7 @@ class Outputs:
 
     def at(self, points: Population, by_value: bool) -> "Outputs":
         """These points'. Of several, the first that did not fail or, `by_value`, that has the score."""
-        marks, score = _marks(points.x), points.score
+        marks, score = random.marks(points.x), points.score
         is_same = (marks[:, None] == self.marks).all(-1) & self.score.evaluated
         is_right = self.score.usable
         if by_value:
@@ -68,7 +68,7 @@ class Keeping(Layer):
             score = jax.tree.map(
                 lambda own, none: jnp.where(is_kept, own, none), score[row], Score.unknown((1,), rows.dtype)
             )
-        told = Outputs(marks=_marks(rows), score=score, aux=aux)
+        told = Outputs(marks=random.marks(rows), score=score, aux=aux)
         both = jax.tree.map(lambda new, old: jnp.concatenate([new, old]), told, state.outputs)
         return replace(after, outputs=both.at(self._held(after), by_value=state.noise is None))
 
@@ -87,12 +87,3 @@ class Keeping(Layer):
         if noise is not None:
             held += [noise.answer[None], noise.shortlist]
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *held)
-
-
-def _marks(x: Array) -> Array:
-    """Two words for each row. A TPU cannot read the bits of a float64, so it is taken as two float32s."""
-    parts = [x.astype(np.float32)]
-    if x.dtype == np.float64:
-        parts.append((x - lax.reduce_precision(x, 11, 23)).astype(np.float32))
-    values = jnp.concatenate(parts, 1)
-    return random.fingerprints(jnp.where(values == 0, 0, lax.bitcast_convert_type(values, np.uint32)))

@@ -1,0 +1,208 @@
+"""A Bayesian search's points, and its choice of the next ones.
+
+It begins on a Latin hypercube. Then steps within a trust region round the best point, which shrinks with
+each failure, alternate with steps that may go anywhere (Diouane, Picheny, Le Riche and Scotto Di Perrotolo
+2023). Once its table is full it keeps the points nearest the best, and so closes in for as long as it gains.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from evojax_suite.algorithms.bayesian import acquisition, process
+from evojax_suite.algorithms.bayesian.process import Process, Shape
+from evojax_suite.core.score import Population
+from evojax_suite.core.space import Space
+from evojax_suite.core.state import Known, Run
+from evojax_suite.core.trees import pytree, select
+from evojax_suite.kernels import random, ranges, ranking
+from evojax_suite.kernels.batching import repeat
+
+POINTS, DESIGN = 128, 8
+"""How many a table usually holds, and how many come before the first fit."""
+# The trust region's half side as a share of the points' spread: its largest, and its factor at a failure.
+_RADIUS, _SHRINK, _CYCLE = 0.25, 0.9, 32
+_GLOBAL_EVERY = 3
+# A gap beyond so many times the median one counts as that.
+_WORST = 1e4
+
+
+@pytree
+class Model:
+    seen: Population
+    """Those nearest the best come first, and empty rows last."""
+    limits: Array
+    """Their constraint values or, without those, their violation."""
+    design: Array
+    shape: Shape
+    failures: Array
+    """The points since the best."""
+    batches: Array
+
+    @property
+    def count(self) -> Array:
+        """How many points it holds."""
+        return self.seen.score.evaluated.sum(dtype=np.int32)
+
+
+def blank(key: Array, points: int, run: Run) -> Model:
+    """With room for so many."""
+    space, columns = run.space, 1 if run.constraints is None else run.constraints.shape[1]
+    return Model(
+        seen=Population.unscored(jnp.zeros((points, space.dim), space.dtype)),
+        limits=jnp.zeros((points, columns), space.dtype),
+        design=hypercube(key, space),
+        shape=process.prior(space),
+        failures=jnp.int32(0),
+        batches=jnp.int32(0),
+    )
+
+
+def hypercube(key: Array, space: Space) -> Array:
+    """The first points. Reals keep a little off the bounds, where a point tells of only half as much."""
+    draws, within = random.uniform(key, (2, DESIGN, space.dim), space.dtype)
+    shares = (jnp.sum(draws[None] < draws[:, None], 1).astype(space.dtype) + within) / DESIGN - 0.5
+    span = 0.8 * space.width if space.integer is None else jnp.where(space.integer, 1, 0.8) * space.width
+    return space.settled(space.centre + shares * span.astype(space.dtype))
+
+
+def including(old: Model, told: Population, constraints: Array | None, space: Space) -> Model:
+    """With these rows too, as far as there is room."""
+    limits = told.score.penalty[:, None] if constraints is None else constraints
+    both = old.seen.joined(replace(told, x=space.settled(told.x)))
+    best, spread = both.score.best(), _frame(old.seen, space)[1]
+    squares = ((both.x - both.x[best]) / spread) ** 2
+    squares = squares if space.choice is None else jnp.where(space.choice, squares > 0, squares)
+    distances = jnp.where(both.score.evaluated, jnp.minimum(squares.sum(1), 1e30), jnp.inf)
+    kept = ranking.order(distances.at[best].set(-1))[: len(old.seen)]
+    failures = old.failures + told.score.evaluated.sum(dtype=np.int32)
+    failures = jnp.where(best >= len(old.seen), 0, failures)
+    return replace(old, seen=both[kept], limits=jnp.vstack([old.limits, limits])[kept], failures=failures)
+
+
+def recalling(old: Model, known: Known, space: Space) -> Model:
+    """With the best known points, and some from all over their ranking, which show where not to look."""
+    room, count = len(old.seen), known.rows.score.evaluated.sum(dtype=np.int32)
+    places, half = jnp.arange(min(room, len(known.rows))), room // 2
+    kept = jnp.where(
+        (places < half) | (count <= room), places, half + (places - half) * (count - half) // half
+    )
+    has_columns = known.constraints is not None and known.constraints.shape[1] == old.limits.shape[1]
+    return including(old, known.rows[kept], known.constraints[kept] if has_columns else None, space)  # type: ignore[index]
+
+
+def designed(key: Array, model: Model, rows: int, space: Space, pending: Array | int = 0) -> Array:
+    """The design's next rows, and after its end uniform ones."""
+    places = model.count + pending + jnp.arange(rows)
+    uniform = space.settled(space.sample(key, rows))
+    return select(places < DESIGN, model.design[jnp.minimum(places, DESIGN - 1)], uniform)
+
+
+def proposed(
+    key: Array,
+    old: Model,
+    rows: int,
+    count: Array | int,
+    space: Space,
+    pending: tuple[Array, Array] | None = None,
+) -> tuple[Model, Array]:
+    """So many rows, each chosen as if those before it had been answered as predicted.
+
+    Only the first `count` are chosen, and at most a quarter of the table's room; the others are uniform.
+    `pending` has the rows that still await their answers, at most half of that room, and their number.
+    """
+    points, waiting = len(old.seen), 0 if pending is None else pending[1]
+    count, (centre, spread) = jnp.minimum(jnp.int32(count), min(rows, points // 4)), _frame(old.seen, space)
+    fit, incumbent, shape = _fit(
+        old, jnp.minimum(old.count, points - waiting - count + 1), centre, spread, space
+    )
+
+    def believing(fit: Process, incumbent: Array, x: Array) -> tuple[Process, Array]:
+        mean = fit.predicted(u := (x[None] - centre) / spread, space.choice)[0][0]
+        incumbent = jnp.where(jnp.all(mean[1:] <= 0), jnp.minimum(incumbent, mean[0]), incumbent)
+        return fit.believing(u[0], space.choice), incumbent
+
+    if pending is not None:
+        fit, incumbent = lax.fori_loop(
+            0, waiting, lambda j, now: believing(*now, pending[0][j]), (fit, incumbent)
+        )
+    order = old.seen.score.order()[: acquisition.PARENTS]
+    parents = old.seen.x[
+        jnp.resize(jnp.where(old.seen.score.evaluated[order], order, order[0]), acquisition.PARENTS)
+    ]
+
+    def with_next(row: Array, now: tuple[Process, Array, Array]) -> tuple[Process, Array, Array]:
+        fit, incumbent, chosen = now
+        taken = jnp.where(jnp.arange(points) < fit.count, random.marks(fit.u)[:, 0], 0)
+
+        def judge(x: Array) -> Array:
+            merits = acquisition.promise(*fit.predicted(u := (x - centre) / spread, space.choice), incumbent)
+            is_new = jnp.all(random.marks(u)[:, :1] != taken[None], 1)
+            return jnp.where(is_new & (merits == merits), merits, -jnp.inf)
+
+        reach = _reach(old, old.batches + row, parents[0], spread, space)
+        x = acquisition.highest(random.fold_in(key, row), judge, parents, reach, space)
+        chosen = chosen.at[row].set(jnp.where(row < count, x, chosen[row]))
+        return *(believing(fit, incumbent, x) if rows > 1 else (fit, incumbent)), chosen
+
+    first = fit, incumbent, space.settled(space.sample(random.fold_in(key, rows), rows))
+    chosen = repeat(count, min(rows, points // 4), with_next, first)[2]
+    return replace(old, shape=shape, batches=old.batches + count), chosen
+
+
+def _frame(seen: Population, space: Space) -> tuple[Array, Array]:
+    """The middle and the sides of a box that holds the points and, until they fill the table, the start."""
+    used, is_full = seen.score.evaluated[:, None], seen.score.evaluated[-1]
+    low, high = jnp.where(used, seen.x, jnp.inf).min(0), jnp.where(used, seen.x, -jnp.inf).max(0)
+    low = jnp.where(is_full, low, jnp.minimum(low, space.centre - space.width / 2))
+    high = jnp.where(is_full, high, jnp.maximum(high, space.centre + space.width / 2))
+    # A variable in which they all agree, as on a bound, must still be able to move.
+    share = jnp.where(space.width > 0, (high - low) / space.width, 0).max()
+    spread = jnp.maximum(high - low, jnp.maximum(share * space.width / 100, 2 * space.grain(low)))
+    return low / 2 + high / 2, jnp.where(spread > 0, spread, jnp.where(space.width > 0, space.width, 1))
+
+
+def _fit(
+    model: Model, count: Array, centre: Array, spread: Array, space: Space
+) -> tuple[Process, Array, Shape]:
+    """To the first rows. Also the best feasible value, smoothed, and the next shape."""
+    score, largest = model.seen.score, ranges.largest(space.dtype)
+    used = jnp.arange(len(model.seen)) < count
+    is_sound = used & score.usable
+    has_value, halves = is_sound & (score.value < largest), score.value / 2
+    gaps = jnp.where(has_value, halves - halves.min(where=has_value, initial=largest), 0)
+    is_low = (gaps > 0) & (2 * ranking.ranks(jnp.where(gaps > 0, gaps, jnp.inf)) < jnp.sum(gaps > 0))
+    median = gaps.max(where=is_low, initial=0)
+    gaps = jnp.minimum(gaps / jnp.where(median > 0, median, 1), _WORST)
+    gaps = jnp.where(has_value, gaps, jnp.maximum(gaps.max(), 1))  # a failure is as bad as the worst
+
+    # A constraint that no point has broken is no concern yet. A violation of 0 says only that it is met.
+    is_sound = is_sound[:, None] & (model.limits < ranges.largest(space.dtype, 0.39))
+    worst = model.limits.max(0, where=is_sound, initial=0)
+    limits = jnp.where(is_sound, model.limits, worst) / jnp.where(worst > 0, worst, 1)
+    only_violations = jnp.all(limits >= 0, 0)
+    limits = jnp.where(
+        worst > 0, jnp.where(only_violations & (limits == 0), -0.1, jnp.maximum(limits, -_WORST)), 0
+    )
+
+    u = (model.seen.x - centre) / spread
+    fit, smoothed, shape = process.fitted(
+        model.shape, jnp.where(used[:, None], u, 0), gaps, limits, count, space
+    )
+    return fit, smoothed.min(where=used & score.feasible, initial=jnp.inf), shape
+
+
+def _reach(model: Model, turn: Array, best: Array, spread: Array, space: Space) -> Array:
+    """The trust region's half sides, which follow the lengths (Eriksson et al. 2019). It bounds only reals.
+
+    With choices there is none, since another option's best settings may lie anywhere.
+    """
+    if space.choice is not None:
+        return jnp.where(space.choice, space.width, spread)
+    lengths = jnp.clip(jnp.exp((model.shape.relevance.mean() - model.shape.relevance) / 2), 0.2, 5)
+    radius = _RADIUS * _SHRINK ** (model.failures % _CYCLE).astype(space.dtype) * lengths
+    is_free = turn % _GLOBAL_EVERY == _GLOBAL_EVERY - 1
+    is_free = is_free if space.integer is None else is_free | space.integer
+    return jnp.where(is_free, 1, radius) * spread
