@@ -56,6 +56,11 @@ class Recorder:
     is_even: bool = static_field()
     """Whether the user left the counts to us."""
 
+    def for_budget(self, budget: int) -> "Recorder":
+        """As the same keyword would have made it for this one."""
+        at = _evenly(np.int32(budget), len(self.at)).astype(np.int32) if self.is_even else self.at
+        return dataclasses.replace(self, at=at)
+
 
 def without_calls(record: Any) -> tuple[Any, bool]:
     """The `record` keyword without "calls", which the host loop sees to, and whether that was there."""

@@ -52,6 +52,8 @@ class _Outcome:
     """With `carry`, the one under which `fun` was measured."""
     labels: str | None = static_field(default=None)
     """For a space with choices, JSON that lists each one's options under its name."""
+    messages: tuple[str, ...] = static_field(default=())
+    """Those of the calls that failed, for `calls`."""
 
     def __repr__(self) -> str:
         """Short enough to read: statuses by name, and of the history only its names."""
@@ -62,7 +64,7 @@ class _Outcome:
             shown |= (
                 jax.device_get(shown | {"aux": None}) | {"aux": self.aux} | {"status": " or ".join(statuses)}
             )
-        del shown["labels"]
+        del shown["labels"], shown["messages"]
         shown["history"] = self.history and list(self.history)
         for name in ("standard_error", "aux", "carry"):
             if shown[name] is None:
@@ -120,15 +122,16 @@ class _Outcome:
         """Every evaluation of a host function, if `record="calls"` asked to keep them.
 
         Returns:
-            A dict for each, with `run`, `fun`, any `constraints[i]` and `equalities[i]`, and a key a
-            variable; with `has_aux`, also `aux`. They make a `DataFrame`, or the next job's `known`.
+            A dict for each, with `run`, `fun`, any `constraints[i]` and `equalities[i]`, a key a variable,
+            the `seconds` that it took, and as `error` a failure's message or None; with `has_aux`, also
+            `aux`. They make a `DataFrame`, or the next job's `known`.
 
         Example:
             >>> import evojax_suite as ejs
             >>> fun, space = ejs.host(lambda x: abs(x - 0.3).sum()), ejs.Space.box(0, 1, dim=2)
             >>> first = ejs.minimize(fun, space, "de", budget=60, record="calls")
             >>> len(first.calls()), list(first.calls()[0])
-            (60, ['run', 'fun', 'x[0]', 'x[1]'])
+            (60, ['run', 'fun', 'x[0]', 'x[1]', 'seconds', 'error'])
             >>> bool(ejs.minimize(fun, space, "de", budget=60, known=first.calls()).fun <= first.fun)
             True
         """
@@ -137,11 +140,18 @@ class _Outcome:
         calls, counts = jax.device_get((self.history["calls"], self.evaluations))  # type: ignore[index]
         answers = {name: calls[name] for name in ("fun", *KINDS) if name in calls}
         variables = self._variables(calls["x"], calls["fun"].shape[: counts.ndim + 1], KINDS)
+        messages = (*self.messages, None)
+
+        def row(call: Any) -> dict[str, Any]:
+            columns, notes = _columns(answers, call) | variables(call), {}
+            if "seconds" in calls:
+                notes = {"seconds": float(calls["seconds"][call]), "error": messages[calls["error"][call]]}
+            # A variable keeps its name, as it did before these columns came.
+            columns |= {f"call.{name}" if name in columns else name: note for name, note in notes.items()}
+            return columns | ({"aux": calls["aux"][call]} if "aux" in calls else {})
+
         return [
-            {"run": number}
-            | _columns(answers, (*run, call))
-            | variables((*run, call))
-            | ({"aux": calls["aux"][*run, call]} if "aux" in calls else {})
+            {"run": number} | row((*run, call))
             for number, run in enumerate(np.ndindex(counts.shape))
             for call in np.flatnonzero(calls["made"][run])
         ]

@@ -293,15 +293,20 @@ class Space:
 
 
 @standard_promotion()
-def own_values(space: Space, x: Array) -> Array:
+def own_values(space: Space, x: Any, xp: Any = jnp) -> Any:
     """`Space.decode`, as flat rows. A compiled search stops here, and so does not grow with the leaves."""
     if space.log is not None:
-        x = jnp.where(space.log, jnp.exp(jnp.where(space.log, x, 0)), x)
+        x = xp.where(space.log, xp.exp(xp.where(space.log, x, 0)), x)
     if space.integer is not None:
-        x = jnp.where(space.integer, jnp.floor(x + 0.5), x)
+        x = xp.where(space.integer, xp.floor(x + 0.5), x)
     if space.limits is not None:
-        x = jnp.clip(x, space.limits[0], space.limits[1])
+        x = xp.clip(x, space.limits[0], space.limits[1])
     return x.astype(space.point_dtype)
+
+
+def search_coordinates(space: Space, x: Any, xp: Any = jnp) -> Any:
+    """Of rows of the variables' own values."""
+    return x if space.log is None else xp.where(space.log, xp.log(xp.where(space.log, x, 1)), x)
 
 
 def within_range(space: Space) -> Space:

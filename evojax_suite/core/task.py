@@ -11,8 +11,8 @@ from evojax_suite.core.per_run import holds_per_run
 from evojax_suite.core.space import Space
 from evojax_suite.core.trees import static_field
 
-_UNUSED = ("fun", "args", *KINDS, "tolerance", "runs", "keeps_calls", "workers", "has_aux", "update", "data")
-_UNUSED += ("first_budget",)
+_USERS = ("fun", "args", *KINDS, "update", "data")
+_UNUSED = (*_USERS, "tolerance", "runs", "keeps_calls", "workers", "has_aux", "first_budget")
 
 
 @jax.tree_util.register_dataclass
@@ -57,6 +57,8 @@ class Task:
     in_batches: bool = static_field(default=False)
     """Whether the user evaluates each batch, and so its rows may share any noise."""
     keeps_calls: bool = static_field(default=False)
+    saved: bool = static_field(default=False)
+    """Whether a fit has a checkpoint."""
     first_budget: int | None = static_field(default=None)
     """If the budget has been raised, that with which the job began. The state's shapes go by it."""
 

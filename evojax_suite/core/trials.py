@@ -30,6 +30,9 @@ class Trials:
     """Whose it is; NOWHERE if that is not known."""
     row: Any
     """Its place in its run's batch; NOWHERE once the search has been told."""
+    seconds: Any = None
+    error: Any = None
+    """If the calls are kept, how long each took, and a failure's message or None."""
 
     @classmethod
     def finished(cls, x: Any, answer: Answer, run: Any = NOWHERE) -> Self:
@@ -67,6 +70,29 @@ class Trials:
                 column[place] = part
         self.state[place] = state
 
+    def noting(self) -> Self:
+        """With room for the calls' seconds and messages. Those from before count as unknown."""
+        if self.seconds is not None:
+            return self
+        return replace(
+            self, seconds=np.where(self.state == BLANK, 0, np.nan), error=np.full(len(self.x), None)
+        )
+
+    def note(self, place: int, seconds: float, error: str | None) -> None:
+        """Add a call to one row's, if they are kept."""
+        if self.seconds is not None:
+            self.seconds[place] += seconds
+            self.error[place] = self.error[place] or error
+
+    def coded(self) -> tuple[Self, tuple[str, ...]]:
+        """For a file or a result: with each message as its place among those that follow, or NOWHERE."""
+        if self.error is None:
+            return self, ()
+        codes, places = np.full(len(self.x), NOWHERE, np.int32), {}  # type: ignore[var-annotated]
+        for row in np.flatnonzero(self.error):
+            codes[row] = places.setdefault(self.error[row], len(places))
+        return replace(self, error=codes), (*places,)
+
     def _widen(self, kind: str, width: int) -> np.ndarray:
         """A function may return more values at some points than at others."""
         if (more := width - (part := getattr(self.answer, kind)).shape[1]) > 0:
@@ -75,7 +101,7 @@ class Trials:
         return getattr(self.answer, kind)
 
     def by_run(self, runs: int) -> dict[str, Any]:
-        """For `history["calls"]`: arrays with axes (run, call), and `made` to tell calls from padding."""
+        """Once `coded`, `history["calls"]`: arrays with axes (run, call), and `made` to tell the padding."""
         done = np.flatnonzero(self.state == DONE)
         counts = np.bincount(self.run[done], minlength=runs)
         order = done[np.argsort(self.run[done], kind="stable")]
@@ -89,4 +115,5 @@ class Trials:
         answer = self.answer.cast(spread)
         limits = {kind: getattr(answer, kind) for kind, width in self.widths.items() if width}
         aux = {} if answer.aux is None else {"aux": spread(answer.aux, 0)}
-        return {"made": made, "x": spread(self.x, 0), "fun": answer.value, **limits, **aux}
+        notes = {"seconds": spread(self.seconds), "error": spread(self.error, NOWHERE)}
+        return {"made": made, "x": spread(self.x, 0), "fun": answer.value, **limits, **aux, **notes}

@@ -366,6 +366,20 @@ def shapes_on(task: Task) -> Any:
 
 
 @contextlib.contextmanager
+def on_the_host(is_wide: bool) -> Iterator[None]:
+    """For a little work on NumPy's arrays, on the CPU, whatever the caller's settings."""
+    x64 = jax.enable_x64(is_wide or jax.config.read("jax_enable_x64"))
+    with (
+        tracing_under(None),
+        x64,
+        memory.beside(memory.cpu_device()),
+        for_cpu(True),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
+@contextlib.contextmanager
 def _tracing(task: Task, plan: Plan) -> Iterator[None]:
     device, is_cpu = plan.devices[0], plan.devices[0].platform == "cpu"
     with tracing_under(plan.mesh), jax.enable_x64(_is_wide(task)), memory.beside(device), for_cpu(is_cpu):

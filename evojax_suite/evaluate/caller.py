@@ -18,7 +18,10 @@ from evojax_suite.evaluate.calls import Call
 from evojax_suite.evaluate.host import Host, ObjectiveError
 
 _log = logging.getLogger("evojax_suite")
-_PAUSE_SECONDS, _BRIEF_SECONDS = 0.2, 0.005
+PAUSE_SECONDS, BRIEF_SECONDS = 0.2, 0.005
+
+Store = Callable[[int, Any, float, str | None], None]
+"""Takes a call's index, what it returned or None for a tolerated failure, its seconds, and any message."""
 
 
 class Caller:
@@ -29,11 +32,12 @@ class Caller:
         self._name = getattr(self.host.fun, "__name__", "the function")
         self._pool: Any = None
         self._tolerated: set[type] = set()
+        self._is_parallel = bool(self.host.executor is not None or self.host.workers or self.host.timeout)
 
     def call(
         self,
         calls: list[Call],
-        store: Callable[[int, Any], None],
+        store: Store,
         deadline: float = math.inf,
         pause: Callable[[float], Any] = lambda stake: None,
     ) -> bool:
@@ -41,13 +45,33 @@ class Caller:
 
         Args:
             calls: their arguments.
-            store: takes a call's index and what it returned, or None for a tolerated failure, as they finish.
-                Before an error is raised, it has had every answer that has come or was under way.
+            store: gets them as they finish. Before an error is raised, it has had every answer that has come
+                or was under way.
             deadline: by `time.monotonic`.
             pause: called now and then, with the seconds of work that a save would keep.
         """
-        is_parallel = self.host.executor is not None or self.host.workers or self.host.timeout
-        return (self._on_workers if is_parallel else self._here)(calls, store, deadline, pause)
+        return (self._on_workers if self._is_parallel else self._here)(calls, store, deadline, pause)
+
+    def begin(self, call: Call) -> Future[Any]:
+        """One call. Without workers it is made now."""
+        if self._is_parallel:
+            return self._submit(call)
+        future: Future[Any] = Future()
+        future.set_result(self._tried(call))
+        return future
+
+    def outcome(self, future: Future[Any], call: Call) -> tuple[Any, float, str | None]:
+        """What a `Store` takes of a call that has ended. A failure that is not tolerated is raised."""
+        try:
+            answer, seconds = future.result()
+        except Exception as cause:
+            raise self._executor_error(cause, call) from cause
+        return self._outcome(answer, seconds, call[0][0])
+
+    def withdrawn(self, future: Future[Any]) -> bool:
+        """Whether a call could be cancelled. Dask's futures never say that they run, and so are left alone."""
+        is_dasks = type(self.host.executor).__module__.partition(".")[0] == "distributed"
+        return not is_dasks and not future.done() and future.cancel()
 
     def close(self) -> None:
         """End the processes that were started for it."""
@@ -56,21 +80,31 @@ class Caller:
             pool.close()
 
     def _here(self, calls: list[Call], store: Any, deadline: float, pause: Any) -> bool:
-        fun, now = self.host.fun, time.monotonic()
-        due = now + _PAUSE_SECONDS
+        fun, retries, now = self.host.fun, self.host.retries, time.monotonic()
+        due = now + PAUSE_SECONDS
         for index, (args, keywords) in enumerate(calls):
             if now > deadline:
                 return False
             try:
-                answer = fun(*args, **keywords)
+                answer = self._tried((args, keywords))[0] if retries else fun(*args, **keywords)
             except Exception as error:
                 answer = worker.Raised(error)
-            store(index, answer if isinstance(answer, float) else self._outcome(answer, args[0]))
             last, now = now, time.monotonic()
-            if (stake := (now - last) / 10) > _BRIEF_SECONDS or now > due:  # a save holds the next call up
+            if isinstance(answer, float):
+                store(index, answer, now - last, None)
+            else:
+                store(index, *self._outcome(answer, now - last, args[0]))
+            if (stake := (now - last) / 10) > BRIEF_SECONDS or now > due:  # a save holds the next call up
                 pause(stake)
-                due = (now := time.monotonic()) + _PAUSE_SECONDS
+                due = (now := time.monotonic()) + PAUSE_SECONDS
         return True
+
+    def _tried(self, call: Call) -> tuple[Any, float]:
+        """Here, where an exit ends the job."""
+        answer, seconds = worker.call(self.host.fun, *call, self.host.retries)
+        if type(answer) is worker.Raised and isinstance(answer.error, SystemExit):
+            raise answer.error
+        return answer, seconds
 
     def _on_workers(self, calls: list[Call], store: Any, deadline: float, pause: Any) -> bool:
         # Our own pool queues calls itself, so that its processes never wait for a checkpoint to be written.
@@ -78,29 +112,29 @@ class Caller:
         waiting, stop, stored, saved = collections.deque(range(len(calls))), None, 0, 0
         under_way: dict[Future[Any], int] = {}
         finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
-        due = (began := time.monotonic()) + _PAUSE_SECONDS
+        due = (began := time.monotonic()) + PAUSE_SECONDS
 
         def take(future: Future[Any]) -> None:
             index = under_way.pop(future)
-            store(index, self._outcome(self._result(future, calls[index]), calls[index][0][0]))
+            store(index, *self.outcome(future, calls[index]))
 
         try:
             while waiting or under_way:
                 try:
                     if stop is not None or time.monotonic() > deadline:
                         waiting.clear()
-                        for future in [*filter(self._withdrawn, under_way)]:
+                        for future in [*filter(self.withdrawn, under_way)]:
                             del under_way[future]
                     while waiting and len(under_way) < most:
                         index = waiting.popleft()
                         under_way[future := self._submit(calls[index])] = index
                         future.add_done_callback(finished.put)
                     stake = ((now := time.monotonic()) - began) * (stored > saved and finished.empty())
-                    if now > due or stake > _BRIEF_SECONDS:
-                        due, saved = now + _PAUSE_SECONDS, stored if stake else saved
+                    if now > due or stake > BRIEF_SECONDS:
+                        due, saved = now + PAUSE_SECONDS, stored if stake else saved
                         pause(stake)
                     with contextlib.suppress(queue.Empty):
-                        if under_way and (future := finished.get(timeout=_PAUSE_SECONDS)) in under_way:
+                        if under_way and (future := finished.get(timeout=PAUSE_SECONDS)) in under_way:
                             take(future)
                             stored += 1
                 except Exception as error:
@@ -113,27 +147,16 @@ class Caller:
             raise stop
         return stored == len(calls)
 
-    def _withdrawn(self, future: Future[Any]) -> bool:
-        """Dask's futures never say that they run, so cancelling one could throw a finished call away."""
-        is_dasks = type(self.host.executor).__module__.partition(".")[0] == "distributed"
-        return not is_dasks and not future.done() and future.cancel()
-
     def _submit(self, call: Call) -> Future[Any]:
         host = self.host
         try:
             if host.executor is not None:
-                return host.executor.submit(worker.call, host.fun, *call, uuid.uuid4().hex)
+                return host.executor.submit(worker.call, host.fun, *call, host.retries, uuid.uuid4().hex)
             if self._pool is None:
                 from evojax_suite.evaluate.pool import Pool
 
                 self._pool = Pool(host, call[0], jax.config.read("jax_enable_x64"))
             return self._pool.submit(*call)
-        except Exception as cause:
-            raise self._executor_error(cause, call) from cause
-
-    def _result(self, future: Future[Any], call: Call) -> Any:
-        try:
-            return future.result()
         except Exception as cause:
             raise self._executor_error(cause, call) from cause
 
@@ -146,11 +169,11 @@ class Caller:
         error.point = call[0][0]
         return error
 
-    def _outcome(self, answer: Any, point: Any) -> Any:
+    def _outcome(self, answer: Any, seconds: float, point: Any) -> tuple[Any, float, str | None]:
         if answer is None and self.host.on_error == "raise":
             raise TypeError(f"a host function must return numbers, got None at x = {point!r}")
         if answer is not None and type(answer) is not worker.Raised:
-            return answer
+            return answer, seconds, None
         cause: Any = answer and answer.error
         what = "returned None" if answer is None else f"raised {type(cause).__name__}: {cause}"
         message = f"{self._name} {what} at x = {point!r}"
@@ -161,4 +184,4 @@ class Caller:
         if type(cause) not in self._tolerated:  # or a typing slip would pass for a hard problem
             self._tolerated.add(type(cause))
             _log.warning("%s; this and any more of its kind count as failed evaluations", message)
-        return None
+        return None, seconds, what.removeprefix("raised ")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from evojax_suite.core import known as knowns
@@ -38,6 +39,16 @@ class Evaluator:
         """The same for the rows that have their answers, with their mask; empty if there are none."""
         return ()
 
+    def finish(self, pause: Pause) -> None:
+        """When no more answers are wanted, wait for any calls that are under way."""
+
+    def abandon(self) -> None:
+        """Or, after Ctrl-C, take those that have ended, and give up the others."""
+
+    def result(self, search: Search) -> Any:
+        """Each run's, with all the answers that have come."""
+        return search.result(*self.so_far(search))
+
     def owed(self, search: Search) -> Any:
         """The evaluations that each run has made, and the search has yet to count."""
         return 0
@@ -71,6 +82,17 @@ class Evaluator:
 
     def close(self) -> None:
         """End whatever was started for the job."""
+
+
+def as_told(answer: Answer, search: Search, tolerance: float) -> Answer:
+    """Those of all its runs' rows in turn, in the form that the search takes."""
+    task, lead = search.task, (search.size, search.rows)
+    with np.errstate(over="ignore", invalid="ignore"):
+        answer = answer.merged(tolerance, np).in_columns(task.columns, np)
+        if task.loss and answer.residuals.shape[1] != task.residuals:  # every call has failed
+            answer = replace(answer, residuals=np.zeros((len(answer.value), task.residuals)))
+        answer = answer.cast(lambda part: part.astype(task.space.dtype))
+    return jax.tree.map(lambda part: part.reshape(lead + part.shape[1:]), answer)
 
 
 def with_limits(task: Task, limits_at: Callable[[str, Trials], Any]) -> Trials | None:

@@ -60,9 +60,16 @@ class Host:
     workers: int | None = None
     timeout: float | None = None
     remember: bool = False
+    asynchronous: bool = False
+    retries: int = 0
 
     def __call__(self, *args: Any, **keywords: Any) -> Any:
         return self.fun(*args, **keywords)
+
+
+def is_asynchronous(task: Any) -> bool:
+    """Whether any of a `Task`'s functions is."""
+    return any(isinstance(each, Host) and each.asynchronous for each in (task.fun, *task.called.values()))
 
 
 def host(
@@ -74,11 +81,13 @@ def host(
     workers: int | None = None,
     timeout: float | None = None,
     remember: bool = False,
+    asynchronous: bool = False,
+    retries: int = 0,
 ) -> Host:
     """Mark an objective or constraint as ordinary Python, to be called with NumPy arrays.
 
     Args:
-        fun: called exactly once for each evaluation that the budget counts.
+        fun: called exactly once for each evaluation that the budget counts, but for `retries`.
         executor: any `concurrent.futures` executor, on which a generation's calls run in parallel.
         batched: True to pass all of a generation's rows in one call (with `workers`, in one call each), or
             the most rows a call may take.
@@ -88,6 +97,10 @@ def host(
             The default algorithm widens its batches to match.
         timeout: the seconds after which a call's process is killed. Not for an `executor`.
         remember: never call twice at one point. A run is not charged for a point that it asks for again.
+        asynchronous: give a worker its next point as soon as it is free, and not when its generation is over.
+            The result then depends on the order in which calls end. It implies `remember`.
+        retries: how many more times to make a call that raises, ends its process or exceeds `timeout`, before
+            `on_error` applies. All the tries at a point are one evaluation.
 
     Returns:
         What to give to `minimize` in place of `fun`.
@@ -115,4 +128,11 @@ def host(
             raise ValueError("timeout cannot end a call on your executor; give workers= in its place")
     if hasattr(executor, "get_executor"):  # a Dask client
         executor = executor.get_executor()  # type: ignore[union-attr]
-    return Host(fun, executor, batched, on_error, workers, timeout, validation.flag("remember", remember))
+    if asynchronous := validation.flag("asynchronous", asynchronous):
+        if batched:
+            raise ValueError("asynchronous hands out one point at a time, so it is not for batched")
+        workers = workers or getattr(executor, "_max_workers", None)
+        if workers is None and executor is not None:
+            raise ValueError("asynchronous needs to know how many calls to keep under way; give workers= too")
+    remember, retries = validation.flag("remember", remember), validation.whole_number("retries", retries, 0)
+    return Host(fun, executor, batched, on_error, workers, timeout, remember, asynchronous, retries)

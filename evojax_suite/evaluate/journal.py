@@ -58,6 +58,7 @@ class Journal:
                 continue
             is_free = key in self._known or visit in self._paid
             now.fill(place, vars(take(earlier[0].answer, earlier[1])), FREE if is_free else DONE)
+            now.note(place, 0, None if earlier[0].error is None else earlier[0].error[earlier[1]])
             self._paid.add(visit)
         return [*new.values()]
 
@@ -105,3 +106,5 @@ def _hand_over(untold: Trials, batch: Trials) -> None:
             if untold.answer.value.shape[1:] != batch.answer.value.shape[1:]:
                 parts["value"] = np.nan  # no call had yet shown the number of objectives
             batch.fill(place, parts, untold.state[index])
+            if untold.seconds is not None:
+                batch.note(place, untold.seconds[index], untold.error[index])

@@ -33,11 +33,12 @@ class _Process:
 
 
 class Pool:
-    """Calls one function. A call whose process dies or overruns gives a `worker.Raised`."""
+    """Calls one function. A call gives what `worker.call` does, and fails if its process dies or overruns."""
 
     def __init__(self, host: Any, args: Any, x64: bool) -> None:
         """`args` are those of one call, which show what modules the others need."""
         self._fun, self._timeout, self._since = host.fun, host.timeout, time.time()
+        self._retries = host.retries
         # By default, each process that uses JAX on a GPU claims three quarters of its memory.
         preallocate = os.environ.get("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         self._environment = {"JAX_ENABLE_X64": str(int(x64)), "XLA_PYTHON_CLIENT_PREALLOCATE": preallocate}
@@ -60,7 +61,16 @@ class Pool:
             processes, self._processes = self._processes or set(), None
         self._kill(processes)
 
-    def _call(self, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    def _call(self, args: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, float]:
+        total = 0.0
+        for _ in range(1 + self._retries):
+            answer, seconds = self._try(args, keywords)
+            total += seconds
+            if type(answer) is not worker.Raised:
+                break
+        return answer, total
+
+    def _try(self, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         for tries_left in (2, 1, 0):
             process = self._next(may_be_used=tries_left > 0)
             try:
@@ -81,16 +91,19 @@ class Pool:
             was_over, began = call.done(), process.began.acquire(timeout=0.05)
             if was_over and not began:
                 raise call.exception()
-        try:  # from here on the call counts, and is never made again
+        since = time.perf_counter()
+        try:  # from here on it counts as a try
             answer = call.result(self._timeout)
         except Exception as error:
+            seconds = time.perf_counter() - since
             self._end(process)
-            return worker.Raised(self._failure(error))
+            return worker.Raised(self._failure(error)), seconds
+        seconds = time.perf_counter() - since
         self._idle.put(process)
         try:
-            return pickle.loads(answer)
+            return pickle.loads(answer), seconds
         except Exception as error:
-            return worker.Raised(TypeError(f"its answer cannot be unpickled: {error!r}"))
+            return worker.Raised(TypeError(f"its answer cannot be unpickled: {error!r}")), seconds
 
     def _changed_modules(self, process: _Process) -> list[Any]:
         """What the caller has changed in them, as the first process to start finds it."""

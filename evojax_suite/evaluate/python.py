@@ -8,7 +8,6 @@ import functools
 import itertools
 import operator
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -28,15 +27,15 @@ from evojax_suite.engine import searches
 from evojax_suite.engine.programs import passes_arguments
 from evojax_suite.engine.search import Search, shapes_on
 from evojax_suite.evaluate import rounding
-from evojax_suite.evaluate.caller import Caller
+from evojax_suite.evaluate.caller import Caller, Store
 from evojax_suite.evaluate.calls import Call, calls_of, rows_of
 from evojax_suite.evaluate.cloakroom import Cloakroom
-from evojax_suite.evaluate.evaluator import Evaluator, Pause, check_count, for_engine, with_limits
+from evojax_suite.evaluate.evaluator import Evaluator, Pause, as_told, check_count, for_engine, with_limits
 from evojax_suite.evaluate.feed import Feed
 from evojax_suite.evaluate.host import Host
 from evojax_suite.evaluate.journal import Journal
 
-_AFTER = {"constraints": HAS_CONSTRAINTS, "equalities": HAS_EQUALITIES, "value": DONE}
+AFTER = {"constraints": HAS_CONSTRAINTS, "equalities": HAS_EQUALITIES, "value": DONE}
 _LIVE = operator.attrgetter("live")
 _TICKETS = operator.attrgetter("outputs.aux")
 _FLOATS = {float, np.float64, np.float32}
@@ -70,7 +69,7 @@ class Python(Evaluator):
     def search(self, devices: Any, stepwise: bool) -> Search:
         task, setup = self._given, self._setup
         hosts = [caller.host for caller in self._callers.values()]
-        remembers = any(host.remember for host in hosts)
+        remembers = any(host.remember or host.asynchronous for host in hosts)
         causes = {"noisy": task.noisy, "carry": task.update, "data": self._feed}
         causes["changes"] = passes_arguments(task.optimizer)
         varies = " or ".join(name for name, is_given in causes.items() if is_given)
@@ -81,11 +80,11 @@ class Python(Evaluator):
         task = replace(
             task,
             objectives=self._objectives or 2,
-            workers=setup.get("workers", max(host.workers or 0 for host in hosts)),
+            workers=setup.get("workers", self.rows_at_once()),
             recalls=remembers or bool(known and not varies) or task.keeps_feasible,
             aux=self._cloakroom and np.int32(0),
         )
-        task = _widened(task, known) if setup.get("float64", True) else for_engine(task, known)
+        task = widened(task, known) if setup.get("float64", True) else for_engine(task, known)
         self._counts_limits = False
         if known is not None:
             task = task.with_counts(known.widths)
@@ -102,6 +101,10 @@ class Python(Evaluator):
             raise ValueError(f"{what} is for one process; give devices=jax.local_devices()")
         self._keeps_all = remembers or task.keeps_calls
         return search
+
+    def rows_at_once(self) -> int:
+        """What the algorithm's batches should be a multiple of, or 0."""
+        return max(caller.host.workers or 0 for caller in self._callers.values())
 
     @property
     def is_counted(self) -> bool:  # type: ignore[override]
@@ -159,7 +162,7 @@ class Python(Evaluator):
         return self._cloakroom and self._cloakroom.contents()
 
     def restore(self, trials: Trials, objects: Any) -> None:
-        self._journal.restore(trials)
+        self._journal.restore(trials.noting() if self._given.keeps_calls else trials)
         if self._cloakroom:
             self._cloakroom.restore(objects)
 
@@ -190,6 +193,7 @@ class Python(Evaluator):
                 run=search.indices[self._runs],
                 row=self._rows,
             )
+            trials = trials.noting() if self._given.keeps_calls else trials
             self._journal.open(trials, is_told=earlier is search)
             self._open = search, search.batch
             self._latest.append(trials)
@@ -206,12 +210,7 @@ class Python(Evaluator):
         is_plain = not (task.columns or task.has_aux or task.loss)
         if is_plain and task.space.dtype == np.float64:  # in a tenth of the time
             return Answer(value=now.answer.value.reshape(lead + now.answer.value.shape[1:])), free
-        with np.errstate(over="ignore", invalid="ignore"):
-            answer = now.answer.merged(self._given.tolerance, np).in_columns(task.columns, np)
-            if task.loss and answer.residuals.shape[1] != task.residuals:  # every call has failed
-                answer = replace(answer, residuals=np.zeros((len(now.x), task.residuals)))
-            answer = answer.cast(lambda part: part.astype(task.space.dtype))
-        answer = jax.tree.map(lambda part: part.reshape(lead + part.shape[1:]), answer)
+        answer = as_told(now.answer, search, self._given.tolerance)
         return replace(answer, carry=self._given.update and self._next_carries(answer)), free
 
     def _next_carries(self, answer: Answer) -> Any:
@@ -246,7 +245,7 @@ class Python(Evaluator):
             if name == "value":
                 answered, calls = self._calls_of_fun(search, places)
             else:
-                lacking = [place for place in places if now.state[place] < _AFTER[name]]
+                lacking = [place for place in places if now.state[place] < AFTER[name]]
                 answered, calls = calls_of(caller.host, space, lacking, now.x)
             if not caller.call(calls, self._storing(now, name, answered), deadline, pause):
                 return False
@@ -279,7 +278,7 @@ class Python(Evaluator):
             made += more[1]
         return answered, made
 
-    def _storing(self, trials: Trials, name: str, answered: list[Any]) -> Callable[[int, Any], None]:
+    def _storing(self, trials: Trials, name: str, answered: list[Any]) -> Store:
         host, names = (
             self._callers[name].host,
             [self._given.lead, *self._given.parts] if name == "value" else [name],
@@ -288,7 +287,10 @@ class Python(Evaluator):
         is_plain = names == ["value"] and self._objectives is not None
         is_scalar = is_plain and self._objectives == 1 and not host.batched
 
-        def store(index: int, returned: Any) -> None:
+        def store(index: int, returned: Any, seconds: float, error: str | None) -> None:
+            if trials.seconds is not None:
+                for place in (places := answered[index] if host.batched else [answered[index]]):
+                    trials.note(place, seconds / len(places), error)
             is_usual = is_scalar and type(returned) in _FLOATS  # such answers need no more checks
             if not is_usual and is_plain and type(returned) is np.ndarray:
                 is_usual = returned.dtype.kind == "f" and returned.shape == values[answered[index]].shape
@@ -306,7 +308,7 @@ class Python(Evaluator):
                 if self._cloakroom and "aux" in parts:
                     parts["aux"] = self._cloakroom.ticket(parts["aux"], int(trials.run[place]))
                 trials.fill(
-                    place, parts or dict.fromkeys([name, *names[1:]], np.nan) | {"aux": None}, _AFTER[name]
+                    place, parts or dict.fromkeys([name, *names[1:]], np.nan) | {"aux": None}, AFTER[name]
                 )
 
         return store
@@ -363,7 +365,7 @@ def _own(carry: Any, run: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[run].copy(), carry)
 
 
-def _widened(task: Task, known: Trials | None) -> Task:
+def widened(task: Task, known: Trials | None) -> Task:
     """Searched in float64, whatever the points' width, so that the values keep all their digits."""
     wide = for_engine(replace(task, space=task.space.widened()), known)
     if task.space.dtype == np.float32 and holds_foreign_code(task.optimizer):

@@ -56,12 +56,34 @@ def _raised(pickles: list[bytes], text: str, trace: str) -> Raised:
     return Raised(RuntimeError(text), trace)
 
 
-def call(fun: Callable[..., Any], args: tuple[Any, ...], keywords: dict[str, Any], token: str = "") -> Any:
-    """Call `fun`. A unique token stops executors such as Dask's from merging equal calls."""
-    try:
-        return fun(*args, **keywords)
-    except (Exception, SystemExit) as error:
-        return Raised(error)
+def call(
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    keywords: dict[str, Any],
+    retries: int = 0,
+    token: str = "",
+) -> tuple[Any, float]:
+    """What `fun` returns, and the seconds that took.
+
+    A unique token stops executors such as Dask's from merging equal calls.
+    """
+    began = time.perf_counter()
+    for tries_left in reversed(range(1 + retries)):
+        try:
+            answer = fun(copy_of(args[0]) if tries_left else args[0], *args[1:], **keywords)
+            break
+        except (Exception, SystemExit) as error:
+            answer = Raised(error)
+    return answer, time.perf_counter() - began
+
+
+def copy_of(point: Any) -> Any:
+    """For a try that may change it and then fail. A choice's option stays the object that it is."""
+    if type(point) is dict:
+        return {name: copy_of(part) for name, part in point.items()}
+    if type(point) in (list, tuple):
+        return type(point)(map(copy_of, point))
+    return point.copy() if type(point).__name__ == "ndarray" else point
 
 
 class Named:
@@ -102,7 +124,7 @@ def load(function: bytes, changes: list[Any]) -> int:
 def call_own(args: tuple[Any, ...], keywords: dict[str, Any]) -> bytes:
     """That function's answer, pickled here. A bad pickle would break the executor."""
     _began.release()
-    answer = call(_function, args, keywords)
+    answer, _ = call(_function, args, keywords)
     try:
         return cloudpickle.dumps(answer)
     except Exception as error:

@@ -75,7 +75,7 @@ def fingerprints(words: Array) -> Array:
 
 
 def marks(x: Array) -> Array:
-    """`fingerprints` of rows of floats. A TPU cannot read a float64's bits, so it is taken as two float32s."""
+    """`fingerprints` of rows of floats. A TPU cannot read a float64's bits, so it counts as two float32s."""
     parts = [x.astype(np.float32)]
     if x.dtype == np.float64:
         parts.append((x - lax.reduce_precision(x, 11, 23)).astype(np.float32))

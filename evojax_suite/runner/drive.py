@@ -66,9 +66,14 @@ class Driver:
         """Every run's result. However this ends, the checkpoint has all that was done."""
         with contextlib.suppress(KeyboardInterrupt):
             try:
-                while self._count and self._run_wave() and not self._can_go_on:
+                while self._count:
+                    goes_on = self._run_wave()
+                    self.evaluator.finish(self._attend)
+                    if not goes_on or self._is_last_wave:
+                        break
                     self._close_wave()
             finally:
+                self.evaluator.abandon()
                 self._save()
         return self.conclude()
 
@@ -193,10 +198,10 @@ class Driver:
         (results, states), search, evaluator = self._others, self.search, self.evaluator
         if self._wave_follows is self._others and evaluator.is_counted and search.task is evaluator.task:
             states = _overlay(self._own(search.export()), states)
-        trials = evaluator.trials(search)
-        self.checkpoint.save(
-            evaluator.setup(), evaluator.objects(), results=results, states=states, trials=trials
-        )
+        setup = evaluator.setup()
+        if (trials := evaluator.trials(search)) is not None:
+            trials, setup["messages"] = trials.coded()
+        self.checkpoint.save(setup, evaluator.objects(), results=results, states=states, trials=trials)
 
     # Where the runs are, and when.
 
@@ -211,11 +216,9 @@ class Driver:
         return min(self.search.size, len(self._indices) - self._first)
 
     @property
-    def _can_go_on(self) -> bool:
-        """Whether this is the last wave and its time is over, so that its states are to be saved."""
-        status = self.search.read(lambda state: state.status)
-        is_last = self._first + self._count == len(self._indices)
-        return is_last and bool(np.isin(status, (Status.RUNNING, Status.TIME)).any())
+    def _is_last_wave(self) -> bool:
+        """Its states are saved even when it is over, to go on with more time or a larger budget."""
+        return self._first + self._count == len(self._indices)
 
     @property
     def _deadline(self) -> float:
@@ -234,7 +237,7 @@ class Driver:
 
     def _results_so_far(self) -> Any:
         self._follow_task()
-        return _joined(self._others[0], self._own(self.search.result(*self.evaluator.so_far(self.search))))
+        return _joined(self._others[0], self._own(self.evaluator.result(self.search)))
 
 
 @contextlib.contextmanager

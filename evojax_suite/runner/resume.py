@@ -17,9 +17,9 @@ from evojax_suite.engine.digest import digest, of_data
 from evojax_suite.engine.programs import passes_arguments
 from evojax_suite.engine.search import Search
 from evojax_suite.evaluate.evaluator import Evaluator
-from evojax_suite.evaluate.host import Host
+from evojax_suite.evaluate.host import Host, is_asynchronous
 from evojax_suite.evaluate.rounding import nudged
-from evojax_suite.runner import legacy
+from evojax_suite.runner import legacy, raised
 from evojax_suite.runner.drive import Driver, as_slots
 from evojax_suite.storage.checkpoints import Checkpoint, named
 
@@ -41,7 +41,15 @@ def as_begun(task: Task, hosted: bool, file: Checkpoint) -> Task:
         )
         task = dataclasses.replace(task, noisy="raw")
     task = dataclasses.replace(task, timed=task.timed or file.setup.get("timed", False))
+    task = dataclasses.replace(task, saved=task.loss is not None)
     identity = _identity(task) | {"use of host": hosted}
+    if (former := file.job.get("budget", task.budget)) < task.budget:
+        earlier = dataclasses.replace(task, record=task.record and task.record.for_budget(former))
+        if file.job["record"] == _identity(earlier)["record"]:
+            file.job["record"] = identity["record"]
+        file.job["budget"], file.raised_from = identity["budget"], former
+        file.setup.setdefault("first budget", former)
+    task = dataclasses.replace(task, first_budget=file.setup.get("first budget"))
     if file.version in (1, 2):
         file.job |= {name: identity[name] for name in legacy.UNSAVED}
     _claim(file, identity)
@@ -74,9 +82,11 @@ def claimed(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search) 
                 file.arrays[name] = np.resize(fresh[name], len(file.arrays["states.status"]))
         results, states = (file.saved(part, tree) for part, tree in like.items())
         if "trials.x" in file.arrays:
-            evaluator.restore(_trials(file.arrays), file.objects)
+            evaluator.restore(_trials(file), file.objects)
         if code is None or code != file.setup.get("code"):
             _check_best(file, task, evaluator, search, results, states)
+        if file.raised_from is not None:
+            results, states = None, raised.states_of(file, search, results, states)
     file.arrays = {}
     if is_traced:
         x = search.first_rows()[: max(2, _PROBED // task.space.dim)]
@@ -117,6 +127,7 @@ def _identity(task: Task) -> dict[str, Any]:
         "has_aux": task.has_aux or None,
         "carry": task.update and of_data(task.carry),
         "data": task.supply is not None or None,
+        "asynchronous": is_asynchronous(task) or None,
     }
 
 
@@ -163,15 +174,24 @@ def _claim(file: Checkpoint, identity: dict[str, Any]) -> None:
 
 
 def _refuse(file: Checkpoint, differing: list[str]) -> None:
+    if differing == ["budget"] or differing == ["budget", "record"]:
+        raise ValueError(
+            f"{file.path} is another run's checkpoint (different budget): its {file.job['budget']} can be "
+            "raised, but not lowered"
+        )
     raise ValueError(
         f"{file.path} is another run's checkpoint (different {', '.join(differing)}); "
         "repeat that run's call, or give another path"
     )
 
 
-def _trials(arrays: dict[str, Any]) -> Trials:
+def _trials(file: Checkpoint) -> Trials:
+    arrays = file.arrays
     parts = {field.name: arrays.get(f"trials.answer.{field.name}") for field in dataclasses.fields(Answer)}
-    return Trials(answer=Answer(**parts), **{n: arrays[f"trials.{n}"] for n in ("x", "state", "run", "row")})
+    columns = {name: arrays.get(f"trials.{name}") for name in ("x", "state", "run", "row", "seconds")}
+    if "trials.error" in arrays:
+        columns["error"] = np.array([*file.setup["messages"], None])[arrays["trials.error"]]
+    return Trials(answer=Answer(**parts), **columns)
 
 
 # Comparing the functions, as they are now, with what was saved.

@@ -13,6 +13,8 @@ from evojax_suite.core.layers.digits import warn_if_usual
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import take
 from evojax_suite.evaluate import fed
+from evojax_suite.evaluate.evaluator import Evaluator
+from evojax_suite.evaluate.host import is_asynchronous
 from evojax_suite.evaluate.python import Python
 from evojax_suite.evaluate.rounding import warn_if_coarse
 from evojax_suite.evaluate.traced import Traced
@@ -52,11 +54,7 @@ def _driven(
 ) -> Any:
     file = None if checkpoint is None else Checkpoint(checkpoint, checkpoint_every)
     task = task if file is None else resume.as_begun(task, hosted, file)
-    evaluator = (
-        Python(task, file.setup if file else {})
-        if hosted
-        else (Traced if task.data is None else fed.Fed)(task)
-    )
+    evaluator = _evaluator(task, hosted, file.setup if file else {})
 
     def present(result: Any) -> Any:
         with memory.beside(search.device):
@@ -64,8 +62,7 @@ def _driven(
 
     def final(result: Any) -> Any:
         if task.keeps_calls:
-            calls = evaluator.trials(driver.search).by_run(task.count)  # type: ignore[union-attr]
-            result = dataclasses.replace(result, history=(result.history or {}) | {"calls": calls})
+            result = with_calls(result, evaluator.trials(driver.search), task.count)
         return present(result)
 
     with bar(progress, type(task.optimizer).__name__, total=1) as report, contextlib.closing(evaluator):
@@ -80,6 +77,23 @@ def _driven(
                 x = result.x.reshape(len(result.status), -1, task.space.dim)[:, 0]
                 warn_if_coarse(evaluator.rounding(driver.search, x), task.tolerance)
             return final(_gathered(result) if search.is_a_share else result)
+
+
+def _evaluator(task: Task, hosted: bool, setup: dict[str, Any]) -> Evaluator:
+    if not hosted:
+        return (Traced if task.data is None else fed.Fed)(task)
+    if not is_asynchronous(task):
+        return Python(task, setup)
+    from evojax_suite.dispatch.asynchronous import Asynchronous
+
+    return Asynchronous(task, setup)
+
+
+def with_calls(result: Any, trials: Any, runs: int) -> Any:
+    """With these `Trials` in its history."""
+    trials, messages = trials.coded()
+    history = (result.history or {}) | {"calls": trials.by_run(runs)}
+    return dataclasses.replace(result, history=history, messages=messages)
 
 
 def _gathered(result: Any) -> Any:

@@ -34,6 +34,8 @@ class Checkpoint:
         """What the job is known by."""
         self.setup: dict[str, Any] = header.get("setup", {})
         """What else its shapes depend on."""
+        self.raised_from: int | None = None
+        """The budget of what was read, if this call has a larger one."""
 
     def saved(self, part: str, like: Any) -> Any:
         """That part of the file, as a pytree like `like`, or None if it has none."""

@@ -5,8 +5,11 @@ each failure, alternate with steps that may go anywhere (Diouane, Picheny, Le Ri
 2023). Once its table is full it keeps the points nearest the best, and so closes in for as long as it gains.
 """
 
+import functools
 from dataclasses import replace
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -22,6 +25,8 @@ from evojax_suite.kernels.batching import repeat
 
 POINTS, DESIGN = 128, 8
 """How many a table usually holds, and how many come before the first fit."""
+MOST_VARIABLES = 50
+"""In which so few points still say something."""
 # The trust region's half side as a share of the points' spread: its largest, and its factor at a failure.
 _RADIUS, _SHRINK, _CYCLE = 0.25, 0.9, 32
 _GLOBAL_EVERY = 3
@@ -53,19 +58,18 @@ def blank(key: Array, points: int, run: Run) -> Model:
     return Model(
         seen=Population.unscored(jnp.zeros((points, space.dim), space.dtype)),
         limits=jnp.zeros((points, columns), space.dtype),
-        design=hypercube(key, space),
+        design=space.settled(hypercube(random.uniform(key, (2, DESIGN, space.dim), space.dtype), space, jnp)),
         shape=process.prior(space),
         failures=jnp.int32(0),
         batches=jnp.int32(0),
     )
 
 
-def hypercube(key: Array, space: Space) -> Array:
-    """The first points. Reals keep a little off the bounds, where a point tells of only half as much."""
-    draws, within = random.uniform(key, (2, DESIGN, space.dim), space.dtype)
-    shares = (jnp.sum(draws[None] < draws[:, None], 1).astype(space.dtype) + within) / DESIGN - 0.5
-    span = 0.8 * space.width if space.integer is None else jnp.where(space.integer, 1, 0.8) * space.width
-    return space.settled(space.centre + shares * span.astype(space.dtype))
+def hypercube(draws: Any, space: Space, xp: Any) -> Any:
+    """From two uniform tables. Reals keep a little off the bounds, where a point tells only half as much."""
+    shares = (xp.sum(draws[0][None] < draws[0][:, None], 1).astype(space.dtype) + draws[1]) / DESIGN - 0.5
+    span = 0.8 * space.width if space.integer is None else xp.where(space.integer, 1, 0.8) * space.width
+    return space.centre + shares * span.astype(space.dtype)
 
 
 def including(old: Model, told: Population, constraints: Array | None, space: Space) -> Model:
@@ -107,17 +111,26 @@ def proposed(
     count: Array | int,
     space: Space,
     pending: tuple[Array, Array] | None = None,
+    fits: Array | None = None,
 ) -> tuple[Model, Array]:
     """So many rows, each chosen as if those before it had been answered as predicted.
 
     Only the first `count` are chosen, and at most a quarter of the table's room; the others are uniform.
     `pending` has the rows that still await their answers, at most half of that room, and their number.
+    The shape takes one step, or so many `fits`.
     """
     points, waiting = len(old.seen), 0 if pending is None else pending[1]
     count, (centre, spread) = jnp.minimum(jnp.int32(count), min(rows, points // 4)), _frame(old.seen, space)
-    fit, incumbent, shape = _fit(
-        old, jnp.minimum(old.count, points - waiting - count + 1), centre, spread, space
+    fit_with = functools.partial(
+        _fit, old, jnp.minimum(old.count, points - waiting - count + 1), centre, spread, space
     )
+    if fits is None:
+        fit, incumbent, shape = fit_with(old.shape)
+    else:
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit_with, old.shape)[:2])
+        fit, incumbent, shape = lax.fori_loop(
+            0, fits, lambda _, last: fit_with(last[2]), (*nothing, old.shape)
+        )
 
     def believing(fit: Process, incumbent: Array, x: Array) -> tuple[Process, Array]:
         mean = fit.predicted(u := (x[None] - centre) / spread, space.choice)[0][0]
@@ -126,11 +139,11 @@ def proposed(
 
     if pending is not None:
         fit, incumbent = lax.fori_loop(
-            0, waiting, lambda j, now: believing(*now, pending[0][j]), (fit, incumbent)
+            0, waiting, lambda j, now: believing(now[0], now[1], pending[0][j]), (fit, incumbent)
         )
     order = old.seen.score.order()[: acquisition.PARENTS]
     parents = old.seen.x[
-        jnp.resize(jnp.where(old.seen.score.evaluated[order], order, order[0]), acquisition.PARENTS)
+        jnp.resize(jnp.where(old.seen.score.evaluated[order], order, order[0]), (acquisition.PARENTS,))
     ]
 
     def with_next(row: Array, now: tuple[Process, Array, Array]) -> tuple[Process, Array, Array]:
@@ -165,7 +178,7 @@ def _frame(seen: Population, space: Space) -> tuple[Array, Array]:
 
 
 def _fit(
-    model: Model, count: Array, centre: Array, spread: Array, space: Space
+    model: Model, count: Array, centre: Array, spread: Array, space: Space, shape: Shape
 ) -> tuple[Process, Array, Shape]:
     """To the first rows. Also the best feasible value, smoothed, and the next shape."""
     score, largest = model.seen.score, ranges.largest(space.dtype)
@@ -188,9 +201,7 @@ def _fit(
     )
 
     u = (model.seen.x - centre) / spread
-    fit, smoothed, shape = process.fitted(
-        model.shape, jnp.where(used[:, None], u, 0), gaps, limits, count, space
-    )
+    fit, smoothed, shape = process.fitted(shape, jnp.where(used[:, None], u, 0), gaps, limits, count, space)
     return fit, smoothed.min(where=used & score.feasible, initial=jnp.inf), shape
 
 

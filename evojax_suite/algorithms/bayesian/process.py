@@ -19,6 +19,8 @@ from evojax_suite.kernels import ranges
 from evojax_suite.kernels.batching import repeat
 from evojax_suite.kernels.linalg import matmul
 
+TERMS = 5
+"""Of the trend."""
 # The longest step of a logarithm in `Shape`.
 _PACE = 0.5
 
@@ -68,7 +70,7 @@ def prior(space: Space) -> Shape:
     """Two uniform points are one or two lengths apart, and the function is exact."""
     usual = 15.0 if space.choice is None else jnp.where(space.choice, 3.0, 15.0)
     relevance = jnp.log(jnp.broadcast_to(usual / space.dim, space.dim))
-    shape = Shape(relevance=relevance, trend=jnp.zeros(5), noise=jnp.log(1e-6), offset=jnp.zeros(()))
+    shape = Shape(relevance=relevance, trend=jnp.zeros(TERMS), noise=jnp.log(1e-6), offset=jnp.zeros(()))
     return jax.tree.map(lambda leaf: leaf.astype(space.dtype), shape)
 
 

@@ -19,8 +19,8 @@ from evojax_suite.core.task import Task
 from evojax_suite.core.trees import is_traced, pytree
 from evojax_suite.kernels import random
 
-# The most variables with integers among them, and without; and then the most evaluations for each.
-_MOST_VARIABLES, _MOST_REALS, _FEW = 50, 20, 40
+# Without integers, the most variables, and the most evaluations for each.
+_MOST_REALS, _FEW = 20, 40
 
 
 @pytree
@@ -31,7 +31,7 @@ class Modelling:
 
 
 def opens_for_reals(task: Task) -> bool:
-    """Whether a job without integers has it. A fit's descents need fewer points, and equalities finer ones."""
+    """Whether a job without integers has it. A fit needs fewer points, and an equality finer ones."""
     space, budget = task.space, task.first_budget or task.budget
     if budget is None or is_traced(budget) or task.loss or "equalities" in task.limits:
         return False
@@ -40,7 +40,7 @@ def opens_for_reals(task: Task) -> bool:
 
 
 def allowance(budget: Any, space: Space, xp: Any) -> Any:
-    """Its evaluations. Some are left for descents, which find the last digits, if there are enough for that."""
+    """Its evaluations. If there are enough, some are left for descents, which find the last digits."""
     if space.integer is None:
         basin = 20 + 4 * space.dim  # about as many as show it
         return xp.minimum(POINTS, xp.where(budget < basin + 10 * space.dim, budget, basin))
@@ -55,7 +55,7 @@ class Surrogate(Part[Modelling]):
     )
 
     def suits(self, run: Run) -> bool:
-        return run.space.dim <= _MOST_VARIABLES
+        return run.space.dim <= models.MOST_VARIABLES
 
     def blank(self, turn: Turn) -> Modelling:
         return _designing(models.blank(turn.key, POINTS, turn.run), turn)
@@ -66,7 +66,9 @@ class Surrogate(Part[Modelling]):
     def learn(self, state: Modelling, turn: Turn) -> tuple[Modelling, Verdict]:
         run, model = turn.run, models.including(state.model, turn.told, turn.run.constraints, turn.space)
         spent = jnp.maximum(turn.schedule.spent, run.evaluations)  # with others' points, and remembered ones
-        return _designing(model, turn), Verdict(over=spent >= allowance(run.budget, turn.space, jnp))
+        # At the budget's end it keeps its turn, in case that is raised.
+        over = (spent >= allowance(run.budget, turn.space, jnp)) & (run.evaluations < run.budget)
+        return _designing(model, turn), Verdict(over=over)
 
 
 class KnownPoints(Adviser):

@@ -66,6 +66,8 @@ class Fitting(Layer):
     pairs: int
     """How many residuals, constraint values and equalities a point has."""
     timed: bool
+    may_go_on: bool
+    """Whether a run that has ended may be given more time, or a larger budget."""
 
     def begin(self, state: State) -> State:
         run, space = state.run, state.run.space
@@ -76,8 +78,7 @@ class Fitting(Layer):
         if space.dim <= MOST_VARIABLES and not is_implicit(state.x):
             survey = surveys.begin(space.centre, answers, jnp.bool_(True), space)
             ending = Ending(survey=survey, budget=run.budget, status=jnp.asarray(_RUNNING), wanted=state.live)
-            reserve = _rounds(run.budget, space) * differences.free(space).sum(dtype=np.int32)
-            run = replace(state.run, budget=run.budget - reserve)
+            run = replace(state.run, budget=_searched(run.budget, space))
             state = replace(state, run=run, live=affordable(state.live, len(state.x), run))
         return replace(state, fit=Fitted(answers=answers, ending=ending))
 
@@ -107,6 +108,7 @@ class Fitting(Layer):
         if self.timed:
             is_late = (run.planned < run.budget) & (after.run.evaluations >= run.planned)
             ended = jnp.where((ended == _RUNNING) & is_late, _TIME, ended)
+        if self.may_go_on:
             # Otherwise what the algorithm makes of the survey's rows is never used.
             kept = select(state.fit.is_surveying, (state.search, state.x), (after.search, after.x))
             after = replace(after, search=kept[0], x=kept[1])
@@ -152,6 +154,16 @@ class Fitting(Layer):
             )
         return self.inner.paced(state, horizon)
 
+    def extended(self, state: State, budget: Array) -> State:
+        """A survey that is under way is dropped."""
+        ending, state = state.fit.ending, self.inner.extended(state, budget)
+        if ending is None:
+            return state
+        was_ending = ending.status == Status.BUDGET.value
+        ending = replace(ending, budget=budget, status=jnp.where(was_ending, _RUNNING, ending.status))
+        run = replace(state.run, budget=_searched(budget, state.run.space))
+        return replace(state, run=run, live=state.live & ~was_ending, fit=replace(state.fit, ending=ending))
+
     def _surveyed(
         self, before: State, after: State, told: Population, answers: Array, status: Array
     ) -> tuple[Population, Ending, Array, Array]:
@@ -193,6 +205,11 @@ class Fitting(Layer):
         matrix = jnp.where(inverse == 0, 0, variance * (inverse * unit).T * unit)
         matrix = jnp.where(is_known[:, None] & is_known[None], matrix, jnp.nan)
         return jnp.where(jnp.diag(is_loose & is_measured), jnp.inf, matrix)
+
+
+def _searched(budget: Array, space: Space) -> Array:
+    """The part of it that is not kept for the survey."""
+    return budget - _rounds(budget, space) * differences.free(space).sum(dtype=np.int32)
 
 
 def _rounds(budget: Array, space: Space) -> Array:

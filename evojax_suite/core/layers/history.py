@@ -64,6 +64,11 @@ class Recording(Layer):
         slots, hits = _parted(state)
         return replace(self.inner.result(state), history=_filled(slots) | hits)
 
+    def extended(self, state: State, budget: Array) -> State:
+        """The snapshots move to the slots of the new `record`."""
+        slots, hits = _parted(state)
+        return replace(self.inner.extended(state, budget), history=_thinned(slots, self._at(state)) | hits)
+
     def _at(self, state: State) -> Array:
         at = jnp.asarray(self.record.at)
         if not self.zooms:

@@ -11,6 +11,7 @@ from jax import Array
 from evojax_suite.core.layers.layer import Layer, best_of, found, reaches
 from evojax_suite.core.perturbed import is_implicit
 from evojax_suite.core.score import Population, Score
+from evojax_suite.core.space import search_coordinates
 from evojax_suite.core.state import Known, Run, State, affordable, bounded_constraints
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import select
@@ -26,8 +27,7 @@ class Seeding(Layer):
 
     def begin(self, state: State) -> State:
         space, points, answer = state.run.space, self.seeds.x, self.seeds.answer
-        log = False if space.log is None else space.log
-        x = jnp.where(log, jnp.log(jnp.where(log, points, 1)), points)
+        x = search_coordinates(space, jnp.asarray(points))
         present = jnp.asarray(self.seeds.state) == DONE
         score = Score.of(state.sign * answer.value, answer.violation(jnp), present)
         known = Known(

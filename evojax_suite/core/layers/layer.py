@@ -59,6 +59,10 @@ class Layer:
         """For NumPy's states of many timed runs: those that are likely to reach so many evaluations."""
         return self.inner.paced(state, horizon)
 
+    def extended(self, state: State, budget: Array) -> State:
+        """With a larger budget. A run that had spent its own goes on, after a batch without a live row."""
+        return self.inner.extended(state, budget)
+
 
 class Steps(Layer):
     """Around an `Optimizer`: budget, bounds, the best point so far and the status."""
@@ -95,6 +99,11 @@ class Steps(Layer):
 
     def paced(self, state: State, horizon: Any) -> State:
         return replace(state, run=replace(state.run, horizon=horizon))
+
+    def extended(self, state: State, budget: Array) -> State:
+        run = replace(state.run, budget=budget, horizon=None if state.run.horizon is None else budget)
+        status = jnp.where(state.status == Status.BUDGET.value, Status.RUNNING.value, state.status)
+        return replace(state, run=run, status=status)
 
 
 def advance(optimizer: Any, state: State, score: Score) -> State:

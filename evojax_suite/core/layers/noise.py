@@ -178,6 +178,18 @@ class Auditing(Layer):
             noise=replace(noise, ending=np.where(again, _RUNNING, noise.ending)),
         )
 
+    def extended(self, state: State, budget: Array) -> State:
+        """A last audit that is under way is dropped."""
+        noise, was_ending = state.noise, state.noise.ending == Status.BUDGET.value
+        ending, phase = select(was_ending, (_RUNNING, SEARCH), (noise.ending, noise.phase))
+        state = replace(
+            state,
+            live=state.live & ~was_ending,
+            noise=replace(noise, budget=budget, ending=ending, phase=phase),
+        )
+        state = self.inner.extended(state, budget)
+        return replace(state, run=replace(state.run, budget=budget - audits_of(noise).last(budget)))
+
 
 def _found(state: State, unmeasured: Population) -> tuple[Population, None, Array]:
     """What the result reports, given the luckiest point, and its standard errors."""

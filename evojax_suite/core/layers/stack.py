@@ -38,7 +38,9 @@ def stacked(task: Task) -> Layer:
     if task.is_audited:
         steps = Auditing(steps, task.noisy == "shared", task.timed, task.in_batches, task.supply)
     if task.loss is not None:
-        steps = Fitting(steps, task.loss, task.residuals, task.columns, task.pairs, task.timed)
+        steps = Fitting(
+            steps, task.loss, task.residuals, task.columns, task.pairs, task.timed, task.timed or task.saved
+        )
     if task.aux is not None:
         steps = Keeping(steps, task.aux)
     if task.carry is not None:

@@ -1,0 +1,291 @@
+"""A host function whose workers never wait: calls outlast the generations in which they began."""
+
+import contextlib
+import operator
+import queue
+import time
+from concurrent.futures import Future
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from evojax_suite.algorithms.bayesian.gp import GP
+from evojax_suite.algorithms.portfolio.auto import opening_of
+from evojax_suite.core.per_run import share_of
+from evojax_suite.core.score import best_first
+from evojax_suite.core.status import Status
+from evojax_suite.core.task import Task
+from evojax_suite.core.trees import take
+from evojax_suite.core.trials import DONE, FREE, HAS_CONSTRAINTS, Trials
+from evojax_suite.dispatch import standings
+from evojax_suite.dispatch.dispatcher import Dispatcher, answers_for
+from evojax_suite.dispatch.ledger import Ledger
+from evojax_suite.dispatch.spares import Spares
+from evojax_suite.engine.programs import passes_arguments
+from evojax_suite.engine.search import Search
+from evojax_suite.evaluate.caller import PAUSE_SECONDS
+from evojax_suite.evaluate.calls import Call, calls_of
+from evojax_suite.evaluate.evaluator import Pause
+from evojax_suite.evaluate.python import AFTER, Python
+
+_STATUS, _LIVE = operator.attrgetter("status"), operator.attrgetter("live")
+_COUNT, _BUDGET = operator.attrgetter("run.evaluations"), operator.attrgetter("run.budget")
+
+
+class _UnderWay(NamedTuple):
+    place: int
+    name: str
+    """Of the function, as in `Answer`."""
+    call: Call
+
+
+class Asynchronous(Python):
+    """A trial goes through its functions in turn, and takes one worker's place until it is over."""
+
+    def __init__(self, task: Task, setup: dict[str, Any]) -> None:
+        super().__init__(task, setup)
+        causes = {"noisy": task.noisy, "carry": task.update, "data": task.data is not None}
+        causes |= {"changes": passes_arguments(task.optimizer)}
+        causes |= {"batched": any(caller.host.batched for caller in self._callers.values())}
+        if refused := " or ".join(name for name, is_given in causes.items() if is_given):
+            raise ValueError(
+                f"asynchronous is not for {refused}, which needs whole generations; leave one out"
+            )
+        self._room = super().rows_at_once() or 1
+        self._under_way: dict[Future[Any], _UnderWay] = {}
+        self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+        self._wave: tuple[Any, Any, Any] = (None, None, None)
+        """The search, its runs and its batch, as the dispatchers know them."""
+        self._stake, self._turn = 0.0, 0
+
+    def rows_at_once(self) -> int:
+        """The search asks only for the rows that it needs."""
+        return 0
+
+    def search(self, devices: Any, stepwise: bool) -> Search:
+        search, task = super().search(devices, stepwise), self._given
+        self._begin_ledger()
+        for run in search.own_runs.tolist() if self._known else ():
+            is_own = (self._known.run == run) | (not task.is_personal)
+            self._ledger.enter(run, self._known[is_own & self._is_inside(run)], FREE)
+        if not task.limits:
+            self._spares.prepare()
+        return search
+
+    def answer(self, search: Search, deadline: float, pause: Pause) -> tuple[Any, ...] | None:
+        self._follow(search)
+        with self._waiting_if_it_fails(pause):
+            while search.task is self.task:
+                is_late = time.monotonic() > deadline
+                if self._is_ready():
+                    break
+                if is_late:
+                    return None
+                if not self._hand_out() and not self._under_way:
+                    self._end_used_up(search)
+                    break
+                self._collect(pause)
+            else:
+                return None
+        if self._objectives is None:
+            raise ValueError("fun failed on all its first points, so say how many values it has: objectives=")
+        self._has_told = True
+        return answers_for(search, self._dispatchers)
+
+    def finish(self, pause: Pause) -> None:
+        with self._waiting_if_it_fails(pause):
+            self._wait(pause)
+
+    def so_far(self, search: Search) -> tuple[Any, ...]:
+        return ()
+
+    def result(self, search: Search) -> Any:
+        self._follow(search)
+        result, statuses = search.result(), search.read(_STATUS)
+        slots = result.valid.shape[1] if hasattr(result, "valid") else None
+        runs = []
+        for row, each in enumerate(self._dispatchers):
+            leaders, own = self._ledger.table[each.leader], take(result, row)
+            status = Status.TARGET if each.has_reached and statuses[row] else statuses[row]
+            fields = standings.reported(
+                leaders, self._given, status, own.x.reshape(-1, own.x.shape[-1])[0], slots
+            )
+            if self._given.loss and len(leaders.x) and np.isfinite(fields["fun"]):
+                fields["residuals"] = leaders.answer.residuals[0]
+            fields["evaluations"] = each.account.paid
+            fields = {name: np.asarray(new, getattr(own, name).dtype) for name, new in fields.items()}
+            runs.append(replace(own, **fields, history=own.history and self._history(each.run, own.history)))
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+
+    def owed(self, search: Search) -> Any:
+        self._follow(search)
+        return np.array([each.account.paid for each in self._dispatchers]) - search.read(_COUNT)
+
+    def setup(self) -> dict[str, Any]:
+        return super().setup() | {"opening": self._opening if self._opening < self._given.budget else None}
+
+    def trials(self, search: Search) -> Trials:
+        return self._ledger.settled()
+
+    def restore(self, trials: Trials, objects: Any) -> None:
+        self._begin_ledger()  # they hold the known points too
+        for run in np.unique(trials.run).tolist():
+            self._ledger.enter(run, own := trials[trials.run == run], own.state)
+        if self._cloakroom:
+            self._cloakroom.restore(objects)
+
+    # The runs.
+
+    def _begin_ledger(self) -> None:
+        task = self._given
+        self._ledger = Ledger(task.space.dim, self._objectives or 2, self._vectors, task.has_aux)
+        self._spares = Spares(task, self._ledger, learns=True)
+
+    def _is_inside(self, run: int) -> np.ndarray:
+        """Which known points lie within this run's own bounds."""
+        space = share_of(jax.device_get(self._given.space), run).of_its_run()
+        low, high = (space.low, space.high) if space.limits is None else space.limits
+        return np.all((self._known.x >= low) & (self._known.x <= high), 1)
+
+    def _follow(self, search: Search) -> None:
+        """Give the dispatchers the search's batch, if it is new."""
+        if self._wave[0] is not search or self._wave[1] is not search.indices:
+            runs = search.indices.tolist()
+            self._dispatchers = [Dispatcher(self._given, self._ledger, self._spares, run) for run in runs]
+            budget, optimizer = int(search.read(_BUDGET).max()), search.task.optimizer
+            usual = budget if type(optimizer) is GP else opening_of(optimizer, search.task, budget)
+            self._opening = self._setup.get("opening") or usual
+        elif self._wave[2] is search.batch:
+            return
+        counts, budgets = search.read(_COUNT), search.read(_BUDGET)
+        self._is_opening, self._counts_told = counts < self._opening, counts
+        rows, live = search.ask().x, search.read(_LIVE) & ~self._is_opening[:, None]
+        self._asks_nothing = ~search.read(_LIVE).any(1)
+        # A fit keeps some of its budget for a survey, which begins when the rest is spent.
+        self._limits = np.where(counts < budgets, budgets, self._given.budget) * (search.read(_STATUS) == 0)
+        self._spare_limits = np.minimum(self._limits, budgets)
+        for each, own_rows, own_live in zip(self._dispatchers, rows, live, strict=True):
+            each.open(own_rows, own_live)
+        self._wave = search, search.indices, search.batch
+
+    def _is_ready(self) -> bool:
+        """Whether the search has all that it waits for, and something to learn."""
+        running = np.flatnonzero(self._limits).tolist()
+        if not all(self._dispatchers[row].is_complete for row in running):
+            return False
+        return not running or any(
+            self._asks_nothing[row]
+            or (each.account.paid > self._counts_told[row] if self._is_opening[row] else each.has_news)
+            for row, each in zip(running, map(self._dispatchers.__getitem__, running), strict=True)
+        )
+
+    def _hand_out(self) -> bool:
+        """Whether there were any trials for the free workers: the batches' rows, and then spares in turn."""
+        before = self._ledger.count
+        for each, limit in zip(self._dispatchers, self._limits.tolist(), strict=True):
+            self._begin(each.next_rows(min(self._room - len(self._under_way), limit - each.account.spent)))
+        for _ in self._dispatchers:
+            if (free := self._room - len(self._under_way)) <= 0:
+                break
+            self._turn = (self._turn + 1) % len(self._dispatchers)
+            each = self._dispatchers[self._turn]
+            count = min(
+                -(-free // len(self._dispatchers)), self._spare_limits[self._turn] - each.account.spent
+            )
+            if count > 0 and not each.is_used_up and not each.has_reached:
+                self._begin(each.next_spares(int(count)))
+        self._may_have_more = self._ledger.count > before and len(self._under_way) < self._room
+        return self._ledger.count > before
+
+    def _end_used_up(self, search: Search) -> None:
+        is_over = np.array([each.is_used_up and not each.has_news for each in self._dispatchers])
+        status = np.where(is_over & (self._limits > 0), Status.CONVERGED, search.read(_STATUS))
+        search.edit(lambda state, _: replace(state, status=status))
+
+    def _history(self, run: int, history: dict[str, Any]) -> dict[str, Any]:
+        """With what the search cannot know of the spares."""
+        if self._given.objectives != 1 or not history.keys() & {"aux", "hits"}:
+            return history
+        trials, task = self._ledger.settled(run), self._given
+        value, violation = standings.values(trials, task), standings.violations(trials, task)
+        counts, history = np.cumsum(trials.state == DONE), dict(history)
+        if "hits" in history:
+            targets = np.asarray(share_of(task.record.targets, run)) * np.where(task.maximize, -1, 1)
+            is_hit = (value <= targets) & (violation == 0)[:, None]
+            history["hits"] = np.array([[*counts[own][:1], -1][0] for own in is_hit.T], np.int32)
+        if "aux" in history and len(counts):
+            order = best_first(value, violation, np)
+            rows = order[np.argmax(counts[order] <= history["evaluations"][:, None], 1)]
+            history["aux"] = trials.answer.aux[rows]
+        return history
+
+    # Calls.
+
+    def _begin(self, places: list[int]) -> None:
+        """The next call of each of these trials."""
+        table, task = self._ledger.table, self._given
+        for place in places:
+            name = next(name for name in self._callers if table.state[place] < AFTER[name])
+            args = share_of(self._args, int(table.run[place])) if task.is_personal else self._args
+            (call,) = calls_of(
+                self._callers[name].host, task.space, [place], table.x, args * (name == "value")
+            )[1]
+            self._under_way[future := self._callers[name].begin(call)] = _UnderWay(place, name, call)
+            future.add_done_callback(self._finished.put)
+
+    def _collect(self, pause: Pause) -> None:
+        """Take the calls that have ended, after waiting a while for the first."""
+        if self._finished.empty():
+            pause(self._stake)
+            self._stake = 0
+        with contextlib.suppress(queue.Empty):
+            self._take(self._finished.get(not self._may_have_more, PAUSE_SECONDS))
+            for _ in range(self._finished.qsize()):
+                self._take(self._finished.get())
+
+    def _take(self, future: Future[Any], goes_on: bool = True) -> None:
+        if future not in self._under_way:  # it was withdrawn
+            return
+        (place, name, call), table = self._under_way.pop(future), self._ledger.table
+        outcome = self._callers[name].outcome(future, call)
+        self._storing(table, name, [place])(0, *outcome)
+        self._stake += outcome[1] / self._room / 10  # a save holds the next calls up
+        is_checked = self._given.keeps_feasible and table.state[place] == HAS_CONSTRAINTS
+        if is_checked and not (table.answer.constraints[place] <= 0).all():
+            table.fill(place, {"value": np.nan}, FREE)
+        if table.state[place] >= DONE:
+            self._ledger.settle(place)
+        elif goes_on:
+            self._begin([place])
+
+    def _wait(self, pause: Pause) -> None:
+        """For the calls that have begun. The first error among them is raised after the last."""
+        first = None
+        for future, each in [*self._under_way.items()]:
+            if self._callers[each.name].withdrawn(future):
+                del self._under_way[future]
+        self._may_have_more = False
+        while self._under_way:
+            try:
+                self._collect(pause)
+            except Exception as error:
+                first = first or error
+        if first is not None:
+            raise first
+
+    @contextlib.contextmanager
+    def _waiting_if_it_fails(self, pause: Pause) -> Any:
+        try:
+            yield
+        except Exception:
+            with contextlib.suppress(Exception):
+                self._wait(pause)
+            raise
+
+    def abandon(self) -> None:
+        for future in [*self._under_way]:
+            with contextlib.suppress(Exception):
+                self._take(future, goes_on=False) if future.done() else future.cancel()
+        self._under_way = {}
