@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from evojax_suite import extend as extend
     from evojax_suite import problems as problems
     from evojax_suite import study as study
+    from evojax_suite.campaign.campaign import Campaign as Campaign
     from evojax_suite.core.carry import Carry as Carry
     from evojax_suite.core.fit import Fit as Fit
     from evojax_suite.core.optimizer import Optimizer as Optimizer
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
 _MODULES = ("algorithms", "design", "extend", "problems", "study")
 _HOMES = {
     "Batch": "core.state",
+    "Campaign": "campaign.campaign",
     "Carry": "core.carry",
     "Changes": "dynamic.changes",
     "Choice": "core.variables",

@@ -89,6 +89,16 @@ def count(ctx: click.Context, option: click.Parameter, text: str | None) -> int 
     return validation.whole_number(f"--{option.name}", int(number) if number.is_integer() else number)
 
 
+def directions(ctx: click.Context, option: click.Parameter, text: str | None) -> list[bool] | None:
+    """For each objective, whether it is maximised."""
+    if text is None:
+        return None
+    words = [word.strip() for word in text.lower().split(",")]
+    if len(words) < 2 or not {"min", "max"}.issuperset(words):
+        raise click.BadParameter(f"give min or max for each objective, such as min,max, got {text!r}")
+    return [word == "max" for word in words]
+
+
 def box_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the options that `space` reads."""
     for name, callback, metavar, text in reversed([
@@ -100,6 +110,20 @@ def box_options(command: Callable[..., None]) -> Callable[..., None]:
     ]):  # fmt: skip
         command = click.option(name, callback=callback, metavar=metavar, help=text)(command)
     return command
+
+
+def space_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Those, and the ones that `named_space` reads."""
+    for option in reversed([
+        click.option("--x0", callback=numbers, metavar="X[,X...]", help="A first point."),
+        click.option("--scale", callback=numbers, metavar="X[,X...]", help="The first steps' length."),
+        click.option("--variable", "-v", "variables", multiple=True, callback=variables, metavar="NAME=KIND",
+                     help="In place of a box, one of rate=real:1e-5:1:log, depth=integer:1:12 and "
+                     "kernel=choice:poly,rbf; repeat for more."),
+        click.option("--space", metavar="FILE.py:NAME", help="In place of a box: a Space of your own."),
+    ]):  # fmt: skip
+        command = option(command)
+    return box_options(command)
 
 
 def require_writable(paths: dict[str, Path | None]) -> None:

@@ -8,7 +8,7 @@ import click
 from evojax_suite.core import validation
 from evojax_suite.version import __version__
 
-_COMMANDS = ("run", "list", "compare", "report", "reproduce", "design", "device")
+_COMMANDS = ("run", "ask", "tell", "status", "list", "compare", "report", "reproduce", "design", "device")
 
 
 class _Commands(click.Group):

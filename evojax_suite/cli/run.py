@@ -16,24 +16,9 @@ from evojax_suite.core import loading, registry
 from evojax_suite.evaluate import worker
 
 
-def _directions(ctx: click.Context, option: click.Parameter, text: str | None) -> list[bool] | None:
-    if text is None:
-        return None
-    words = [word.strip() for word in text.lower().split(",")]
-    if len(words) < 2 or not {"min", "max"}.issuperset(words):
-        raise click.BadParameter(f"give min or max for each objective, such as min,max, got {text!r}")
-    return [word == "max" for word in words]
-
-
 @click.command("run", short_help="Optimise a built-in problem or your own function.")
 @click.argument("function")
-@arguments.box_options
-@click.option("--x0", callback=arguments.numbers, metavar="X[,X...]", help="A first point.")
-@click.option("--scale", callback=arguments.numbers, metavar="X[,X...]", help="The first steps' length.")
-@click.option("--variable", "-v", "variables", multiple=True, callback=arguments.variables,
-              metavar="NAME=KIND", help="In place of a box, one of rate=real:1e-5:1:log, depth=integer:1:12 "
-              "and kernel=choice:poly,rbf; repeat for more.")  # fmt: skip
-@click.option("--space", metavar="FILE.py:NAME", help="In place of a box: a Space of your own.")
+@arguments.space_options
 @click.option("--algorithm", "-a", default="auto", show_default=True, help="A name, or file.py:Class.")
 @click.option("--option", "-o", "options", multiple=True, callback=settings, metavar="NAME=VALUE",
               help="An option of the algorithm; repeat for more.")  # fmt: skip
@@ -58,8 +43,12 @@ def _directions(ctx: click.Context, option: click.Parameter, text: str | None) -
 @click.option("--on-error", type=click.Choice(["raise", "nan"]), default="raise", show_default=True,
               help="With --host, nan counts a call that raises, dies or overruns as failed.")  # fmt: skip
 @click.option("--remember", is_flag=True, help="With --host, never call it twice at one point.")
+@click.option("--retries", callback=count, metavar="N", help="With --host, repeat a call that fails N times.")
+@click.option("--asynchronous", is_flag=True, help="With --workers, let none wait for a generation's end.")
 @click.option("--objectives", callback=count, metavar="N", help="How many values a --host function returns.")
-@click.option("--directions", callback=_directions, metavar="min,max", help="One for each objective.")
+@click.option(
+    "--directions", callback=arguments.directions, metavar="min,max", help="One for each objective."
+)
 @click.option("--checkpoint", type=FILE, help="Save to this file, and resume from it.")
 @click.option("--save", type=FILE, help="Write the result, for Result.load.")
 @click.option("--csv", type=FILE, help="Write a row for each run, or for each point of a front.")
@@ -130,6 +119,8 @@ class _Request:
     timeout: float | None
     on_error: str
     remember: bool
+    retries: int | None
+    asynchronous: bool
     objectives: int | None
     directions: list[bool] | None
     checkpoint: Path | None
@@ -142,6 +133,7 @@ class _Request:
         if ":" not in self.algorithm:
             registry.find("evojax_suite.algorithms", "algorithm", self.algorithm)
         for_hosts = {"workers": self.workers, "timeout": self.timeout, "remember": self.remember}
+        for_hosts |= {"retries": self.retries, "asynchronous": self.asynchronous}
         for name, given in (for_hosts | {"on-error": self.on_error != "raise"}).items():
             if given and not self.host:
                 raise ValueError(f"--{name} is for ordinary Python functions; add --host, or leave it out")
@@ -199,6 +191,7 @@ def _solve(request: _Request, fun: Any) -> tuple[Any, str]:
     if request.host:
         pooled = bool(request.workers or request.timeout)
         options: Any = {"workers": request.workers, "timeout": request.timeout, "on_error": request.on_error}
+        options |= {"retries": request.retries or 0, "asynchronous": request.asynchronous}
         # Workers load the user's file themselves, so what it defines need not be picklable.
         by_name = pooled and not isinstance(fun, ejs.problems.Problem)
         fun = ejs.host(

@@ -50,6 +50,44 @@ def read(known: Any, space: Space, objectives: int | None) -> Trials:
     return _within(Trials.finished(x, answer, run), space)
 
 
+def point(given: Any, space: Space) -> np.ndarray:
+    """One point's own values, flat, if it is one of the space's."""
+    try:
+        leaves = space.layout.structure.flatten_up_to(given)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"x must have the structure {space.layout.structure}: {error}") from None
+    parts = []
+    for name, leaf, shape, options in zip(
+        space.layout.leaf_names(), leaves, space.layout.shapes, _options(space), strict=True
+    ):
+        if options:  # an array is an index, as in `result.x`
+            is_index = isinstance(leaf, np.ndarray | jax.Array)
+            parts.append(
+                _indices(np.asarray(leaf)[None] if is_index else [leaf], options)
+                if is_index or indices_of([leaf], options) != [None]
+                else np.full(1, np.nan)
+            )
+            if np.isnan(parts[-1]).any() or parts[-1].shape != (1,):
+                raise ValueError(f"{name} must be one of {list(options)!r}, got {leaf!r}")
+        elif np.shape(leaf) != shape or np.asarray(leaf).dtype.kind not in "iuf":
+            raise ValueError(
+                f"{name} must be {f'numbers of shape {shape}' if shape else 'a number'}, got {leaf!r}"
+            )
+        else:
+            parts.append(np.ravel(np.asarray(leaf, float)))
+    return inside(np.concatenate(parts), space, space.layout.names())
+
+
+def inside(x: np.ndarray, space: Space, names: list[str]) -> np.ndarray:
+    """A flat point at the space's resolution, or a refusal that names a variable."""
+    is_inside, kept, (lower, upper) = _placed(x[None], space)
+    if not is_inside.all():
+        i = int(np.argmin(is_inside[0]))
+        kind = "a whole number" if space.integer is not None and space.integer[i] else "a number"
+        raise ValueError(f"{names[i]} must be {kind} from {lower[i]:g} to {upper[i]:g}, got {x[i]:.15g}")
+    return kept[0]
+
+
 def seeds(known: Trials, task: Task) -> Any:
     """What a search begins with: the best of them, first, with merged answers and padded. None for none."""
     if not len(known.x):
@@ -107,16 +145,22 @@ def _within(known: Trials, space: Space) -> Trials:
     """Those that are points of the space, at its resolution. The others may come from a wider one."""
     if is_traced((known, space)):
         return known
-    space, x = jax.device_get(space), known.x
+    is_inside, x, _ = _placed(known.x, space)
+    if len(is_inside) and not is_inside.all(1).any():
+        name = space.layout.names()[np.argmin(is_inside[0])]
+        raise ValueError(f"none of the known points lies in the space; the first one's {name} does not")
+    return dataclasses.replace(known, x=x)[is_inside.all(1)]
+
+
+@standard_promotion()
+def _placed(x: np.ndarray, space: Space) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Which values of these rows the space has, the rows at its resolution, and its flat bounds."""
+    space = jax.device_get(space)
     lower, upper = (space.layout.flatten("bound", bound, float) for bound in (space.lower, space.upper))
     # Bounds are rounded inwards, which must not lose a point that lies on one.
-    inside = (x >= lower - space.eps * abs(lower)) & (x <= upper + space.eps * abs(upper))
-    inside &= np.isfinite(x) & (space.integer is None or ~space.integer | (x == x.round()))
-    if len(inside) and not inside.all(1).any():
-        name = space.layout.names()[np.argmin(inside[0])]
-        raise ValueError(f"none of the known points lies in the space; the first one's {name} does not")
-    x = np.clip(x, lower, upper).astype(space.point_dtype).astype(float)
-    return dataclasses.replace(known, x=x)[inside.all(1)]
+    is_inside = (x >= lower - space.eps * abs(lower)) & (x <= upper + space.eps * abs(upper))
+    is_inside &= np.isfinite(x) & (space.integer is None or ~space.integer | (x == x.round()))
+    return is_inside, np.clip(x, lower, upper).astype(space.point_dtype).astype(float), (lower, upper)
 
 
 def _table(name: str, given: Any, count: int) -> Any:

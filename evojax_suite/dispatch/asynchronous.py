@@ -32,6 +32,8 @@ from evojax_suite.evaluate.python import AFTER, Python
 
 _STATUS, _LIVE = operator.attrgetter("status"), operator.attrgetter("live")
 _COUNT, _BUDGET = operator.attrgetter("run.evaluations"), operator.attrgetter("run.budget")
+# How long the workers may wait for the model: so many seconds in all, and this share of their work.
+_FREE_SECONDS, _IDLE_SHARE = 0.5, 0.03
 
 
 class _UnderWay(NamedTuple):
@@ -58,7 +60,9 @@ class Asynchronous(Python):
         self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         self._wave: tuple[Any, Any, Any] = (None, None, None)
         """The search, its runs and its batch, as the dispatchers know them."""
-        self._stake, self._turn = 0.0, 0
+        self._stake, self._turn, self._may_have_more = 0.0, 0, False
+        self._worked = self._waited = 0.0
+        """The workers' seconds in calls, and in waiting for the model."""
 
     def rows_at_once(self) -> int:
         """The search asks only for the rows that it needs."""
@@ -195,9 +199,18 @@ class Asynchronous(Python):
                 -(-free // len(self._dispatchers)), self._spare_limits[self._turn] - each.account.spent
             )
             if count > 0 and not each.is_used_up and not each.has_reached:
-                self._begin(each.next_spares(int(count)))
+                self._begin(self._spares_for(self._turn, int(count)))
         self._may_have_more = self._ledger.count > before and len(self._under_way) < self._room
         return self._ledger.count > before
+
+    def _spares_for(self, row: int, count: int) -> list[int]:
+        """From the model, unless it has kept workers waiting for too long. Bred ones take no time."""
+        is_cheap = self._waited > _FREE_SECONDS + _IDLE_SHARE * self._worked and not self._is_opening[row]
+        began, places = time.perf_counter(), self._dispatchers[row].next_spares(count, is_cheap)
+        if not is_cheap:  # some more will have come free meanwhile
+            idle = self._room - len(self._under_way) + self._finished.qsize() / 2
+            self._waited += (time.perf_counter() - began) * idle
+        return places
 
     def _end_used_up(self, search: Search) -> None:
         is_over = np.array([each.is_used_up and not each.has_news for each in self._dispatchers])
@@ -251,6 +264,7 @@ class Asynchronous(Python):
         (place, name, call), table = self._under_way.pop(future), self._ledger.table
         outcome = self._callers[name].outcome(future, call)
         self._storing(table, name, [place])(0, *outcome)
+        self._worked += outcome[1]
         self._stake += outcome[1] / self._room / 10  # a save holds the next calls up
         is_checked = self._given.keeps_feasible and table.state[place] == HAS_CONSTRAINTS
         if is_checked and not (table.answer.constraints[place] <= 0).all():

@@ -52,13 +52,17 @@ class Dispatcher:
             places.append(self.ledger.add(self.run, self._rows[self._due[0]]))
         return places
 
-    def next_spares(self, count: int) -> list[int]:
+    def next_spares(self, count: int, is_cheap: bool = False) -> list[int]:
         """The same for other points."""
         recent = (
             self.ledger.table.state[self.account.settled[-_MOST_OUTSIDE:]] if self.task.keeps_feasible else []
         )
         outside = int(np.cumprod(np.equal(recent, FREE)[::-1]).sum())
-        points = [] if outside >= _MOST_OUTSIDE else self._spares.new(self.run, count, outside > _FEW_OUTSIDE)
+        points = (
+            []
+            if outside >= _MOST_OUTSIDE
+            else self._spares.new(self.run, count, is_cheap or outside > _FEW_OUTSIDE)
+        )
         self.is_used_up = not len(points)
         return [self.ledger.add(self.run, x) for x in points]
 

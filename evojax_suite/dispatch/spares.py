@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from evojax_suite.algorithms.bayesian import model as models
@@ -66,7 +67,7 @@ class Spares:
         elif is_cheap or space.dim > models.MOST_VARIABLES or len(pending) >= POINTS // 2:
             draws = [_bred(rng, self._scored(run, rng)[0], count, space)]
         else:
-            draws = [self._modelled(run, rng, min(count, _ROWS, POINTS // 2 - len(pending)), pending)]
+            draws = [self._modelled(run, rng, min(count, _ROWS, POINTS // 2 - len(pending)), pending)[0]]
         for attempt in range(_TRIES):
             x = own_values(space, np.clip(draws.pop(), space.low, space.high), np).astype(float)
             fresh = {row.tobytes(): row for row in x + 0.0 if account.find(row) is None}
@@ -74,6 +75,12 @@ class Spares:
                 return np.array([*fresh.values()][:count])
             draws.append(_uniform(rng, 8 << attempt, space))
         return np.zeros((0, space.dim))
+
+    def belief(self, run: int) -> int:
+        """The place of the trial that is best once the noise is smoothed away. There must be one."""
+        settled, rng = self._ledger.accounts[run].settled, np.random.default_rng(self._seed)
+        has_model = len(settled) >= DESIGN and self._task.space.dim <= models.MOST_VARIABLES
+        return settled[self._modelled(run, rng, 0, [])[1] if has_model else self._scored(run, rng)[3][0]]
 
     def _designed(self, run: int, count: int) -> np.ndarray:
         """One Latin hypercube after another, which begin with any `x0`."""
@@ -88,8 +95,12 @@ class Spares:
             x[0] = space.start
         return x
 
-    def _modelled(self, run: int, rng: np.random.Generator, count: int, pending: list[int]) -> np.ndarray:
-        space, (x, value, limits, failures) = self._space(run), self._scored(run, rng)
+    def _modelled(
+        self, run: int, rng: np.random.Generator, count: int, pending: list[int]
+    ) -> tuple[np.ndarray, int]:
+        """Search coordinates, and the turn of the trial that the model believes best."""
+        space, (x, value, limits, order) = self._space(run), self._scored(run, rng)
+        failures = len(self._ledger.accounts[run].settled) - 1 - order[0]
         rows = _near_the_best(rng, x, space)
         table = [_padded(column[rows], POINTS) for column in (x, value, limits)]
         waiting = _padded(search_coordinates(space, self._ledger.table.x[pending], np), POINTS // 2)
@@ -102,11 +113,11 @@ class Spares:
                 program.call(*jax.tree.leaves((key, space, shape or blank, counts, table, waiting)))
             )
         if self._learns:
-            self._shapes[run] = jax.tree.unflatten(jax.tree.structure(blank), leaves[1:])
-        return leaves[0][:count]
+            self._shapes[run] = jax.tree.unflatten(jax.tree.structure(blank), leaves[2:])
+        return leaves[0][:count], int(order[rows[leaves[1]]])
 
-    def _scored(self, run: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-        """Search coordinates, one value to minimise and constraints, best first; and the trials since the best."""
+    def _scored(self, run: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+        """The trials' search coordinates, one value to minimise, constraints and turns, best first."""
         trials, task = self._ledger.settled(run), self._task
         answer = trials.answer.merged(task.tolerance, np)
         value = np.where(task.maximize, -answer.value, answer.value)
@@ -120,7 +131,7 @@ class Spares:
         order = knowns.order(alone, replace(task, maximize=False))
         is_kept = (np.arange(len(order)) < POINTS) | (order >= len(order) - _RECENT * POINTS)
         x, rows = search_coordinates(self._space(run), trials.x, np), order[is_kept]
-        return x[rows], value[rows], limits[rows], len(order) - 1 - int(order[0])
+        return x[rows], value[rows], limits[rows], rows
 
     @property
     def _columns(self) -> int:
@@ -147,20 +158,18 @@ class Spares:
 @isolated
 def _proposed(key: Any, space: Space, shape: Any, counts: Any, table: Any, pending: Any) -> Any:
     (size, waiting, count, failures, turn, fits), (x, value, limits) = counts, table
-    violation = jax.numpy.maximum(limits, 0).sum(1)
+    violation = jnp.maximum(limits, 0).sum(1)
     seen = Population(x=x, score=Score.of(value, violation, np.arange(POINTS) < size))
     model = models.Model(
         seen=seen,
         limits=bounded_constraints(limits),
         design=x[:DESIGN],
-        shape=jax.tree.map(
-            lambda usual, own: jax.numpy.where(fits > 1, usual, own), process.prior(space), shape
-        ),
+        shape=jax.tree.map(lambda usual, own: jnp.where(fits > 1, usual, own), process.prior(space), shape),
         failures=failures,
         batches=turn,
     )
-    model, rows = models.proposed(key, model, _ROWS, count, space, (pending, waiting), fits)
-    return rows, model.shape
+    model, rows, belief = models.proposed(key, model, _ROWS, count, space, (pending, waiting), fits)
+    return rows, belief, model.shape
 
 
 @contextlib.contextmanager

@@ -42,7 +42,7 @@ def naming_ours(function: Callable[P, R]) -> Callable[P, R]:
     @functools.wraps(function)
     def checked(*args: P.args, **keywords: P.kwargs) -> R:
         if foreign := [_advice(name, list(ours)) for name in keywords if name not in ours]:
-            raise TypeError(f"{function.__name__}: {'; '.join(foreign)}")
+            raise TypeError(f"{function.__qualname__.partition('.')[0]}: {'; '.join(foreign)}")
         return function(*args, **keywords)
 
     return checked

@@ -35,6 +35,9 @@ from evojax_suite.runner.keywords import check_key, check_keywords, naming_ours
 from evojax_suite.runner.solve import solve
 from evojax_suite.storage.files import PathLike
 
+# The keywords that say how a job is run, and not what it is.
+_CONTROLS = ("seconds", "progress", "callback", "checkpoint", "checkpoint_every", "devices")
+
 
 @naming_ours
 def minimize(
@@ -183,21 +186,28 @@ def minimize_pareto(
         >>> print(front.fun.shape, front.pick().fun[1].round(1))
         (100, 2) 0.5
     """
-    if objectives is None and np.ndim(maximize) == 1:
-        objectives = np.size(maximize)
-    objectives = _counted_by(target) if objectives is None else objectives
+    objectives = objectives_of(maximize, target) if objectives is None else objectives
     if objectives is not None:
         objectives = validation.whole_number("objectives", objectives, 2)
     return from_keywords(**locals())
 
 
-def _counted_by(target: Any) -> int | None:
-    """The objectives, if there is a target for each."""
+def objectives_of(maximize: Any, target: Any) -> int | None:
+    """How many there are, if there is a flag or a target for each."""
+    if np.ndim(maximize) == 1:
+        return np.size(maximize)
     shape = np.shape(target.values)[1:] if is_per_run(target) else np.shape(target)
     return shape[0] if len(shape) == 1 and shape[0] > 1 else None
 
 
-def from_keywords(
+def from_keywords(**keywords: Any) -> Any:
+    """The job of an entry point."""
+    controls = _checked_controls(**{name: keywords.pop(name) for name in _CONTROLS})
+    task = task_of(**keywords, timed=controls["seconds"] is not None)
+    return solve(task, _is_hosted(task.fun, task.constraints, task.equalities), **controls)
+
+
+def task_of(
     *,
     fun: Any,
     space: Any,
@@ -219,13 +229,13 @@ def from_keywords(
     data: Any,
     record: Any,
     target: Any,
+    timed: bool,
     changes: Any = None,
     loss: Any = None,
-    **controls: Any,
-) -> Any:
-    """The job of an entry point. `objectives` is None for several, if only `fun` can tell how many."""
+) -> Task:
+    """From an entry point's keywords. `objectives` is None for several, if only `fun` can tell how many."""
     _check_functions(fun, constraints, equalities, equality_tolerance, args)
-    noisy, controls = validation.noise("noisy", noisy), _checked_controls(**controls)
+    noisy = validation.noise("noisy", noisy)
     if isinstance(problem := fun.fun if isinstance(fun, Host) else fun, Problem):
         if (problem.objectives == 1) != (objectives == 1):
             entry = "minimize" if problem.objectives == 1 else "minimize_pareto"
@@ -236,7 +246,7 @@ def from_keywords(
         objectives, noisy = objectives or problem.objectives, noisy or problem.noisy
     if not isinstance(space, Space):
         raise TypeError(f"space must come from Space.box, Space.of or Space.around, got {space!r}")
-    hosted = any(isinstance(function, Host) for function in (fun, constraints, equalities))
+    hosted = _is_hosted(fun, constraints, equalities)
     if target is not None and not is_per_run(target):
         target = _as_array(checked_target(target, objectives), np.float64 if hosted else space.dtype)
     if not is_traced(maximize) and (maximize := np.asarray(maximize)).dtype != bool:
@@ -287,7 +297,7 @@ def from_keywords(
         loss=loss,
         noisy=noisy,
         runs=None if runs is None else validation.whole_number("runs", runs),
-        timed=controls["seconds"] is not None,
+        timed=timed,
         keeps_calls=keeps_calls,
         objectives=objectives,
         columns=int(constraints is not None or equalities is not None),
@@ -303,7 +313,11 @@ def from_keywords(
                 f"per_run needs a leading axis of length runs={task.count}, got shape {np.shape(leaf)}; "
                 "stack the runs' values, leaf by leaf"
             )
-    return solve(task, hosted, **controls)
+    return task
+
+
+def _is_hosted(*functions: Any) -> bool:
+    return any(isinstance(function, Host) for function in functions)
 
 
 def _checked_controls(progress: Any, seconds: Any, **controls: Any) -> dict[str, Any]:

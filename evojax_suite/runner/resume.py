@@ -106,7 +106,7 @@ def _identity(task: Task) -> dict[str, Any]:
         value = value[:, None] if value.ndim == 1 else value
         known = of_data((answer.constraints, answer.equalities, value, known.x))
     return {
-        "algorithm": _options(task.optimizer, space.dtype),
+        "algorithm": changed_options(task.optimizer, space.dtype),
         "space": of_data((space, space.layout.shapes)),
         "options of a choice": space.kinds and space.kinds.labels,
         "key": of_data(task.key),
@@ -150,12 +150,12 @@ def _outlined(value: Any) -> Any:
     )
 
 
-def _options(options: Options, dtype: Any) -> list[Any]:
+def changed_options(options: Options, dtype: Any) -> list[Any]:
     """Only the options that were changed, so that a release may add others."""
 
     def summary(field: Any, value: Any) -> Any:
         if isinstance(value, Options):
-            return _options(value, dtype)
+            return changed_options(value, dtype)
         if "tunable" not in field.metadata or value is dataclasses.MISSING:
             return of_data(value)
         if callable(value):  # a schedule is known by some of its values

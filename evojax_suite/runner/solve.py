@@ -38,7 +38,7 @@ def solve(task: Task, hosted: bool, **controls: Any) -> Any:
             )
     task = dataclasses.replace(task, watched=False)
     evaluator = Traced(task) if task.data is None else fed.within_a_trace(task)
-    return _as_asked(embedded.solve(evaluator.task, evaluator.trace), task)
+    return as_asked(embedded.solve(evaluator.task, evaluator.trace), task)
 
 
 def _driven(
@@ -58,7 +58,7 @@ def _driven(
 
     def present(result: Any) -> Any:
         with memory.beside(search.device):
-            return evaluator.handed_back(_on_device(_as_asked(result, task)))
+            return evaluator.handed_back(on_device(as_asked(result, task)))
 
     def final(result: Any) -> Any:
         if task.keeps_calls:
@@ -105,7 +105,7 @@ def _gathered(result: Any) -> Any:
         return multihost_utils.process_allgather(result, tiled=True)
 
 
-def _as_asked(result: Any, task: Task) -> Any:
+def as_asked(result: Any, task: Task) -> Any:
     """With points shaped like the space, no padding, and an axis of runs only if `runs` was given."""
     result, points = take(result, 0 if task.runs is None else slice(task.runs)), task.space.as_points
 
@@ -118,7 +118,7 @@ def _as_asked(result: Any, task: Task) -> Any:
     return dataclasses.replace(result, x=points(result.x), history=result.history and shaped(result.history))
 
 
-def _on_device(result: Any) -> Any:
+def on_device(result: Any) -> Any:
     """Arrays that JAX's mode would narrow stay in NumPy."""
     structure: Any
     leaves, structure = jax.tree.flatten(result)

@@ -23,6 +23,7 @@ VERSIONS = {
     "cell": 1,
     "operator": 1,
     "run": 1,
+    "campaign": 1,
 }
 """What is written today, by kind. Every earlier version must still be read: see CONTRIBUTING.md."""
 

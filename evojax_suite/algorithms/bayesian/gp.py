@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
 from jax import Array
 
 from evojax_suite.algorithms.bayesian import model as models
@@ -60,7 +59,7 @@ class GP(Optimizer[Model]):
         state = select(state.failures >= self.points, models.blank(design_key, self.points, run), state)
         return cond_any(
             state.count >= models.DESIGN,
-            lambda: models.proposed(key, state, rows, jnp.int32(rows), run.space),
+            lambda: models.proposed(key, state, rows, rows, run.space)[:2],
             (state, models.designed(key, state, rows, run.space)),
         )
 

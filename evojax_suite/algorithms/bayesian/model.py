@@ -6,8 +6,9 @@ each failure, alternate with steps that may go anywhere (Diouane, Picheny, Le Ri
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -97,72 +98,89 @@ def recalling(old: Model, known: Known, space: Space) -> Model:
     return including(old, known.rows[kept], known.constraints[kept] if has_columns else None, space)  # type: ignore[index]
 
 
-def designed(key: Array, model: Model, rows: int, space: Space, pending: Array | int = 0) -> Array:
+def designed(key: Array, model: Model, rows: int, space: Space) -> Array:
     """The design's next rows, and after its end uniform ones."""
-    places = model.count + pending + jnp.arange(rows)
-    uniform = space.settled(space.sample(key, rows))
+    places, uniform = model.count + jnp.arange(rows), space.settled(space.sample(key, rows))
     return select(places < DESIGN, model.design[jnp.minimum(places, DESIGN - 1)], uniform)
 
 
 def proposed(
-    key: Array,
-    old: Model,
-    rows: int,
-    count: Array | int,
-    space: Space,
-    pending: tuple[Array, Array] | None = None,
-    fits: Array | None = None,
-) -> tuple[Model, Array]:
-    """So many rows, each chosen as if those before it had been answered as predicted.
+    key: Array, old: Model, rows: int, count: Array | int, space: Space, pending: Any = None, fits: Any = None
+) -> tuple[Model, Array, Array]:
+    """The model, some rows, and the place in `seen` of the point that it believes best.
 
-    Only the first `count` are chosen, and at most a quarter of the table's room; the others are uniform.
-    `pending` has the rows that still await their answers, at most half of that room, and their number.
-    The shape takes one step, or so many `fits`.
+    Args:
+        key, old, space: as usual.
+        rows, count: of so many rows, so many are chosen, each with those before it pending. The others, and
+            any beyond a quarter of the table's room, are uniform.
+        pending: the rows that await their answers, and their number, which is at most half of that room.
+        fits: how many steps the shape takes, if not one.
     """
-    points, waiting = len(old.seen), 0 if pending is None else pending[1]
-    count, (centre, spread) = jnp.minimum(jnp.int32(count), min(rows, points // 4)), _frame(old.seen, space)
-    fit_with = functools.partial(
-        _fit, old, jnp.minimum(old.count, points - waiting - count + 1), centre, spread, space
+    room, waiting = len(old.seen), 0 if pending is None else pending[1]
+    count, frame = jnp.minimum(jnp.int32(count), most := min(rows, room // 4)), _frame(old.seen, space)
+    fit_with = functools.partial(_fit, old, jnp.minimum(old.count, room - waiting - count + 1), frame, space)
+    fit, smoothed, shape = (
+        fit_with(old.shape, process.PACE) if fits is None else _refitted(fit_with, old.shape, fits)
     )
-    if fits is None:
-        fit, incumbent, shape = fit_with(old.shape)
-    else:
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit_with, old.shape)[:2])
-        fit, incumbent, shape = lax.fori_loop(
-            0, fits, lambda _, last: fit_with(last[2]), (*nothing, old.shape)
-        )
 
-    def believing(fit: Process, incumbent: Array, x: Array) -> tuple[Process, Array]:
-        mean = fit.predicted(u := (x[None] - centre) / spread, space.choice)[0][0]
-        incumbent = jnp.where(jnp.all(mean[1:] <= 0), jnp.minimum(incumbent, mean[0]), incumbent)
-        return fit.believing(u[0], space.choice), incumbent
-
+    taken = jnp.where(jnp.arange(room) < fit.count, random.marks(old.seen.x)[:, 0], 0)
+    outlook = _Outlook(fit=fit, incumbent=smoothed.min(), taken=taken, frame=frame)
     if pending is not None:
-        fit, incumbent = lax.fori_loop(
-            0, waiting, lambda j, now: believing(now[0], now[1], pending[0][j]), (fit, incumbent)
-        )
-    order = old.seen.score.order()[: acquisition.PARENTS]
-    parents = old.seen.x[
-        jnp.resize(jnp.where(old.seen.score.evaluated[order], order, order[0]), (acquisition.PARENTS,))
-    ]
+        outlook = lax.fori_loop(0, waiting, lambda j, now: now.awaiting(pending[0][j], space), outlook)
+    order = ranking.order(smoothed, old.seen.score.penalty)[: acquisition.PARENTS]
+    parents = old.seen.x[jnp.where(old.seen.score.evaluated[order], order, order[0])]
 
-    def with_next(row: Array, now: tuple[Process, Array, Array]) -> tuple[Process, Array, Array]:
-        fit, incumbent, chosen = now
-        taken = jnp.where(jnp.arange(points) < fit.count, random.marks(fit.u)[:, 0], 0)
-
-        def judge(x: Array) -> Array:
-            merits = acquisition.promise(*fit.predicted(u := (x - centre) / spread, space.choice), incumbent)
-            is_new = jnp.all(random.marks(u)[:, :1] != taken[None], 1)
-            return jnp.where(is_new & (merits == merits), merits, -jnp.inf)
-
-        reach = _reach(old, old.batches + row, parents[0], spread, space)
+    def with_next(row: Array, now: tuple[_Outlook, Array]) -> tuple[_Outlook, Array]:
+        (outlook, chosen), reach = now, _reach(old, old.batches + row, frame[1], space)
+        judge = functools.partial(outlook.merits, space=space)
         x = acquisition.highest(random.fold_in(key, row), judge, parents, reach, space)
         chosen = chosen.at[row].set(jnp.where(row < count, x, chosen[row]))
-        return *(believing(fit, incumbent, x) if rows > 1 else (fit, incumbent)), chosen
+        return outlook.awaiting(x, space) if rows > 1 else outlook, chosen
 
-    first = fit, incumbent, space.settled(space.sample(random.fold_in(key, rows), rows))
-    chosen = repeat(count, min(rows, points // 4), with_next, first)[2]
-    return replace(old, shape=shape, batches=old.batches + count), chosen
+    uniform = space.settled(space.sample(random.fold_in(key, rows), rows))
+    chosen = repeat(count, most, with_next, (outlook, uniform))[1]
+    return replace(old, shape=shape, batches=old.batches + count), chosen, order[0]
+
+
+@pytree
+class _Outlook:
+    """What the next point is judged by."""
+
+    fit: Process
+    incumbent: Array
+    """The least feasible value that is believed."""
+    taken: Array
+    """A mark of each point that the fit has."""
+    frame: tuple[Array, Array]
+
+    def merits(self, x: Array, space: Space) -> Array:
+        """None for a row that has been tried, or is pending."""
+        merits = acquisition.promise(*self.fit.predicted(self._scaled(x), space.choice), self.incumbent)
+        is_new = jnp.all(random.marks(x)[:, :1] != self.taken[None], 1)
+        return jnp.where(is_new & (merits == merits), merits, -jnp.inf)
+
+    def awaiting(self, x: Array, space: Space) -> Self:
+        """As if this point had been answered as predicted."""
+        mean = self.fit.predicted(u := self._scaled(x[None]), space.choice)[0][0]
+        return replace(
+            self,
+            fit=self.fit.believing(u[0], space.choice),
+            incumbent=jnp.where(jnp.all(mean[1:] <= 0), jnp.minimum(self.incumbent, mean[0]), self.incumbent),
+            taken=self.taken.at[self.fit.count].set(random.marks(x[None])[0, 0], mode="drop"),
+        )
+
+    def _scaled(self, x: Array) -> Array:
+        return (x - self.frame[0]) / self.frame[1]
+
+
+def _refitted(fit_with: Callable[..., Any], shape: Shape, steps: Array) -> Any:
+    """By steps that shorten to the usual, so that ten reach any shape."""
+
+    def stepped(step: Array, last: Any) -> Any:
+        return fit_with(last[2], process.PACE * 1.2 ** (steps - 1 - step).astype(shape.noise.dtype))
+
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit_with, shape, process.PACE)[:2])
+    return lax.fori_loop(jnp.int32(0), steps, stepped, (*nothing, shape))
 
 
 def _frame(seen: Population, space: Space) -> tuple[Array, Array]:
@@ -178,9 +196,9 @@ def _frame(seen: Population, space: Space) -> tuple[Array, Array]:
 
 
 def _fit(
-    model: Model, count: Array, centre: Array, spread: Array, space: Space, shape: Shape
+    model: Model, count: Array, frame: tuple[Array, Array], space: Space, shape: Shape, pace: Any
 ) -> tuple[Process, Array, Shape]:
-    """To the first rows. Also the best feasible value, smoothed, and the next shape."""
+    """To the first rows. Also their smoothed values, infinite unless feasible, and the next shape."""
     score, largest = model.seen.score, ranges.largest(space.dtype)
     used = jnp.arange(len(model.seen)) < count
     is_sound = used & score.usable
@@ -200,12 +218,12 @@ def _fit(
         worst > 0, jnp.where(only_violations & (limits == 0), -0.1, jnp.maximum(limits, -_WORST)), 0
     )
 
-    u = (model.seen.x - centre) / spread
-    fit, smoothed, shape = process.fitted(shape, jnp.where(used[:, None], u, 0), gaps, limits, count, space)
-    return fit, smoothed.min(where=used & score.feasible, initial=jnp.inf), shape
+    u = jnp.where(used[:, None], (model.seen.x - frame[0]) / frame[1], 0)
+    fit, smoothed, shape = process.fitted(shape, u, gaps, limits, count, space, pace)
+    return fit, jnp.where(used & score.feasible, smoothed, jnp.inf), shape
 
 
-def _reach(model: Model, turn: Array, best: Array, spread: Array, space: Space) -> Array:
+def _reach(model: Model, turn: Array, spread: Array, space: Space) -> Array:
     """The trust region's half sides, which follow the lengths (Eriksson et al. 2019). It bounds only reals.
 
     With choices there is none, since another option's best settings may lie anywhere.

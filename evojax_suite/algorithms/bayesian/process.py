@@ -21,8 +21,8 @@ from evojax_suite.kernels.linalg import matmul
 
 TERMS = 5
 """Of the trend."""
-# The longest step of a logarithm in `Shape`.
-_PACE = 0.5
+PACE = 0.5
+"""The usual longest step of a logarithm in `Shape`."""
 
 
 @pytree
@@ -101,7 +101,7 @@ def kernel(shape: Shape, a: Array, b: Array | None, choice: Array | None) -> Arr
 
 
 def fitted(
-    shape: Shape, u: Array, gaps: Array, limits: Array, count: Array, space: Space
+    shape: Shape, u: Array, gaps: Array, limits: Array, count: Array, space: Space, pace: Array | float
 ) -> tuple[Process, Array, Shape]:
     """To the first `count` rows. Also their smoothed values, and a shape one step up its posterior."""
     used, size = jnp.arange(len(u)) < count, jnp.maximum(count, 1).astype(u.dtype)
@@ -127,7 +127,7 @@ def fitted(
     surprise = matmul(alpha * shares / variances, alpha.T) - shares.sum() * matmul(root.T, root)
     (slopes,) = pull_back((surprise / 2, -shares[0] * alpha[:, 0] / variances[0], shares[0] + 0 * stretch))
     slopes = jax.tree.map(jnp.add, slopes, _slopes_of_prior(shape, space))
-    following = jax.tree.map(lambda now, slope: now + _PACE * jnp.tanh(ranges.finite(slope)), shape, slopes)
+    following = jax.tree.map(lambda now, slope: now + pace * jnp.tanh(ranges.finite(slope)), shape, slopes)
     process = Process(shape=shape, u=u, count=count, root=root, whitened=whitened, variances=variances)
     return process, values - _noise(shape) * alpha[:, 0], following
 

@@ -94,7 +94,7 @@ def _designing(model: Model, turn: Turn) -> Modelling:
 
 def _promising(old: Modelling, turn: Turn) -> Modelling:
     """As many rows as are evaluated at once."""
-    model, rows = models.proposed(turn.key, old.model, turn.at_once, turn.at_once, turn.space)
+    model, rows, _ = models.proposed(turn.key, old.model, turn.at_once, turn.at_once, turn.space)
     return replace(
         old,
         model=model,

@@ -1,0 +1,1 @@
+"""Evaluations that the user makes, at any time and in any process."""

@@ -1,0 +1,52 @@
+"""Under noise, a campaign's last evaluations repeat the point that the model believes best.
+
+They had no part in picking it, so their mean is unbiased. The setting "audit" has the first one's place.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from evojax_suite.algorithms.bayesian.model import DESIGN
+from evojax_suite.core.trials import Trials
+from evojax_suite.dispatch.dispatcher import Dispatcher
+from evojax_suite.dispatch.spares import Spares
+from evojax_suite.storage.campaigns import CampaignFile
+
+
+def next_trials(file: CampaignFile, dispatcher: Dispatcher, spares: Spares, count: int) -> list[int]:
+    """The places of at most so many new ones."""
+    account, ledger, budget = dispatcher.account, dispatcher.ledger, int(dispatcher.task.budget)
+    left = budget - min(max(budget // 30, int(1.5 * math.sqrt(budget))), budget // 2) - account.spent
+    if left > 0 or len(account.settled) < DESIGN:
+        if places := dispatcher.next_spares(min(count, left) if left > 0 else count):
+            return places
+        # Every point has been tried, so each in turn gets another draw.
+        return [ledger.add(0, ledger.table.x[ledger.count - len(account.points)].copy())]
+    if (audit := file.setting("audit")) is None or audit["budget"] < budget:
+        file.set({"audit": (audit := {"budget": budget, "first": ledger.count, "like": spares.belief(0)})})
+    return [ledger.add(0, ledger.table.x[audit["like"]].copy()) for _ in range(count)]
+
+
+def measured(file: CampaignFile, dispatcher: Dispatcher, spares: Spares) -> tuple[np.ndarray, Trials, float]:
+    """The place of the best trial, that trial with its mean answer, and the standard error.
+
+    Until the audit has an answer, it is the model's belief with its one draw.
+    """
+    table, audit, settled = (
+        dispatcher.ledger.table,
+        file.setting("audit"),
+        np.array(dispatcher.account.settled, int),
+    )
+    draws = settled[:0]
+    if audit is not None:
+        draws = settled[(settled >= audit["first"]) & (table.x[settled] == table.x[audit["like"]]).all(1)]
+        draws = draws[np.isfinite(table.answer.value[draws])]
+    if not len(draws):
+        places = np.array([spares.belief(0)]) if len(settled) else settled
+        return places, table[places], np.inf
+    answer, last = table[draws].answer, table[draws[-1:]]
+    mean = replace(answer.cast(lambda part: part.mean(0)[None]), aux=last.answer.aux)
+    error = answer.value.std(ddof=1) / math.sqrt(len(draws)) if len(draws) > 1 else np.inf
+    return draws[-1:], replace(last, answer=mean), error

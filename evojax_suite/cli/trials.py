@@ -1,0 +1,211 @@
+"""A campaign's trials as the rows of a sheet, and such rows as answers."""
+
+import json
+import re
+from typing import Any
+
+import numpy as np
+
+from evojax_suite.campaign.desk import Desk, Entry, Refusal
+from evojax_suite.cli import sheets
+from evojax_suite.core import known as knowns
+from evojax_suite.core.answer import KINDS
+from evojax_suite.core.result import column_names
+from evojax_suite.core.trials import DONE, FREE
+from evojax_suite.study.output.spreadsheet import rows_as_csv
+
+_FAILED = ("failed", "fail", "error")
+_MOST_CONSTRAINTS = 1_000
+
+
+class Form:
+    """The columns of one campaign. Use it within `Desk.synced`."""
+
+    def __init__(self, desk: Desk) -> None:
+        self.desk, self.variables = desk, desk.terms["variables"]
+        self.names = column_names(
+            [each["name"] for each in self.variables], ("id", "state", "error", "seconds", *KINDS)
+        )
+        several = desk.task.objectives > 1
+        self.values = [f"fun[{m}]" for m in range(desk.task.objectives)] if several else ["fun"]
+        self.kinds = [kind for kind in KINDS if desk.terms[kind] == "told"]
+
+    def limits(self, kind: str, otherwise: int = 1) -> list[str]:
+        """The columns of a kind of constraint; so many, if no answer has shown their number."""
+        return [f"{kind}[{i}]" for i in range(self.desk.counts.get(kind, otherwise))]
+
+    def shown(self, x: np.ndarray) -> list[Any]:
+        """A point's cells. A real has the fewest digits that give it back."""
+        dtype = self.desk.task.space.dtype.type
+        return [
+            _text(each["options"][int(value)])
+            if "options" in each
+            else int(value)
+            if each["kind"] == "integer"
+            else float(str(dtype(value)))
+            for each, value in zip(self.variables, x.tolist(), strict=True)
+        ]
+
+    def sheet(self, places: list[int], is_full: bool) -> bytes:
+        """These trials, with empty cells for the answers to come. A full one says more of each."""
+        table, rows = self.desk.ledger.table, []
+        kinds = [*self.desk.task.limits] if is_full else self.kinds
+        answers = [*self.values, *(name for kind in kinds for name in self.limits(kind))]
+        for place in places:
+            parts = [getattr(table.answer, name)[place] for name in ("value", *kinds)]
+            is_over, error = table.state[place] >= DONE, table.error[place]
+            cells = [repr(float(each)) for part in parts for each in np.ravel(part)] if is_over else []
+            cells = (["failed"] * len(self.values) if error else cells) + [""] * len(answers)
+            state = (
+                "known"
+                if table.state[place] == FREE
+                else "failed"
+                if error
+                else "told"
+                if is_over
+                else "pending"
+            )
+            seconds = round(float(table.seconds[place]), 3) if is_over and table.seconds[place] >= 0 else ""
+            more = [state, seconds, error or ""] if is_full else []
+            rows.append([place + 1, *self.shown(table.x[place]), *cells[: len(answers)], *more])
+        return rows_as_csv([["id", *self.names, *answers, *["state", "seconds", "error"] * is_full], *rows])
+
+    def entries(self, data: bytes, mark: str | None, skips_told: bool) -> tuple[list[Entry], int]:
+        """What a sheet tells, and how many of its rows have no answer yet."""
+        limits = [name for kind in self.kinds for name in self.limits(kind, _MOST_CONSTRAINTS)]
+        numeric = [
+            name for name, each in zip(self.names, self.variables, strict=True) if "options" not in each
+        ]
+        known = ["id", *self.names, *self.values, *limits, "error"]
+        sheet = sheets.read(data, known, self.values[0], [*numeric, *self.values, *limits], mark)
+        parts = {"value": self.values}
+        for kind in self.kinds:
+            given = sum(name.startswith(f"{kind}[") for name in sheet.columns)
+            parts[kind] = self.limits(kind, max(given, 1))
+        if missing := [name for names in parts.values() for name in names if name not in sheet.columns]:
+            raise ValueError(f"it has no column {missing[0]}")
+        entries, unanswered = [], 0
+        for line, row in sheet.rows:
+            try:
+                if (answer := _answer(sheet, row, parts)) is None:
+                    unanswered += 1
+                elif not self._is_told(entry := self._entry(sheet, row, answer), skips_told):
+                    entries.append(entry)
+            except ValueError as error:
+                raise Refusal(f"line {line}: {error}") from None
+        return entries, unanswered
+
+    def _entry(self, sheet: sheets.Sheet, row: dict[str, str], parts: dict[str, Any]) -> Entry:
+        error = None if parts else row.get("error") or "failed"
+        if not row.get("id"):
+            if missing := [name for name in self.names if not row.get(name)]:
+                raise ValueError(f"a row without an id is a point of your own, and needs its {missing[0]}")
+            pairs = zip(self.names, self.variables, strict=True)
+            x = [
+                _option(name, row[name], each["options"])
+                if "options" in each
+                else _number(sheet, row, name)[0]
+                for name, each in pairs
+            ]
+            return Entry(
+                None, parts, knowns.inside(np.array(x, float), self.desk.task.space, self.names), error
+            )
+        if not re.fullmatch(r"\d+([.,]0{1,2})?", row["id"], re.ASCII):
+            raise ValueError(f"the id {row['id']!r} is no whole number")
+        id = int(re.split(r"\D", row["id"])[0])
+        if not 0 < id <= self.desk.ledger.count:
+            raise ValueError(f"there is no trial {id}; leave the id empty for a point of your own")
+        x = self.desk.ledger.table.x[id - 1]
+        for name, each, value, shown in zip(self.names, self.variables, x, self.shown(x), strict=True):
+            if row.get(name) and not _agrees(sheet, row, name, each, value):
+                raise ValueError(
+                    f"trial {id} has {name} {shown}, not {row[name]}. If you tried another point, leave its id empty"
+                )
+        return Entry(id, parts, error=error)
+
+    def _is_told(self, entry: Entry, may_be: bool) -> bool:
+        """Whether the campaign has this very answer. Unless it `may_be` so, that is refused."""
+        table, account = self.desk.ledger.table, self.desk.account
+        places = (
+            [entry.id - 1]
+            if entry.x is None
+            else np.flatnonzero((table.x[: self.desk.ledger.count] == entry.x).all(1))
+        )
+        for place in (place for place in places if place not in account.pending):
+            told = [
+                (getattr(table.answer, name)[place], part)
+                for name, part in (entry.parts or {"value": np.nan}).items()
+            ]
+            if all(np.allclose(old, new, 1e-12, 0, equal_nan=True) for old, new in told):
+                if not may_be:
+                    raise ValueError(
+                        f"trial {place + 1} has been told already; --skip-told passes over such rows"
+                    )
+                return True
+        return False
+
+
+def _answer(sheet: sheets.Sheet, row: dict[str, str], parts: dict[str, list[str]]) -> dict[str, Any] | None:
+    """Empty for a failure, and None if there is none yet."""
+    names = [name for each in parts.values() for name in each]
+    if any(row[name].lower() in _FAILED for name in parts["value"]):
+        return {}
+    if not any(row[name] for name in names):
+        return None
+    if empty := [name for name in names if not row[name]]:
+        raise ValueError(f"{empty[0]} is empty; give all of a trial's values, or none, or the word failed")
+    return {kind: np.array([_number(sheet, row, name)[0] for name in each]) for kind, each in parts.items()}
+
+
+def _number(sheet: sheets.Sheet, row: dict[str, str], name: str) -> tuple[float, float]:
+    try:
+        return sheet.number(row[name])
+    except ValueError as error:
+        advice = ". For a trial without an answer, write failed" * name.startswith("fun")
+        raise ValueError(f"in {name}, {error}{advice * ('plain' in str(error))}") from None
+
+
+def _agrees(
+    sheet: sheets.Sheet, row: dict[str, str], name: str, variable: dict[str, Any], value: float
+) -> bool:
+    """To the digits that the cell shows, since a spreadsheet saves what it displays."""
+    if "options" in variable:
+        return int(value) in _options(row[name], variable["options"])
+    number, unit = _number(sheet, row, name)
+    return abs(number - value) <= 0.51 * unit + 2e-7 * abs(value)
+
+
+def _option(name: str, cell: str, options: list[Any]) -> int:
+    if len(found := _options(cell, options)) != 1:
+        raise ValueError(f"{name} must be one of {', '.join(map(_text, options))}, got {cell!r}")
+    return found[0]
+
+
+def _options(cell: str, options: list[Any]) -> list[int]:
+    """Those with this text; or else those that a spreadsheet may have turned into it, as 007 into 7."""
+
+    def loosely(text: str) -> Any:
+        try:
+            return float(text.replace(",", "."))
+        except ValueError:
+            return text.casefold()
+
+    texts = [sheets.as_typed(_text(option)) for option in options]
+    for is_same in (
+        lambda text: text == cell,
+        lambda text: f"'{text}" == cell,
+        lambda text: loosely(text) == loosely(cell),
+    ):
+        if found := [index for index, text in enumerate(texts) if is_same(text)]:
+            return found
+    return []
+
+
+def _text(option: Any) -> str:
+    return (
+        option
+        if isinstance(option, str) and option.strip()
+        else "None"
+        if option is None
+        else json.dumps(option)
+    )
