@@ -33,6 +33,7 @@ SUITED = {
     "mofa": {"decay": 0.99},
     "cfmofa": {"decay": 0.98},
 }
+FEW = 203  # evaluations, for `gp`
 SLOW = dict.fromkeys(["gep", "cep", "qgep", "igep", "icep", "iqgep", "fep", "pgpe"], 0.02) | {"mofa": 0.08}
 
 
@@ -47,6 +48,8 @@ BLIND = {False: "random-search", True: "blind-nsga2"}
 
 
 def make(name, **options):
+    if name == "gp" and "nonsense" not in options:  # a fit for every point would take minutes
+        options = {"population": 8, "points": 48} | options
     if name == "blind-nsga2":
         return BlindNSGA2()
     if name == "noisy-auto":  # the search that takes the default's place under noise
@@ -68,7 +71,8 @@ def play(name, dtype, **options):
 def budgets(name, dtype):
     """These ask for few rows at a time. All but `lq-cmaes` have the whole budget in one width."""
     is_frugal = name in (("lq-cmaes", "auto") if dtype == np.float64 else ("lq-cmaes", *DESCENTS))
-    return {scenario: min(budget, 2_003) if is_frugal else budget for scenario, budget in SCENARIOS.items()}
+    most = FEW if name == "gp" else 2_003 if is_frugal else np.inf
+    return {scenario: min(budget, most) for scenario, budget in SCENARIOS.items()}
 
 
 def error_of(result, best=0.0):
@@ -214,7 +218,8 @@ def without_bounds(optimizer, x0=3.0, centre=4.0, **keywords):
     minimize = ejs.minimize_pareto if optimizer.multi else ejs.minimize
     fun = functools.partial(bowl, multi=optimizer.multi)
     space = ejs.Space.around({"w": jnp.full((1, 2), x0), "b": 0.0}, scale=1.0)
-    return minimize(fun, space, optimizer, budget=3_000, runs=2, args=(centre,), record=10, **keywords)
+    budget = FEW if isinstance(optimizer, ejs.algorithms.GP) else 3_000
+    return minimize(fun, space, optimizer, budget=budget, runs=2, args=(centre,), record=10, **keywords)
 
 
 @pytest.mark.parametrize("name", each(NAMES, everywhere=FAMILIES))
@@ -291,7 +296,10 @@ def test_no_bound_noise_and_history_need_no_more_range_than_tpus_have(noisy, x64
 
 
 NOISY_SPACE = {"lower": {"w": np.zeros(7, np.float32), "b": -2.0}, "upper": 5.0, "dtype": np.float32}
-NOISY_BUDGET = 5_003
+
+
+def noisy_budget(name):
+    return 2 * FEW if name == "gp" else 5_003
 
 
 @functools.lru_cache(maxsize=4)
@@ -306,7 +314,7 @@ def inside_jit(name, noisy):
     @jax.jit
     def run(key):
         space = ejs.Space.box(**NOISY_SPACE)
-        return minimize(fun, space, optimizer, budget=NOISY_BUDGET, key=key, noisy=noisy)
+        return minimize(fun, space, optimizer, budget=noisy_budget(name), key=key, noisy=noisy)
 
     return run
 
@@ -326,7 +334,7 @@ def noisy_error(name):
     """The true error of a noisy run's point, or of the best on its front, in the median run."""
     runs = [inside_jit(name, "shared")(np.uint32(key)) for key in range(3)]
     result, multi = jax.device_get(stack(runs)), make(name).multi
-    assert np.all((result.evaluations == NOISY_BUDGET) | (result.status == Status.CONVERGED))
+    assert np.all((result.evaluations == noisy_budget(name)) | (result.status == Status.CONVERGED))
     distance = ((result.x["w"] - 4) ** 2).sum(-1) + (result.x["b"] + 1) ** 2
     truth = np.stack([distance, distance + result.x["b"]], -1) if multi else distance
     np.testing.assert_allclose(result.fun, truth, atol=0.3 if multi else 0.05)

@@ -105,8 +105,9 @@ class Campaign:
 
     def __repr__(self) -> str:
         with self._desk.synced():
-            account, name = self._desk.account, self._desk.file.name
-            return f"Campaign({name}: {account.paid} of {self._task.budget} told, {len(account.pending)} pending)"
+            account = self._desk.account
+            counts = f"{account.paid} of {self._task.budget} told, {len(account.pending)} pending"
+        return f"Campaign({counts})"
 
     def ask(self, count: int = 1) -> list[Trial]:
         """New points to evaluate.
@@ -130,7 +131,7 @@ class Campaign:
         Raises:
             ValueError: for such an id.
         """
-        self._desk.enter([Entry(_id(id), self._parts(answer))])
+        self._desk.enter(Entry(_id(id), self._parts(answer)))
 
     def fail(self, id: int | Trial, message: str = "failed") -> None:
         """Say that a pending trial has no answer. It counts, and the search avoids its surroundings.
@@ -139,7 +140,7 @@ class Campaign:
             id: the trial's, or the trial.
             message: the `error` of its row in `result().calls()`.
         """
-        self._desk.enter([Entry(_id(id), {}, error=str(message))])
+        self._desk.enter(Entry(_id(id), {}, error=str(message) or "failed"))
 
     def add(self, x: PyTree, answer: Any) -> int:
         """Give the answer at a point that nobody asked for. It counts, but is taken even beyond the budget.
@@ -151,7 +152,7 @@ class Campaign:
         Returns:
             The id that it gets.
         """
-        return self._desk.enter([Entry(None, self._parts(answer), knowns.point(x, self._task.space))])[0]
+        return self._desk.enter(Entry(None, self._parts(answer), knowns.point(x, self._task.space)))
 
     @property
     def pending(self) -> list[Trial]:
@@ -206,7 +207,7 @@ def checked(*, objectives: int | None, noisy: Any, **keywords: Any) -> Task:
 
 def desk_for(task: Task, path: PathLike | None, counts: dict[str, int] | None = None) -> Desk:
     """At the file's campaign, or a new one. `counts` may say how many constraint values a trial has."""
-    functions = {
+    functions: Any = {
         kind: functools.partial(_limits, kind, each, task.space) for kind, each in task.called.items()
     }
 

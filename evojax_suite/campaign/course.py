@@ -12,6 +12,7 @@ import numpy as np
 
 from evojax_suite import algorithms
 from evojax_suite.algorithms.bayesian.model import MOST_VARIABLES, POINTS
+from evojax_suite.algorithms.portfolio import surrogate, zoom
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.task import Task
 from evojax_suite.dispatch.dispatcher import Dispatcher, answers_for
@@ -31,8 +32,8 @@ class Course:
         self._file, self._dispatcher, self._optimizer = file, dispatcher, optimizer
         self._search: Search | None = None
         self._marks: Any = None
-        """Of the open batch: its `number`, and how many trials were over when it was made, and when the search began."""
-        self._loaded = self._shaped_by = None
+        """The file's setting "batch": its number, and the trials that were over then and at the beginning."""
+        self._loaded = self._shaped_by = -1
         """The number of the batch that the search here is at, and the known points that it was made for."""
 
     def move_on(self) -> None:
@@ -49,34 +50,31 @@ class Course:
             if (search := self._restored()) is None:
                 self._begin()
                 continue
-            budget = np.full(1, dispatcher.task.budget)
-            search.edit(lambda state, _, budget=budget: replace(state, run=replace(state.run, budget=budget)))
+            search.edit(self._with_budget)
             search.tell(*answers_for(search, [dispatcher]))
             self._save(search)
 
     @property
     def _is_opening(self) -> bool:
         """Whether the model alone still chooses the points, as it must until the constraints are counted."""
-        task, ledger, kind = self._dispatcher.task, self._dispatcher.ledger, type(self._optimizer)
-        if any(
-            np.isnan(getattr(ledger.table.answer, name)[self._dispatcher.account.settled]).all()
-            for name in task.limits
-        ):
+        task, account, answer = (
+            self._dispatcher.task,
+            self._dispatcher.account,
+            self._dispatcher.ledger.table.answer,
+        )
+        is_uncounted = any(np.isnan(getattr(answer, kind)[account.settled]).all() for kind in task.limits)
+        if is_uncounted or type(optimizer := self._optimizer) is algorithms.GP:
             return True
-        if kind is algorithms.GP:
-            return True
-        from evojax_suite.algorithms.portfolio import surrogate, zoom
-
         is_vast = task.space.is_box and zoom.may_be_vast(task.space)
         if task.space.dim > MOST_VARIABLES or "equalities" in task.limits or is_vast:
             return False
-        paid, is_default = (
-            self._dispatcher.account.paid,
-            kind is algorithms.Auto and self._optimizer.surrogate,
-        )  # type: ignore[attr-defined]
-        if is_default:
-            return bool(paid < surrogate.allowance(task.budget, task.space, np))
-        return task.objectives > 1 and kind is algorithms.AutoPareto and paid < POINTS
+        if type(optimizer) is algorithms.Auto:
+            return optimizer.surrogate and account.paid < surrogate.allowance(task.budget, task.space, np)
+        return type(optimizer) is algorithms.AutoPareto and account.paid < POINTS
+
+    def _with_budget(self, state: Any, runs: slice) -> Any:
+        """It may have been raised. The last batch is never told, so the search has not seen its end."""
+        return replace(state, run=replace(state.run, budget=np.full(1, self._dispatcher.task.budget)))
 
     def _begin(self) -> None:
         search = self._search_for(len(self._dispatcher.account.settled))
@@ -105,13 +103,13 @@ class Course:
                 optimizer = replace(optimizer, surrogate=False)  # type: ignore[type-var]
             task: Task = replace(self._dispatcher.task, optimizer=optimizer, target=None, recalls=True)
             task = widened(task, known if count else None).with_counts(ledger.table.widths)
-            self._search, self._shaped_by, self._loaded = searches.for_python(task, None, True), count, None  # type: ignore[assignment]
+            self._search, self._shaped_by, self._loaded = searches.for_python(task, None, True), count, -1
         return self._search
 
     def _save(self, search: Search) -> None:
         self._batch = {"rows": search.ask().x[0], "live": search.read(lambda state: state.live)[0]}
         self._dispatcher.open(self._batch["rows"], self._batch["live"])
-        self._loaded = self._marks["number"] + 1 if self._marks else 1  # type: ignore[assignment]
+        self._loaded = self._marks["number"] + 1 if self._marks else 1
         self._marks = {"number": self._loaded, "told": self._dispatcher.told, "known": self._shaped_by}
         self._marks["is over"] = not search.is_running
         self._file.set({"batch": self._marks})

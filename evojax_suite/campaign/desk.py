@@ -47,13 +47,16 @@ class Desk:
     optimizer: Optimizer[Any] | None
     functions: dict[str, Callable[[np.ndarray], np.ndarray]]
     """For the kinds of constraint that have one, its values at a flat point."""
+    _course: Course | None
+    _counted: dict[str, int]
 
     def __init__(self, file: CampaignFile, settings: dict[str, Any]) -> None:
         """With the file's `settings`, or with a budget and a target of the caller's own."""
         self.file, self.terms, self._identity = file, settings["terms"], settings["identity"]
         self.task = agreed.task_of(self.terms, settings["budget"], settings["target"])
         self.optimizer, self.functions = agreed.optimizer_of(self.terms), {}
-        self._stated, self._objects = settings.get("counts", {}), {}  # type: ignore[var-annotated]
+        self._stated = settings["counts"]
+        self._objects: dict[int, Any] = {}
         self._forget()
 
     @classmethod
@@ -82,7 +85,8 @@ class Desk:
         if differences := agreed.differences(found["terms"], terms):
             more = f", and {len(differences) - 4} more" * (len(differences) > 4)
             raise ValueError(
-                f"{file.name} is another campaign: {'; '.join(differences[:4])}{more}. Repeat its call, or give another path"
+                f"{file.name} is another campaign: {'; '.join(differences[:4])}{more}. Repeat its call, or "
+                "give another path"
             )
         return cls(file, found | own)
 
@@ -122,18 +126,12 @@ class Desk:
 
     def ask(self, count: int) -> list[tuple[int, np.ndarray]]:
         """The ids and points of at most so many new trials."""
-        if self.optimizer is None or any(
-            self.terms[kind] == "function" and kind not in self.functions for kind in KINDS
-        ):
-            what = "algorithm" if self.optimizer is None else "constraints"
-            raise ValueError(f"{self.file.name} needs Python code for its {what}; ask through Campaign")
+        if self.optimizer is None:
+            raise ValueError(f"{self.file.name} needs Python code for its algorithm; ask through Campaign")
+        self._require_functions()
+        places: list[int] = []
         with self.synced(writes=True):
-            dispatcher, first, turn, places = (
-                self.dispatcher,
-                self.ledger.count,
-                len(self.account.settled),
-                [],
-            )  # type: ignore[var-annotated]
+            first, turn, dispatcher = self.ledger.count, len(self.account.settled), self.dispatcher
             self._course = self._course or Course(self.file, dispatcher, self.optimizer)
             while (lack := min(count - len(places), int(self.task.budget) - self.account.spent)) > 0:
                 if dispatcher.has_reached:
@@ -151,30 +149,37 @@ class Desk:
             self.file.put(self._asked(place, turns.get(place)) for place in range(first, self.ledger.count))
             return [(place + 1, self.ledger.table.x[place].copy()) for place in places]
 
-    def enter(self, entries: list[Entry] | Callable[[], list[Entry]]) -> list[int]:
-        """All of these or none, which a function may work out from the ledger. Returns their ids."""
+    def enter(self, entry: Entry) -> int:
+        """Its id."""
         with self.synced(writes=True):
-            rows: dict[int, Row] = {}
-            counts, last, objects = self.counts, self.ledger.count, {}
-            for entry in entries() if callable(entries) else entries:
-                parts = dict(entry.parts)
-                if entry.x is None:
-                    row = self._pending(entry.id, rows)
-                    row = row._replace(seconds=max(time.time() - (row.asked or 0), 0))
-                else:
-                    row = Row(last := last + 1, _blob(entry.x))
-                    parts |= {kind: function(entry.x) for kind, function in self.functions.items()}
-                _check_counts(parts, counts)
-                vectors = {name: _blob(parts[name]) for name in _VECTORS if name in parts}
-                aux = packed(parts["aux"]) if "aux" in parts else None
-                turn = len(self.account.settled) + len(rows) + 1
-                rows[row.id] = row._replace(turn=turn, aux=aux, error=entry.error, **vectors)
-                objects |= {row.id: parts["aux"]} if "aux" in parts else {}
-            self.file.put(rows.values())
-        self._objects |= objects
-        return [*rows]
+            (id,) = self.entered([entry])
+        if "aux" in entry.parts:
+            self._objects[id] = entry.parts["aux"]
+        return id
 
-    # What holds within `synced`.
+    # Within `synced`.
+
+    def entered(self, entries: list[Entry]) -> list[int]:
+        """Write all of these, or none. Returns their ids."""
+        rows: dict[int, Row] = {}
+        counts, last = self.counts, self.ledger.count
+        for entry in entries:
+            parts = dict(entry.parts)
+            if entry.x is None:
+                row = self._pending(entry.id, rows)
+                row = row._replace(seconds=max(time.time() - (row.asked or 0), 0))
+            else:
+                self._require_functions()
+                row = Row(last := last + 1, _blob(entry.x))
+                parts |= {kind: function(entry.x) for kind, function in self.functions.items()}
+            _check_counts(parts, counts)
+            blobs: Any = {name: _blob(parts[name]) for name in _VECTORS if name in parts}
+            blobs |= {"aux": packed(parts["aux"])} if "aux" in parts else {}
+            rows[row.id] = row._replace(
+                turn=len(self.account.settled) + len(rows) + 1, error=entry.error, **blobs
+            )
+        self.file.put(rows.values())
+        return [*rows]
 
     @property
     def counts(self) -> dict[str, int]:
@@ -203,8 +208,11 @@ class Desk:
         )
         self.spares = Spares(self.task, self.ledger, learns=False)
         self.dispatcher = Dispatcher(self.task, self.ledger, self.spares, 0)
-        self.account, self._counted = self.dispatcher.account, {}  # type: ignore[var-annotated]
-        self._course: Course | None = None
+        self.account, self._counted, self._course = self.dispatcher.account, {}, None
+
+    def _require_functions(self) -> None:
+        for kind in (kind for kind in KINDS if self.terms[kind] == "function" and kind not in self.functions):
+            raise Refusal(f"{self.file.name} needs Python code for its {kind} at a new point; use Campaign")
 
     def _read(self) -> None:
         ledger, rows = self.ledger, self.file.rows(self.ledger.count, len(self.account.settled))
@@ -223,7 +231,7 @@ class Desk:
         for kind in self.task.limits.keys() - self._counted.keys():
             if kind in parts and not np.isnan(parts[kind]).all():
                 self._counted[kind] = np.size(parts[kind])
-        if np.ndim(parts.get("value")) == 1 and self.task.objectives == 1:
+        if np.ndim(parts.get("value", 0)) == 1 and self.task.objectives == 1:
             parts = parts | {"value": parts["value"][0]}
         self.ledger.table.fill(place, parts, state)
 
@@ -244,11 +252,15 @@ class Desk:
 
     def _asked(self, place: int, turn: int | None) -> Row:
         table = self.ledger.table
-        limits = {kind: _blob(getattr(table.answer, kind)[place]) for kind in self.functions}
-        return Row(place + 1, _blob(table.x[place]), time.time(), turn, turn is not None, **limits)  # type: ignore[arg-type]
+        limits: Any = {kind: _blob(getattr(table.answer, kind)[place]) for kind in self.functions}
+        return Row(place + 1, _blob(table.x[place]), time.time(), turn, turn is not None, **limits)
 
     def _pending(self, id: Any, entered: dict[int, Row]) -> Row:
-        if isinstance(id, bool) or not isinstance(id, numbers.Integral) or not 0 < id <= self.ledger.count:
+        if (
+            isinstance(id, bool)
+            or not isinstance(id, numbers.Integral)
+            or not 0 < int(id) <= self.ledger.count
+        ):
             ids = f"its ids are 1 to {self.ledger.count}" if self.ledger.count else "none has been asked for"
             raise Refusal(f"{self.file.name} has no trial {id!r}: {ids}")
         if (row := entered.get(int(id)) or self.file.row(int(id))).turn is not None:
@@ -267,19 +279,15 @@ def _parts(row: Row) -> dict[str, Any]:
 
 def _check_counts(parts: dict[str, Any], counts: dict[str, int]) -> None:
     """A failure may be one NaN for them all."""
-    for kind in KINDS:
-        if kind in parts and not (parts[kind].size == 1 and np.isnan(parts[kind]).all()):
-            if (count := counts.setdefault(kind, parts[kind].size)) != parts[kind].size:
-                raise Refusal(
-                    f"the campaign's trials have {count} value(s) of {kind}, got {parts[kind].size}"
-                )
+    for kind in (kind for kind in KINDS if kind in parts):
+        size = parts[kind].size
+        if not (size == 1 and np.isnan(parts[kind]).all()) and counts.setdefault(kind, size) != size:
+            raise Refusal(f"the campaign's trials have {counts[kind]} value(s) of {kind}, got {size}")
 
 
 def _known_rows(known: Trials | None) -> list[Row]:
     if known is None:
         return []
     columns = {name: part for name in _VECTORS if (part := getattr(known.answer, name)) is not None}
-    return [
-        Row(i + 1, _blob(x), None, i + 1, True, **{name: _blob(part[i]) for name, part in columns.items()})  # type: ignore[arg-type]
-        for i, x in enumerate(known.x)
-    ]
+    blobs: Any = [{name: _blob(part[i]) for name, part in columns.items()} for i in range(len(known.x))]
+    return [Row(i + 1, _blob(x), turn=i + 1, is_free=True, **blobs[i]) for i, x in enumerate(known.x)]

@@ -18,7 +18,7 @@ from evojax_suite.runner.solve import as_asked, on_device, with_calls
 
 def fields_of(desk: Desk) -> tuple[np.ndarray, dict[str, Any]]:
     """Within `Desk.synced`: the places of the best trials, and the result's fields with flat points."""
-    task, places, noise = desk.task, desk.dispatcher.leader, {}  # type: ignore[var-annotated]
+    task, places, noise = desk.task, desk.dispatcher.leader, {}
     leaders = desk.ledger.table[places]
     if desk.terms["noisy"]:
         places, leaders, noise["standard_error"] = audit.measured(desk.file, desk.dispatcher, desk.spares)
@@ -43,7 +43,7 @@ def result_of(desk: Desk, space: Space) -> Any:
             objects = [*map(desk.aux, tickets.tolist())]
             cloakroom.restore({"tickets": tickets, "owners": 0 * tickets, "objects": objects})
     kind = Result if desk.task.objectives == 1 else ParetoResult
-    result = kind(**fields, labels=space.kinds and space.kinds.labels)
+    result = kind(**fields, labels=space.kinds.labels if space.kinds else None)
     result = with_calls(take(jax.tree.map(np.asarray, result), None), trials, 1)
     result = on_device(as_asked(result, Task(space=space.widened())))
     return cloakroom.handed_back(result) if desk.terms["has_aux"] else result

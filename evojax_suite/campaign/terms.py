@@ -70,21 +70,21 @@ def task_of(terms: Terms, budget: int, target: Any) -> Task:
     def column(field: str, otherwise: Any = np.nan) -> np.ndarray:
         return np.array([each.get(field, otherwise) for each in variables])
 
-    given = {
-        name: column(name)
-        for name in ("lower", "upper", "x0", "scale")
-        if name in variables[0] or not np.isnan(column(name)).all()
-    }
+    given = {name: column(name) for name in ("lower", "upper", "x0", "scale")}
+    given = {name: values for name, values in given.items() if not np.isnan(values).all()}
     given |= {"log": column("log", False), "integer": column("kind") != "real"}
     choice = column("kind") == "choice"
-    fields = bounds.box(given, None, terms["dtype"], gaps=True) | {"choice": choice if choice.any() else None}
+    fields: Any = bounds.box(given, None, terms["dtype"], gaps=True) | {
+        "choice": choice if choice.any() else None
+    }
     return Task(
         space=Space(**fields),
         key=np.array(terms["key"], np.uint32),
         budget=np.int32(budget),
         target=None if target is None else np.array(target),
         maximize=np.array(terms["maximize"] if is_several else terms["maximize"][0]),
-        **{kind: terms[kind] and True for kind in KINDS},
+        constraints=terms["constraints"] and True,
+        equalities=terms["equalities"] and True,
         tolerance=terms["equality_tolerance"],
         keeps_feasible=terms["keep_feasible"],
         objectives=terms["objectives"],
@@ -115,7 +115,10 @@ def _variables(space: Space) -> list[dict[str, Any]]:
     has_scale = (space.width > 0) & (space.width < space.high - space.low)
     variables = []
     for i, name in enumerate(layout.names()):
-        each = {"name": name, "kind": "choice" if name in labels else "integer" if integer[i] else "real"}
+        each: Any = {
+            "name": name,
+            "kind": "choice" if name in labels else "integer" if integer[i] else "real",
+        }
         each |= {"options": labels[name]} if name in labels else {}
         each |= {"lower": lower[i], "upper": upper[i], "log": bool(log[i])}
         each |= {} if space.start is None else {"x0": float(x0[i])}

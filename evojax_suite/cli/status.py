@@ -58,9 +58,8 @@ def command(campaign: Path, csv: Path | None) -> None:
             point = ", ".join(
                 f"{name} = {cell}" for name, cell in zip(form.names, form.shown(table.x[place]), strict=True)
             )
-            click.echo(
-                f"best: trial {place + 1}, fun = {', '.join(f'{v:.10g}' for v in value)}{''.join(notes)} at {point}"
-            )
+            fun = ", ".join(f"{each:.10g}" for each in value)
+            click.echo(f"best: trial {place + 1}, fun = {fun}{''.join(notes)} at {point}")
     if len(places) > _MOST_SHOWN:
         click.echo(f"and {len(places) - _MOST_SHOWN} more on the front")
     return None

@@ -1,7 +1,7 @@
 """`evojax-suite tell`."""
 
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import click
 
@@ -29,24 +29,19 @@ def command(campaign: Path, sheet: IO[bytes], decimal: str | None, skip_told: bo
     from evojax_suite.campaign.desk import Desk
     from evojax_suite.cli.trials import Form
 
-    desk, data, read = Desk.at(campaign), sheet.read(), {}  # type: ignore[var-annotated]
-    if desk.terms["has_aux"]:
-        click.echo("warning: these trials will have no aux", err=True)
-
-    def entries() -> Any:
+    desk, data = Desk.at(campaign), sheet.read()
+    with desk.synced(writes=True):
         try:
-            read["entries"], read["unanswered"] = Form(desk).entries(data, decimal, skip_told)
+            entries, unanswered = Form(desk).entries(data, decimal, skip_told)
+            desk.entered(entries)
         except ValueError as error:
-            raise ValueError(f"{getattr(sheet, 'name', 'the sheet')}: {error}. Nothing was changed") from None
-        return read["entries"]
-
-    desk.enter(entries)
-    added = sum(entry.id is None for entry in read["entries"])
+            message = str(error).removesuffix("; nothing was changed")
+            raise ValueError(
+                f"{getattr(sheet, 'name', 'the sheet')}: {message}. Nothing was changed"
+            ) from None
     counts = {
-        "of them failed": sum(not entry.parts for entry in read["entries"]),
-        "of them added": added,
-        "without a value yet": read["unanswered"],
+        "of them failed": sum(not entry.parts for entry in entries),
+        "of them added": sum(entry.id is None for entry in entries),
+        "without a value yet": unanswered,
     }
-    click.echo(
-        ", ".join([f"{len(read['entries'])} told", *(f"{n} {what}" for what, n in counts.items() if n)])
-    )
+    click.echo(", ".join([f"{len(entries)} told", *(f"{n} {what}" for what, n in counts.items() if n)]))

@@ -119,7 +119,7 @@ class Form:
         for name, each, value, shown in zip(self.names, self.variables, x, self.shown(x), strict=True):
             if row.get(name) and not _agrees(sheet, row, name, each, value):
                 raise ValueError(
-                    f"trial {id} has {name} {shown}, not {row[name]}. If you tried another point, leave its id empty"
+                    f"trial {id} has {name} {shown}, not {row[name]}; for another point, leave the id empty"
                 )
         return Entry(id, parts, error=error)
 

@@ -60,6 +60,8 @@ class Asynchronous(Python):
         self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         self._wave: tuple[Any, Any, Any] = (None, None, None)
         """The search, its runs and its batch, as the dispatchers know them."""
+        self._opening = setup.get("opening")
+        """How many evaluations go to the model before the search has any."""
         self._stake, self._turn, self._may_have_more = 0.0, 0, False
         self._worked = self._waited = 0.0
         """The workers' seconds in calls, and in waiting for the model."""
@@ -71,9 +73,8 @@ class Asynchronous(Python):
     def search(self, devices: Any, stepwise: bool) -> Search:
         search, task = super().search(devices, stepwise), self._given
         self._begin_ledger()
-        for run in search.own_runs.tolist() if self._known else ():
-            is_own = (self._known.run == run) | (not task.is_personal)
-            self._ledger.enter(run, self._known[is_own & self._is_inside(run)], FREE)
+        for run in search.own_runs.tolist() if (known := self._known) else ():
+            self._ledger.enter(run, self._own(known, run), FREE)
         if not task.limits:
             self._spares.prepare()
         return search
@@ -128,7 +129,9 @@ class Asynchronous(Python):
         return np.array([each.account.paid for each in self._dispatchers]) - search.read(_COUNT)
 
     def setup(self) -> dict[str, Any]:
-        return super().setup() | {"opening": self._opening if self._opening < self._given.budget else None}
+        """An opening that the budget has cut short may go on if that is raised."""
+        opening = self._opening if self._opening and self._opening < self._given.budget else None
+        return super().setup() | {"opening": opening}
 
     def trials(self, search: Search) -> Trials:
         return self._ledger.settled()
@@ -147,11 +150,12 @@ class Asynchronous(Python):
         self._ledger = Ledger(task.space.dim, self._objectives or 2, self._vectors, task.has_aux)
         self._spares = Spares(task, self._ledger, learns=True)
 
-    def _is_inside(self, run: int) -> np.ndarray:
-        """Which known points lie within this run's own bounds."""
+    def _own(self, known: Any, run: int) -> Trials:
+        """The known points that are of this run's function, and within its bounds."""
         space = share_of(jax.device_get(self._given.space), run).of_its_run()
         low, high = (space.low, space.high) if space.limits is None else space.limits
-        return np.all((self._known.x >= low) & (self._known.x <= high), 1)
+        is_inside = np.all((known.x >= low) & (known.x <= high), 1)
+        return known[is_inside & ((known.run == run) | (not self._given.is_personal))]
 
     def _follow(self, search: Search) -> None:
         """Give the dispatchers the search's batch, if it is new."""
@@ -160,13 +164,13 @@ class Asynchronous(Python):
             self._dispatchers = [Dispatcher(self._given, self._ledger, self._spares, run) for run in runs]
             budget, optimizer = int(search.read(_BUDGET).max()), search.task.optimizer
             usual = budget if type(optimizer) is GP else opening_of(optimizer, search.task, budget)
-            self._opening = self._setup.get("opening") or usual
+            self._opening = self._opening or usual
         elif self._wave[2] is search.batch:
             return
         counts, budgets = search.read(_COUNT), search.read(_BUDGET)
         self._is_opening, self._counts_told = counts < self._opening, counts
         rows, live = search.ask().x, search.read(_LIVE) & ~self._is_opening[:, None]
-        self._asks_nothing = ~search.read(_LIVE).any(1)
+        self._asks_nothing = ~np.any(search.read(_LIVE), axis=1)
         # A fit keeps some of its budget for a survey, which begins when the rest is spent.
         self._limits = np.where(counts < budgets, budgets, self._given.budget) * (search.read(_STATUS) == 0)
         self._spare_limits = np.minimum(self._limits, budgets)
@@ -214,7 +218,7 @@ class Asynchronous(Python):
 
     def _end_used_up(self, search: Search) -> None:
         is_over = np.array([each.is_used_up and not each.has_news for each in self._dispatchers])
-        status = np.where(is_over & (self._limits > 0), Status.CONVERGED, search.read(_STATUS))
+        status: Any = np.where(is_over & (self._limits > 0), Status.CONVERGED, search.read(_STATUS))
         search.edit(lambda state, _: replace(state, status=status))
 
     def _history(self, run: int, history: dict[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,6 @@ import numpy as np
 
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import search_coordinates
-from evojax_suite.core.state import State
 from evojax_suite.core.status import Status
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import take
@@ -58,7 +57,7 @@ class Dispatcher:
             self.ledger.table.state[self.account.settled[-_MOST_OUTSIDE:]] if self.task.keeps_feasible else []
         )
         outside = int(np.cumprod(np.equal(recent, FREE)[::-1]).sum())
-        points = (
+        points: Any = (
             []
             if outside >= _MOST_OUTSIDE
             else self._spares.new(self.run, count, is_cheap or outside > _FEW_OUTSIDE)
@@ -119,7 +118,7 @@ def answers_for(search: Search, dispatchers: list[Dispatcher]) -> tuple[Any, np.
     free = table.state[places] == FREE
     counts = np.array([each.account.paid for each in dispatchers]) - (live & ~free).sum(1)
 
-    def informed(state: State, _: slice) -> State:
+    def informed(state: Any, _: slice) -> Any:
         state = replace(state, live=live, run=replace(state.run, evaluations=counts))
         if search.task.objectives == 1:
             return _with_leaders(state, search.task, dispatchers)
@@ -130,7 +129,7 @@ def answers_for(search: Search, dispatchers: list[Dispatcher]) -> tuple[Any, np.
     return as_told(take(table.answer, places.ravel()), search, tolerance), free
 
 
-def _with_leaders(state: State, task: Task, dispatchers: list[Dispatcher]) -> State:
+def _with_leaders(state: Any, task: Task, dispatchers: list[Dispatcher]) -> Any:
     """With each run's best trial as its best point."""
     best, table = state.run.best, dispatchers[0].ledger.table
     leaders = table[np.array([[*each.leader, 0][0] for each in dispatchers])]
@@ -143,7 +142,7 @@ def _with_leaders(state: State, task: Task, dispatchers: list[Dispatcher]) -> St
     if not is_better.any():
         return state
 
-    def chosen(new: np.ndarray, old: np.ndarray) -> np.ndarray:
+    def chosen(new: Any, old: Any) -> Any:
         return np.where(is_better, new.T, old.T).T
 
     x = chosen(search_coordinates(state.run.space, leaders.x, np), best.x)

@@ -100,11 +100,12 @@ class Spares:
     ) -> tuple[np.ndarray, int]:
         """Search coordinates, and the turn of the trial that the model believes best."""
         space, (x, value, limits, order) = self._space(run), self._scored(run, rng)
-        failures = len(self._ledger.accounts[run].settled) - 1 - order[0]
+        account = self._ledger.accounts[run]
+        failures = np.clip(account.paid - DESIGN, 0, len(account.settled) - 1 - order[0])
         rows = _near_the_best(rng, x, space)
         table = [_padded(column[rows], POINTS) for column in (x, value, limits)]
         waiting = _padded(search_coordinates(space, self._ledger.table.x[pending], np), POINTS // 2)
-        turn, shape = len(self._ledger.accounts[run].places), self._shapes.get(run)
+        turn, shape = len(account.places), self._shapes.get(run)
         counts = np.array([len(rows), len(pending), count, failures, turn, 1 if shape else _FITS], np.int32)
         key, blank = rng.integers(2**32, size=2, dtype=np.uint32), _blank_shape(space)
         program = self._programs[str(limits.shape[1])]
@@ -179,8 +180,9 @@ def _tracing() -> Any:
 
 
 def _blank_shape(space: Space) -> process.Shape:
+    zeros: Any = np.zeros
     return process.Shape(
-        relevance=np.zeros(space.dim), trend=np.zeros(process.TERMS), noise=np.zeros(()), offset=np.zeros(())
+        relevance=zeros(space.dim), trend=zeros(process.TERMS), noise=zeros(()), offset=zeros(())
     )
 
 
@@ -216,7 +218,7 @@ def _near_the_best(rng: np.random.Generator, x: np.ndarray, space: Space) -> np.
     return rows[np.lexsort((rows, (shares[rows] ** 2).sum(1)))[:POINTS]]
 
 
-def _uniform(rng: np.random.Generator, count: int, space: Space) -> np.ndarray:
+def _uniform(rng: np.random.Generator, count: int, space: Space) -> Any:
     return space.centre + space.width * (rng.random((count, space.dim)) - 0.5)
 
 

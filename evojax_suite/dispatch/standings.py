@@ -49,7 +49,10 @@ def reported(
     count, answer = len(leaders.x), leaders.answer
     if not count:
         shape = () if slots is None else (slots,)
-        fields = {"x": np.broadcast_to(centre, (*shape, len(centre))), "violation": np.full(shape, np.inf)}
+        fields: Any = {
+            "x": np.broadcast_to(centre, (*shape, len(centre))),
+            "violation": np.full(shape, np.inf),
+        }
         fields |= {"fun": np.full((*shape, *answer.value.shape[1:]), np.nan)}
         fields |= {} if answer.aux is None else {"aux": np.zeros(shape, np.int32)}
         return fields | {"status": status} | ({} if slots is None else {"valid": np.zeros(slots, bool)})

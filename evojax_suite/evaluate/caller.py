@@ -69,7 +69,7 @@ class Caller:
         return self._outcome(answer, seconds, call[0][0])
 
     def withdrawn(self, future: Future[Any]) -> bool:
-        """Whether a call could be cancelled. Dask's futures never say that they run, and so are left alone."""
+        """Whether it could be cancelled. Dask's futures never say that they run, and so are left alone."""
         is_dasks = type(self.host.executor).__module__.partition(".")[0] == "distributed"
         return not is_dasks and not future.done() and future.cancel()
 

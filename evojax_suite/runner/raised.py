@@ -32,7 +32,8 @@ def states_of(file: Checkpoint, search: Search, results: Any, states: State | No
         return None
     states = join(parts)
     # The search's own state is most of it, and has no part in this.
-    bare, indices = replace(states, search=None), search.own_runs[: len(states.status)]
+    bare = replace(states, search=None)
+    indices: Any = search.own_runs[: len(states.status)]
 
     @isolated
     def extended(task: Any, state: State) -> State:
@@ -46,16 +47,11 @@ def states_of(file: Checkpoint, search: Search, results: Any, states: State | No
 
 def _begun_anew(file: Checkpoint, search: Search, results: Any) -> State:
     task, count = search.task, len(results.status)
-    if (
-        task.objectives != 1
-        or task.is_audited
-        or task.loss
-        or task.aux is not None
-        or passes_arguments(task.optimizer)
-    ):
+    has_more = task.objectives != 1 or task.is_audited or task.loss or task.aux is not None
+    if has_more or passes_arguments(task.optimizer):
         raise ValueError(
-            f"{file.path} has only the results of its finished runs, which is too little for this kind of job "
-            f"to go on from; give budget={file.raised_from}, and those results to a new job as x0 or known"
+            f"{file.path} has only the results of its finished runs, too little for such a job to go on "
+            f"from; give budget={file.raised_from}, and those results to a new job as x0 or known"
         )
     waves = []
     for first in range(0, count, search.size):
@@ -67,5 +63,5 @@ def _begun_anew(file: Checkpoint, search: Search, results: Any) -> State:
     x = search_coordinates(jax.device_get(task.space), results.x, np).astype(fresh.x.dtype)
     run = replace(fresh.run, best=Population(x=x, score=score), evaluations=results.evaluations)
     is_spent = (results.evaluations >= file.raised_from) & (results.status != Status.TARGET)
-    status = np.where(is_spent, Status.BUDGET, results.status).astype(np.int32)
+    status: Any = np.where(is_spent, Status.BUDGET, results.status).astype(np.int32)
     return replace(fresh, run=run, status=status, live=fresh.live & False, history=results.history)

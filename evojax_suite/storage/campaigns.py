@@ -21,7 +21,8 @@ _PATIENCE_SECONDS = 3600
 _TABLES = (
     "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
     "CREATE TABLE trials (id INTEGER PRIMARY KEY, x BLOB NOT NULL, asked REAL, turn INTEGER UNIQUE, "
-    "is_free INTEGER NOT NULL, value BLOB, constraints BLOB, equalities BLOB, aux BLOB, seconds REAL, error TEXT)",
+    "is_free INTEGER NOT NULL, value BLOB, constraints BLOB, equalities BLOB, aux BLOB, seconds REAL, "
+    "error TEXT)",
     "CREATE TABLE search (name TEXT PRIMARY KEY, value BLOB NOT NULL)",
 )
 

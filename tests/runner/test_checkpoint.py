@@ -52,6 +52,44 @@ def test_resuming_repeats_no_work_and_gives_the_same_bits(either_loop, path):
     assert os.listdir(path.parent) == ["job.npz"]
 
 
+def bowl_at(x, centre, key=None):
+    return ((x - centre) ** 2).sum() + (0 if key is None else 0.01 * jax.random.normal(key))
+
+
+def test_a_larger_budget_goes_on_with_the_same_search(either_loop, tmp_path):
+    first = solve(path := tmp_path / "job.npz", bowl_at, budget=200)
+    raised, whole, anew = (
+        solve(path, bowl_at, budget=400),
+        *(solve(None, bowl_at, budget=n) for n in (400, 200)),
+    )
+    assert np.all(raised.evaluations == 400) and np.all(raised.status == Status.BUDGET)
+    assert np.all(raised.fun < anew.fun / 10) and np.all(raised.fun < 30 * whole.fun)
+    assert raised.history["evaluations"].tolist() == [[80, 160, 240, 320, 400]] * 2
+    np.testing.assert_array_equal(raised.history["fun"][:, :2], first.history["fun"][:, 1:4:2])
+    chex.assert_trees_all_equal(solve(path, bowl_at, budget=400, callback=pytest.fail), raised)
+
+
+def test_a_larger_budget_leaves_a_run_at_its_target_and_calls_only_for_the_rest(tmp_path):
+    calls = []
+    fun = ejs.host(lambda x, centre: calls.append(x) or bowl_at(x, centre))
+    job = {"path": tmp_path / "job.npz", "fun": fun, "target": ejs.per_run([5.0, -1.0]), "record": "calls"}
+    first, raised = solve(budget=95, **job), solve(budget=150, **job)
+    assert raised.status.tolist() == [Status.TARGET, Status.BUDGET]
+    assert raised.evaluations.tolist() == [first.evaluations[0], 150]
+    assert len(calls) == len(raised.calls()) == raised.evaluations.sum()
+
+
+def test_runs_of_which_only_results_are_kept_begin_anew_with_their_best(tmp_path, monkeypatch):
+    monkeypatch.setattr("evojax_suite.engine.plan.Plan.divided", lambda plan, *_: plan)  # a run to a wave
+    first, raised = (solve(tmp_path / "job.npz", bowl_at, budget=budget) for budget in (200, 230))
+    assert (
+        np.all(raised.evaluations == 230) and raised.fun[0] == first.fun[0] and raised.fun[1] < first.fun[1]
+    )
+    assert raised.history["fun"][0, 0] == first.history["fun"][0, 0]
+    solve(noisy := tmp_path / "noisy" / "job.npz", bowl_at, noisy=True)
+    assert_refused(noisy, "only the results", fun=bowl_at, noisy=True, budget=500)
+
+
 def test_an_exception_saves_first(tmp_path):
     def failing(so_far):
         if so_far.evaluations[0] == 150:
@@ -66,7 +104,7 @@ def test_an_exception_saves_first(tmp_path):
     ("keywords", "what"),
     [
         ({"key": 1}, "key"),
-        ({"budget": 296}, "budget"),
+        ({"budget": 294}, "budget.*raised, but not lowered"),
         ({"runs": 1}, "runs"),
         ({"args": (2.5,)}, "args"),
         ({"maximize": True}, "maximize"),

@@ -8,6 +8,7 @@ import itertools
 import os
 import random
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from evojax_suite import Status
 FEATURES = ["host", "constraints", "equalities", "noisy", "known", "seconds", "checkpoint", "per_run",
             "choices", "maximize", "changes", "minimize_pareto", "record", "remember",
             "returned", "has_aux", "carry", "data", "spaces", "target",
-            "keep_feasible", "least_squares"]  # fmt: skip
+            "keep_feasible", "least_squares", "asynchronous", "raised"]  # fmt: skip
 REFUSED = [
     {"changes", "known"},
     {"changes", "minimize_pareto"},
@@ -30,14 +31,17 @@ REFUSED = [
     *({"known", other} for other in ("has_aux", "carry")),
     *({"target", "minimize_pareto", other} for other in ("noisy", "carry", "data")),
     {"keep_feasible", "changes"},
+    *({"asynchronous", other} for other in ("noisy", "changes", "carry", "data")),
     *({"least_squares", other} for other in ("noisy", "changes", "carry", "data", "known", "maximize")),
 ]
 # These have no call that could ask for both.
 APART = [{"least_squares", "minimize_pareto"}, {"keep_feasible", "returned"}]
 NEEDS = {"remember": "host", "carry": "has_aux", "keep_feasible": "constraints"}
+NEEDS |= {"asynchronous": "host", "raised": "checkpoint"}
 SEED, *ALGORITHMS = os.environ.get("EVOJAX_SUITE_PAIRS", "0").split()
 ONE, SEVERAL = ALGORITHMS or (ejs.algorithms.DE(population=12), ejs.algorithms.NSGA2(population=12))
 BUDGET, EVERY, SIGMA, TOLERANCE, SIZES = 333, 100, 0.01, 0.3, [8, 2, 5]
+THREADS = ThreadPoolExecutor(3)
 
 
 def drawn():
@@ -102,7 +106,7 @@ def known_rows(job):
             yield row | {f"{kind}[0]": h for kind, (h,) in limits(job, a, b).items() if "returned" in job}
 
 
-def solve(job, calls, **keywords):
+def solve(job, calls, less=0, **keywords):
     xp = np if "host" in job else jnp
 
     def fun(p, *args, key=None, carry=0, data=0):
@@ -131,12 +135,15 @@ def solve(job, calls, **keywords):
     optional |= {"keep_feasible": True}
     a = ejs.Real(ejs.per_run(lowest(job)) if "spaces" in job else -3, 3)
     space = ejs.Space.of({"a": a, "b": ejs.Real(0.1, 9, log=True), "size": size})
+    at_once = {"asynchronous": True, "executor": THREADS, "retries": 1}
     entry = next((name for name in ("minimize_pareto", "least_squares") if name in job), "minimize")
     return getattr(ejs, entry)(
-        ejs.host(fun, remember="remember" in job) if xp is np else fun,
+        ejs.host(fun, remember="remember" in job, **(at_once if "asynchronous" in job else {}))
+        if xp is np
+        else fun,
         space,
         SEVERAL if "minimize_pareto" in job else ONE,
-        budget=10**9 if "seconds" in job else BUDGET,
+        budget=(10**9 if "seconds" in job else BUDGET) - less,
         runs=2,
         args=(ejs.per_run(centres(job)) if "per_run" in job else 0.5,),
         equality_tolerance=TOLERANCE,
@@ -168,7 +175,8 @@ def test_the_result_is_what_numpy_finds_at_its_points(job, tmp_path, monkeypatch
     if "checkpoint" in job:
         keywords["checkpoint"] = tmp_path / "job.npz"
         stop = tick if "seconds" in job else lambda so_far: so_far.evaluations.max() > 120
-        begun = solve(job, calls, callback=stop, **keywords)
+        stop = None if "raised" in job and "seconds" not in job else stop
+        begun = solve(job, calls, 150 * ("raised" in job), callback=stop, **keywords)
     result = jax.device_get(solve(job, calls, callback=tick if "seconds" in job else None, **keywords))
 
     counts = result.evaluations

@@ -5,13 +5,14 @@ import pytest
 # The files that get each mark, by folder. pyproject.toml says what the marks mean.
 MARKED = {
     "slow": {
-        "algorithms": "auto beside_peers cliffs eggroll large_scale local networks pareto_default pareto_use",
+        "campaign": "*",
+        "algorithms": "auto beside_peers cliffs eggroll gp large_scale local networks pareto_default pareto_use",
         "cli": "cli_studies device_command",
         "core": "noise rewrite",
         "design": "design_search invariance",
         "papers": "autov_paper mofa_tem_paper",
         "released": "early_files stored_files",
-        "runner": "checkpoint devices guest keep_feasible least_squares limits pairs parts pipelines "
+        "runner": "asynchronous checkpoint devices guest keep_feasible least_squares limits pairs parts pipelines "
         "run_spaces simulators staleness workers",
         "storage": "cache",
         "study": "dynamic_measures study_compare",

@@ -111,7 +111,8 @@ class Auto(Optimizer[Entries]):
         nothing = Population.unscored(jnp.zeros((rows, space.dim), space.dtype))
         turn = self._turn(key, nothing, replace(run, generation=run.generation - 1))
         first = schedules.possible_firsts(space, self._reachable(team))
-        state = play(team.begun(schedules.first(origin, team.stages, run), turn, run.known, first))
+        known = run.known and replace(run.known, points=None)  # which may be narrower than the search
+        state = play(team.begun(schedules.first(origin, team.stages, run), turn, known, first))
         return self.propose(nearby_key, state, run)
 
     def propose(self, key: Array, state: Entries, run: Run) -> tuple[Entries, Array]:
