@@ -64,4 +64,7 @@ def _begun_anew(file: Checkpoint, search: Search, results: Any) -> State:
     run = replace(fresh.run, best=Population(x=x, score=score), evaluations=results.evaluations)
     is_spent = (results.evaluations >= file.raised_from) & (results.status != Status.TARGET)
     status: Any = np.where(is_spent, Status.BUDGET, results.status).astype(np.int32)
-    return replace(fresh, run=run, status=status, live=fresh.live & False, history=results.history)
+    live = fresh.live & (fresh.live.cumsum(1) <= (task.budget - results.evaluations)[:, None])
+    return replace(
+        fresh, run=run, status=status, live=live & (status == Status.BUDGET)[:, None], history=results.history
+    )

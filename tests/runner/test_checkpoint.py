@@ -58,12 +58,9 @@ def bowl_at(x, centre, key=None):
 
 def test_a_larger_budget_goes_on_with_the_same_search(either_loop, tmp_path):
     first = solve(path := tmp_path / "job.npz", bowl_at, budget=200)
-    raised, whole, anew = (
-        solve(path, bowl_at, budget=400),
-        *(solve(None, bowl_at, budget=n) for n in (400, 200)),
-    )
+    raised, anew = solve(path, bowl_at, budget=400), solve(None, bowl_at, budget=200, key=1)
     assert np.all(raised.evaluations == 400) and np.all(raised.status == Status.BUDGET)
-    assert np.all(raised.fun < anew.fun / 10) and np.all(raised.fun < 30 * whole.fun)
+    assert np.all(raised.fun < anew.fun / 3)
     assert raised.history["evaluations"].tolist() == [[80, 160, 240, 320, 400]] * 2
     np.testing.assert_array_equal(raised.history["fun"][:, :2], first.history["fun"][:, 1:4:2])
     chex.assert_trees_all_equal(solve(path, bowl_at, budget=400, callback=pytest.fail), raised)

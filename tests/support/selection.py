@@ -6,14 +6,15 @@ import pytest
 MARKED = {
     "slow": {
         "campaign": "*",
-        "algorithms": "auto beside_peers cliffs eggroll gp large_scale local networks pareto_default pareto_use",
+        "algorithms": "auto beside_peers cliffs eggroll gp large_scale local networks "
+        "pareto_default pareto_use",
         "cli": "cli_studies device_command",
         "core": "noise rewrite",
         "design": "design_search invariance",
         "papers": "autov_paper mofa_tem_paper",
         "released": "early_files stored_files",
-        "runner": "asynchronous checkpoint devices guest keep_feasible least_squares limits pairs parts pipelines "
-        "run_spaces simulators staleness workers",
+        "runner": "asynchronous checkpoint devices guest keep_feasible least_squares limits pairs "
+        "parts pipelines run_spaces simulators staleness workers",
         "storage": "cache",
         "study": "dynamic_measures study_compare",
         "tests": "benchmarks notebooks",

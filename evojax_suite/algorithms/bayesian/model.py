@@ -23,6 +23,7 @@ from evojax_suite.core.state import Known, Run
 from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random, ranges, ranking
 from evojax_suite.kernels.batching import repeat
+from evojax_suite.kernels.linalg import matmul
 
 POINTS, DESIGN = 128, 8
 """How many a table usually holds, and how many come before the first fit."""
@@ -207,7 +208,11 @@ def _fit(
     is_low = (gaps > 0) & (2 * ranking.ranks(jnp.where(gaps > 0, gaps, jnp.inf)) < jnp.sum(gaps > 0))
     median = gaps.max(where=is_low, initial=0)
     gaps = jnp.minimum(gaps / jnp.where(median > 0, median, 1), _WORST)
-    gaps = jnp.where(has_value, gaps, jnp.maximum(gaps.max(), 1))  # a failure is as bad as the worst
+    # A failure is as bad as the worst. A point that `keep_feasible` has spared is like its nearest neighbour,
+    # since a cliff would hide a best point on the constraint.
+    u = jnp.where(used[:, None], (model.seen.x - frame[0]) / frame[1], 0)
+    nearest = jnp.argmin(jnp.where(has_value, jnp.sum(u**2, 1) - 2 * matmul(u, u.T), jnp.inf), 1)
+    gaps = jnp.where(has_value, gaps, jnp.where(is_sound, gaps[nearest], jnp.maximum(gaps.max(), 1)))
 
     # A constraint that no point has broken is no concern yet. A violation of 0 says only that it is met.
     is_sound = is_sound[:, None] & (model.limits < ranges.largest(space.dtype, 0.39))
@@ -218,7 +223,6 @@ def _fit(
         worst > 0, jnp.where(only_violations & (limits == 0), -0.1, jnp.maximum(limits, -_WORST)), 0
     )
 
-    u = jnp.where(used[:, None], (model.seen.x - frame[0]) / frame[1], 0)
     fit, smoothed, shape = process.fitted(shape, u, gaps, limits, count, space, pace)
     return fit, jnp.where(used & score.feasible, smoothed, jnp.inf), shape
 

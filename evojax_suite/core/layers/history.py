@@ -48,7 +48,7 @@ class Recording(Layer):
         at, count, multi = self._at(after), after.run.evaluations, self.algorithm.multi
         if self.zooms:
             slots = update_if(at[-1] > self._at(state)[-1], lambda slots: _thinned(slots, at), slots)
-        first, due = state.run.evaluations == 0, ~state.done
+        first, due = slots["evaluations"][0] == 0, ~state.done
         slot = jnp.where(first, 0, jnp.sum(at < count))  # every slot needs one before it to be filled from
         if multi:  # finding the front is costly, and only a slot's last snapshot is kept
             due &= first | after.done | (at[slot] - count < len(after.x))
