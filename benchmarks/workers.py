@@ -1,10 +1,12 @@
-"""How busy the default keeps 32 workers, and what a job loses when workers and the driver are killed.
+"""How busy the default keeps its workers, what a job loses when they and the driver are killed, and how
+long a large campaign takes to open.
 
     python benchmarks/workers.py
 
 The simulators only sleep, so the machine's cores do not matter.
 """
 
+import itertools
 import os
 import subprocess
 import sys
@@ -15,11 +17,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from common import DEFAULT, machine, print_table, sized
+from common import DEFAULT, machine, print_table, seconds, sized
 
 import evojax_suite as ejs
 
-WORKERS, BUDGET, CALLS = sized((32, 2_000, 200), (2, 6, 16))
+WORKERS, SECONDS, SEEDS, CALLS, TRIALS = sized(((4, 32), 20, 3, 200, 10_000), ((2,), 0.3, 1, 16, 20))
 SPACE = ejs.Space.box(-5.0, 5.0, dim=4)
 KILLS = sized((40, 90, 140), (5,))  # after so many answers
 
@@ -28,20 +30,68 @@ def valley(x):
     return float(np.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2))
 
 
+def rough(x):
+    """A bent and rippled valley, whose least value is 0."""
+    u = x - [1.3, -2.1, 0.7, 3.2]
+    return float(np.sum(10 * (u[1:] - u[:-1] ** 2) ** 2 + u[:-1] ** 2) + np.sin(3 * u.sum()) ** 2)
+
+
 def uneven(x, folder):
     began = time.time()
-    time.sleep(np.random.default_rng().uniform(0.1, 0.3))
-    (folder / uuid.uuid4().hex).write_text(f"{began} {time.time()}")
-    return valley(x)
+    time.sleep(0.05 * 10 ** np.random.default_rng().random())
+    (folder / uuid.uuid4().hex).write_text(f"{began} {time.time()} {rough(x)}")
+    return rough(x)
 
 
-def busy(executor):
-    """The workers' share of the time from the first call to the last, starting the processes included."""
-    with tempfile.TemporaryDirectory() as folder:
-        fun = ejs.host(uneven, workers=WORKERS, executor=executor)
-        ejs.minimize(fun, SPACE, DEFAULT, budget=BUDGET, args=(Path(folder),), progress=False)
-        spans = np.array([path.read_text().split() for path in Path(folder).iterdir()], float)
-    return f"{np.diff(spans).sum() / np.ptp(spans) / WORKERS:.0%}"
+def timed(workers, on_threads, asynchronous, key):
+    """The workers' busy share and the best value, in so many seconds from the first call."""
+    with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(workers) as threads:
+        executor = threads if on_threads else None
+        fun = ejs.host(uneven, workers=workers, executor=executor, asynchronous=asynchronous)
+        ejs.minimize(
+            fun, SPACE, DEFAULT, budget=10**6, seconds=SECONDS, key=key, args=(Path(folder),), progress=False
+        )
+        began, ended, value = np.array([path.read_text().split() for path in Path(folder).iterdir()], float).T
+    end = began.min() + SECONDS
+    return (ended.clip(max=end) - began.clip(max=end)).sum() / SECONDS / workers, value[
+        ended <= max(end, ended.min())
+    ].min()
+
+
+def busy():
+    for workers, on_threads in itertools.product(WORKERS, (True, False)):
+        row = [workers, "threads" if on_threads else "own pool"]
+        for asynchronous in (False, True):
+            shares, values = zip(
+                *(timed(workers, on_threads, asynchronous, key) for key in range(SEEDS)), strict=True
+            )
+            row += [f"{np.mean(shares):.0%}", ", ".join(f"{value:.0e}" for value in sorted(values))]
+        yield row
+
+
+def opening(folder):
+    """Whole scripts, in turns, once their programs are on disk."""
+    campaign = ejs.Campaign(SPACE, DEFAULT, budget=2 * TRIALS, path=folder / "large.sqlite")
+    for _ in range(TRIALS // 20):
+        for trial in campaign.ask(20):
+            campaign.tell(trial.id, rough(trial.x))
+    lead = "import sys, evojax_suite as ejs; space = ejs.Space.box(-5.0, 5.0, dim=4); "
+    scripts = (
+        f"c = ejs.Campaign(space, '{DEFAULT}', budget={2 * TRIALS}, path='large.sqlite'); c.tell(c.ask()[0], 1e3)",
+        f"ejs.minimize(lambda x: ((x - float(sys.argv[1])) ** 4).sum(), space, '{DEFAULT}', budget=5_000)",
+    )
+
+    def script(code, turn):
+        return seconds(
+            lambda: (
+                subprocess.run(
+                    [sys.executable, "-c", lead + code, str(turn)], cwd=folder, check=True
+                ).returncode
+            )
+        )[1]
+
+    times = np.array([[script(code, turn) for code in scripts] for turn in range(sized(21, 2))])[1:]
+    return [(np.median(times[:, 0]), times[:, 0].max(), np.median(times[:, 1]))]
 
 
 def fragile(x, folder):
@@ -96,7 +146,11 @@ if __name__ == "__main__":
         drive(Path(sys.argv[1]))
         sys.exit()
     print(machine())
-    with ThreadPoolExecutor(WORKERS) as threads:
-        print_table(["Threads", "Own pool"], [(busy(threads), busy(None))])
+    print_table(
+        ["Workers", "", "Generations: busy", "best values", "Asynchronous: busy", "best values"], busy()
+    )
     with tempfile.TemporaryDirectory() as scratch:
         print_table([f"{CALLS} calls, {len(KILLS)} kills", ""], killed(Path(scratch)))
+        print_table(
+            [f"Open {TRIALS} trials, ask and tell: s", "at most", "A later minimize"], opening(Path(scratch))
+        )

@@ -1,6 +1,6 @@
-"""Few evaluations: rough functions, and tuning problems in which each option has its own best rate.
+"""Tuning problems in which each option has its own best rate.
 
-    python benchmarks/costly.py [PROBLEMS]
+    python benchmarks/options.py [PROBLEMS]
 
 Regret is the gap to a problem's best value. The problems are drawn at random, half with a parabola round
 each option's best rate and half with a funnel that levels off.
