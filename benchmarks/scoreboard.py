@@ -122,6 +122,7 @@ PEERS = {
     "peer:biteopt": biteopt,
 }
 SUITES = {
+    "rough-60": (suites.rough, "peer:cobyqa"),
     "bbob-300": (functools.partial(suites.bbob, 300), "peer:slsqp"),
     "bbob-2000": (functools.partial(suites.bbob, 2_000), "peer:slsqp"),
     "bbob-20000": (functools.partial(suites.bbob, 20_000), "peer:pycma"),

@@ -77,7 +77,8 @@ def opening(folder):
             campaign.tell(trial.id, rough(trial.x))
     lead = "import sys, evojax_suite as ejs; space = ejs.Space.box(-5.0, 5.0, dim=4); "
     scripts = (
-        f"c = ejs.Campaign(space, '{DEFAULT}', budget={2 * TRIALS}, path='large.sqlite'); c.tell(c.ask()[0], 1e3)",
+        f"c = ejs.Campaign(space, '{DEFAULT}', budget={2 * TRIALS}, path='large.sqlite'); "
+        "c.tell(c.ask()[0], 1e3)",
         f"ejs.minimize(lambda x: ((x - float(sys.argv[1])) ** 4).sum(), space, '{DEFAULT}', budget=5_000)",
     )
 

@@ -8,25 +8,38 @@ from dataclasses import replace
 
 import numpy as np
 
-from evojax_suite.algorithms.bayesian.model import DESIGN
-from evojax_suite.core.trials import Trials
+from evojax_suite.core.trials import FREE, Trials
 from evojax_suite.dispatch.dispatcher import Dispatcher
 from evojax_suite.dispatch.spares import Spares
 from evojax_suite.storage.campaigns import CampaignFile
 
 
-def next_trials(file: CampaignFile, dispatcher: Dispatcher, spares: Spares, count: int) -> list[int]:
-    """The places of at most so many new ones."""
+def next_trials(file: CampaignFile, dispatcher: Dispatcher, spares: Spares, count: int) -> list[int] | None:
+    """The places of at most so many new ones. None if too many answers are out to pick the point."""
     account, ledger, budget = dispatcher.account, dispatcher.ledger, int(dispatcher.task.budget)
     left = budget - min(max(budget // 30, int(1.5 * math.sqrt(budget))), budget // 2) - account.spent
-    if left > 0 or len(account.settled) < DESIGN:
-        if places := dispatcher.next_spares(min(count, left) if left > 0 else count):
+    if left > 0:
+        if places := dispatcher.next_spares(min(count, left)):
             return places
         # Every point has been tried, so each in turn gets another draw.
-        return [ledger.add(0, ledger.table.x[ledger.count - len(account.points)].copy())]
+        tried = [place for place in account.points.values() if ledger.table.state[place] != FREE]
+        return [ledger.add(0, ledger.table.x[tried[ledger.count % len(tried)]].copy())] if tried else []
     if (audit := file.setting("audit")) is None or audit["budget"] < budget:
-        file.set({"audit": (audit := {"budget": budget, "first": ledger.count, "like": spares.belief(0)})})
+        if 3 * sum(place >= account.awaited for place in account.pending) > account.paid:
+            return None
+        like = _belief(dispatcher, spares)
+        is_same = audit is not None and np.array_equal(*ledger.table.x[[like, audit["like"]]])
+        audit = {"budget": budget, "first": audit["first"] if is_same else ledger.count, "like": like}
+        file.set({"audit": audit})
     return [ledger.add(0, ledger.table.x[audit["like"]].copy()) for _ in range(count)]
+
+
+def _belief(dispatcher: Dispatcher, spares: Spares) -> int:
+    """Never a point that `keep_feasible` would rule out, once any other has an answer."""
+    table, like = dispatcher.ledger.table, spares.belief(0)
+    if dispatcher.task.keeps_feasible and not (table.answer.constraints[like] <= 0).all():
+        return next((place for place in dispatcher.account.settled if table.state[place] != FREE), like)
+    return like
 
 
 def measured(file: CampaignFile, dispatcher: Dispatcher, spares: Spares) -> tuple[np.ndarray, Trials, float]:
@@ -44,7 +57,7 @@ def measured(file: CampaignFile, dispatcher: Dispatcher, spares: Spares) -> tupl
         draws = settled[(settled >= audit["first"]) & (table.x[settled] == table.x[audit["like"]]).all(1)]
         draws = draws[np.isfinite(table.answer.value[draws])]
     if not len(draws):
-        places = np.array([spares.belief(0)]) if len(settled) else settled
+        places = np.array([_belief(dispatcher, spares)]) if len(settled) else settled
         return places, table[places], np.inf
     answer, last = table[draws].answer, table[draws[-1:]]
     mean = replace(answer.cast(lambda part: part.mean(0)[None]), aux=last.answer.aux)

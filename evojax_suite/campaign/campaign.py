@@ -102,6 +102,15 @@ class Campaign:
         keywords = {name: value for name, value in locals().items() if name not in ("self", "path")}
         self._task = task = checked(**keywords)
         self._desk = desk_for(task, path)
+        self._call: Any = keywords | {"path": self._desk.file.path}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process opens the same file."""
+        if self._call["path"] is None:
+            raise TypeError(
+                "a campaign in memory cannot be copied or sent to another process; give it a path"
+            )
+        return functools.partial(type(self), **self._call), ()
 
     def __repr__(self) -> str:
         with self._desk.synced():
@@ -117,7 +126,8 @@ class Campaign:
 
         Returns:
             A trial for each, with an `id` and an `x`. There are fewer, or none, once the budget has been
-            handed out, the target is reached, or the space has no new point.
+            handed out, the target is reached, or the space has no new point. With `noisy`, the last ones wait
+            until most others have been told.
         """
         return self._trials(self._desk.ask(validation.whole_number("count", count, 0)))
 

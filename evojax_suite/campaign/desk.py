@@ -69,24 +69,38 @@ class Desk:
         known: Callable[[], Trials | None],
         counts: Any = None,
     ) -> "Desk":
-        """The file's campaign, if it has these terms, or a new one. The file keeps its largest budget."""
+        """The file's campaign, if it has these terms, or a new one.
+
+        The file keeps its largest budget, and its last target. `counts` are of each kind of constraint.
+        """
+
+        def differences(found: dict[str, Any]) -> list[str]:
+            has_others = counts and found["counts"] and counts != found["counts"]
+            return agreed.differences(found["terms"], terms) + [f"it has {found['counts']}"] * bool(
+                has_others
+            )
+
         with file.transaction(writes=False):
             found = file.settings()
-        own = {"budget": budget, "target": target}
-        if not found or found["budget"] < budget or found["target"] != target:
+        own = {"budget": budget} | ({} if target is None else {"target": target})
+        if not found or found["budget"] < budget or target not in (None, found["target"]):
             with file.transaction(writes=True):
                 if not (found := file.settings()):
-                    file.create(
-                        found := own | {"terms": terms, "identity": uuid.uuid4().hex, "counts": counts or {}}
-                    )
+                    found = {
+                        "terms": terms,
+                        "identity": uuid.uuid4().hex,
+                        "counts": counts or {},
+                        "target": None,
+                    }
+                    file.create(found | own)
                     file.put(_known_rows(known()))
-                elif not agreed.differences(found["terms"], terms):
+                elif not differences(found):
                     file.set(own | {"budget": max(budget, found["budget"])})
-        if differences := agreed.differences(found["terms"], terms):
-            more = f", and {len(differences) - 4} more" * (len(differences) > 4)
+        if listed := differences(found):
+            more = f", and {len(listed) - 4} more" * (len(listed) > 4)
             raise ValueError(
-                f"{file.name} is another campaign: {'; '.join(differences[:4])}{more}. Repeat its call, or "
-                "give another path"
+                f"{file.name} is another campaign: {'; '.join(listed[:4])}{more}. Repeat its call, or give "
+                "another path"
             )
         return cls(file, found | own)
 
@@ -142,7 +156,7 @@ class Desk:
                     self._course.move_on()
                     new = dispatcher.next_rows(lack) or dispatcher.next_spares(lack)
                 if not new:
-                    self.file.set({"used up": self.ledger.count})
+                    self.file.set({} if new is None else {"used up": self.ledger.count})
                     break
                 places += filter(self._may_be_tried, new)
             turns = {place: turn + 1 + i for i, place in enumerate(self.account.settled[turn:])}

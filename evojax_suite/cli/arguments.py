@@ -57,7 +57,12 @@ def variables(ctx: click.Context, option: click.Parameter, pairs: tuple[str, ...
             raise click.BadParameter(f"{name} is given twice")
         try:
             if name and kind == "choice" and all(words := [word.strip() for word in rest.split(",")]):
-                parsed[name] = ejs.Choice([_literal(word) for word in words])
+                options = [_literal(word) for word in words]
+                if ctx.command.name == "ask":  # a sheet must show each as it was typed
+                    options = [
+                        each if str(each) == word else word for each, word in zip(options, words, strict=True)
+                    ]
+                parsed[name] = ejs.Choice(options)
             elif name and kind in ("real", "integer") and len(parts) >= 2 and parts[2:] in ([], ["log"]):
                 make = ejs.Real if kind == "real" else ejs.Integer
                 parsed[name] = make(float(parts[0]), float(parts[1]), log=len(parts) == 3)

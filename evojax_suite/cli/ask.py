@@ -50,25 +50,27 @@ def command(campaign: Path, count: int, csv: Path | None, budget: int | None, **
         desk = Desk.at(campaign, budget)
     places = [id - 1 for id, _ in desk.ask(count)]
     with desk.synced():
-        sheet, pending, status = (
-            Form(desk).sheet(places, is_full=False),
-            len(desk.account.pending),
-            desk.status,
-        )
-    if len(places) < count:
-        why = {"TARGET": "the target is reached", "CONVERGED": "the space has no new point"}.get(status.name)
-        is_spent = desk.account.spent >= desk.task.budget
-        why = why or (
-            f"the budget of {desk.task.budget} is handed out, and --budget raises it"
-            if is_spent
-            else "the space has no new point"
-        )
-        click.echo(f"{len(places)} of {count} points: {why}; {pending} pending", err=True)
+        sheet = Form(desk).sheet(places, is_full=False)
+        if len(places) < count:
+            click.echo(
+                f"{len(places)} of {count} points: {_reason(desk)}; {len(desk.account.pending)} pending",
+                err=True,
+            )
     if csv is None:
         click.echo(sheet.decode("utf-8-sig").replace("\r\n", "\n"), nl=False)
     elif places:
         with files.atomic(csv) as file:
             file.write(sheet)
+
+
+def _reason(desk: Any) -> str:
+    """Why it has no more points."""
+    if desk.dispatcher.has_reached:
+        return "the target is reached"
+    if desk.account.spent >= desk.task.budget:
+        return f"the budget of {desk.task.budget} is handed out, and --budget raises it"
+    is_waiting = desk.terms["noisy"] and desk.account.pending
+    return "the last ones wait for the answers" if is_waiting else "the space has no new point"
 
 
 def _described(path: Path, budget: int | None, request: Any) -> Any:

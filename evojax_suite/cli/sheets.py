@@ -11,9 +11,8 @@ import unicodedata
 from evojax_suite.core import registry
 
 _DELIMITERS = (",", ";", "\t", "|")
-_NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?", re.IGNORECASE | re.ASCII)
-# 1.234 may be a fraction, or over a thousand.
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_NUMBER = re.compile(r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d{1,4})?", re.IGNORECASE | re.ASCII)
+_BROKEN = ["\0"]
 _WORDS = {"inf": "inf", "+inf": "inf", "infinity": "inf", "-inf": "-inf", "-infinity": "-inf", "nan": "nan"}
 
 
@@ -29,7 +28,7 @@ class Sheet:
 
     def number(self, text: str) -> tuple[float, float]:
         """A cell's value, and the unit of its last digit."""
-        text = _with_plain_sign(text)
+        text = _plain(text)
         if text.lower() in _WORDS:
             return float(_WORDS[text.lower()]), 0.0
         if not _NUMBER.fullmatch(text):
@@ -46,7 +45,7 @@ class Sheet:
         return float(exact), float(decimal.Decimal(1).scaleb(exact.as_tuple().exponent))  # type: ignore[arg-type]
 
 
-def read(data: bytes, known: list[str], needed: str, numeric: list[str], mark: str | None) -> Sheet:
+def read(data: bytes, known: list[str], needed: str, numeric: set[str], mark: str | None) -> Sheet:
     """Of the `known` columns that it has, whatever their case and order.
 
     The header is the first line with the `needed` one. The `numeric` ones may show the decimal mark.
@@ -54,14 +53,14 @@ def read(data: bytes, known: list[str], needed: str, numeric: list[str], mark: s
     text = _decoded(data)
     for delimiter in _DELIMITERS:
         lines = _lines(text, delimiter)
-        header = next((i for i, (_, cells) in enumerate(lines) if needed in _names(cells, known)), None)
+        header = next((i for i, (_, cells) in enumerate(lines) if needed in map(registry.plain, cells)), None)
         if header is not None and len(lines[header][1]) > 1:
             break
     else:
-        raise ValueError(f"no line is a header with the column {needed}; it should be: {','.join(known)}")
+        raise ValueError(f"no line is a header with the column {needed}, beside id or the variables")
     (_, heads), rows = lines[header], []
     names = _names(heads, known)
-    if twice := [name for name in known if names.count(name) > 1]:
+    if twice := [name for name in names if name and names.count(name) > 1]:
         raise ValueError(f"it has the column {twice[0]} twice")
     for line, cells in lines[header + 1 :]:
         if cells == _BROKEN:
@@ -72,20 +71,21 @@ def read(data: bytes, known: list[str], needed: str, numeric: list[str], mark: s
         own = dict.fromkeys(filter(None, names), "") | {n: c for n, c in zip(names, cells, strict=False) if n}
         if any(own.values()) and cells != heads:
             rows.append((line, own))
-    numbers = [_with_plain_sign(row.get(name, "")) for _, row in rows for name in numeric]
-    shown = {_mark(each) for each in numbers if _NUMBER.fullmatch(each) and not _GROUPED.fullmatch(each)} - {
-        None
-    }
+    cells = [cell for _, row in rows for name, cell in row.items() if name in numeric]
+    shown = {_mark(cell) for cell in cells if _NUMBER.fullmatch(_plain(cell)) and not may_be_thousands(cell)}
+    shown.discard(None)
     usual = "." if delimiter == "," or len(shown) > 1 else None
     return Sheet([*filter(None, names)], rows, mark or (shown.pop() if len(shown) == 1 else usual))
+
+
+def may_be_thousands(text: str) -> bool:
+    """Whether it is like 1.234, which may be a fraction or over a thousand."""
+    return bool(re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", _plain(text)))
 
 
 def as_typed(text: str) -> str:
     """In the form that cells are compared in."""
     return unicodedata.normalize("NFC", text).strip()
-
-
-_BROKEN = ["\0"]
 
 
 def _decoded(data: bytes) -> str:
@@ -122,7 +122,7 @@ def _names(cells: list[str], known: list[str]) -> list[str | None]:
     return [exact.get(cell) or loose.get(registry.plain(cell)) for cell in cells]
 
 
-def _with_plain_sign(text: str) -> str:
+def _plain(text: str) -> str:
     return text.replace("\N{MINUS SIGN}", "-")
 
 

@@ -37,6 +37,8 @@ def command(campaign: Path, csv: Path | None) -> None:
     with desk.synced():
         form, account, table = Form(desk), desk.account, desk.ledger.table[: desk.ledger.count]
         sheet, (places, fields) = csv and form.sheet(account.places, is_full=True), fields_of(desk)
+        if csv is not None and not is_printed and csv.exists() and form.has_news(csv.read_bytes()):
+            raise ValueError(f"{csv} may hold answers that have not been told; give --csv another file")
     if csv is not None and sheet:
         if is_printed:
             return click.echo(sheet.decode("utf-8-sig").replace("\r\n", "\n"), nl=False)

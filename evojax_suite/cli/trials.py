@@ -15,7 +15,7 @@ from evojax_suite.core.trials import DONE, FREE
 from evojax_suite.study.output.spreadsheet import rows_as_csv
 
 _FAILED = ("failed", "fail", "error")
-_MOST_CONSTRAINTS = 1_000
+_MOST_NUMBERED = 1_000
 
 
 class Form:
@@ -56,15 +56,9 @@ class Form:
             is_over, error = table.state[place] >= DONE, table.error[place]
             cells = [repr(float(each)) for part in parts for each in np.ravel(part)] if is_over else []
             cells = (["failed"] * len(self.values) if error else cells) + [""] * len(answers)
-            state = (
-                "known"
-                if table.state[place] == FREE
-                else "failed"
-                if error
-                else "told"
-                if is_over
-                else "pending"
-            )
+            state = "failed" if error else "told" if is_over else "pending"
+            if table.state[place] == FREE:
+                state = "ruled out" if np.isnan(parts[0]).all() and self.desk.task.keeps_feasible else "known"
             seconds = round(float(table.seconds[place]), 3) if is_over and table.seconds[place] >= 0 else ""
             more = [state, seconds, error or ""] if is_full else []
             rows.append([place + 1, *self.shown(table.x[place]), *cells[: len(answers)], *more])
@@ -72,18 +66,25 @@ class Form:
 
     def entries(self, data: bytes, mark: str | None, skips_told: bool) -> tuple[list[Entry], int]:
         """What a sheet tells, and how many of its rows have no answer yet."""
-        limits = [name for kind in self.kinds for name in self.limits(kind, _MOST_CONSTRAINTS)]
+        numbered = [f"{lead}[{i}]" for lead in ("fun", *KINDS) for i in range(_MOST_NUMBERED)]
         numeric = [
             name for name, each in zip(self.names, self.variables, strict=True) if "options" not in each
         ]
-        known = ["id", *self.names, *self.values, *limits, "error"]
-        sheet = sheets.read(data, known, self.values[0], [*numeric, *self.values, *limits], mark)
+        known, answers = ["id", *self.names, "error"], ["fun", *numbered]
+        sheet = sheets.read(data, [*known, *answers], self.values[0], {*numeric, *answers}, mark)
         parts = {"value": self.values}
         for kind in self.kinds:
-            given = sum(name.startswith(f"{kind}[") for name in sheet.columns)
-            parts[kind] = self.limits(kind, max(given, 1))
-        if missing := [name for names in parts.values() for name in names if name not in sheet.columns]:
+            parts[kind] = self.limits(
+                kind, max(sum(name.startswith(f"{kind}[") for name in sheet.columns), 1)
+            )
+        wanted = [name for names in parts.values() for name in names]
+        if missing := [name for name in wanted if name not in sheet.columns]:
             raise ValueError(f"it has no column {missing[0]}")
+        for name in (name for name in sheet.columns if name not in known + wanted):
+            if self.desk.terms.get(name.partition("[")[0]) != "function" and any(
+                row[name] for _, row in sheet.rows
+            ):
+                raise ValueError(f"it has the column {name}, but the campaign takes only {', '.join(wanted)}")
         entries, unanswered = [], 0
         for line, row in sheet.rows:
             try:
@@ -95,21 +96,17 @@ class Form:
                 raise Refusal(f"line {line}: {error}") from None
         return entries, unanswered
 
+    def has_news(self, data: bytes) -> bool:
+        """Whether a file may hold anything that the campaign does not."""
+        try:
+            return bool(data.strip() and self.entries(data, None, skips_told=True)[0])
+        except ValueError:
+            return True
+
     def _entry(self, sheet: sheets.Sheet, row: dict[str, str], parts: dict[str, Any]) -> Entry:
         error = None if parts else row.get("error") or "failed"
         if not row.get("id"):
-            if missing := [name for name in self.names if not row.get(name)]:
-                raise ValueError(f"a row without an id is a point of your own, and needs its {missing[0]}")
-            pairs = zip(self.names, self.variables, strict=True)
-            x = [
-                _option(name, row[name], each["options"])
-                if "options" in each
-                else _number(sheet, row, name)[0]
-                for name, each in pairs
-            ]
-            return Entry(
-                None, parts, knowns.inside(np.array(x, float), self.desk.task.space, self.names), error
-            )
+            return Entry(None, parts, self._own_point(sheet, row), error)
         if not re.fullmatch(r"\d+([.,]0{1,2})?", row["id"], re.ASCII):
             raise ValueError(f"the id {row['id']!r} is no whole number")
         id = int(re.split(r"\D", row["id"])[0])
@@ -122,6 +119,23 @@ class Form:
                     f"trial {id} has {name} {shown}, not {row[name]}; for another point, leave the id empty"
                 )
         return Entry(id, parts, error=error)
+
+    def _own_point(self, sheet: sheets.Sheet, row: dict[str, str]) -> np.ndarray:
+        if missing := [name for name in self.names if not row.get(name)]:
+            raise ValueError(f"a row without an id is a point of your own, and needs its {missing[0]}")
+        pairs = [*zip(self.names, self.variables, strict=True)]
+        x = np.array([_value(sheet, row, name, each) for name, each in pairs], float)
+        x = knowns.inside(x, self.desk.task.space, self.names)
+        for place in self.desk.account.pending:  # the column may have been renamed, and the numbers rounded
+            asked = self.desk.ledger.table.x[place]
+            is_like = "id" not in row and all(
+                _agrees(sheet, row, *pair, asked[i]) for i, pair in enumerate(pairs)
+            )
+            if is_like or np.array_equal(asked, x):
+                raise ValueError(
+                    f"this is the point of trial {place + 1}; give that number in a column named id"
+                )
+        return x
 
     def _is_told(self, entry: Entry, may_be: bool) -> bool:
         """Whether the campaign has this very answer. Unless it `may_be` so, that is refused."""
@@ -175,9 +189,15 @@ def _agrees(
     return abs(number - value) <= 0.51 * unit + 2e-7 * abs(value)
 
 
-def _option(name: str, cell: str, options: list[Any]) -> int:
-    if len(found := _options(cell, options)) != 1:
-        raise ValueError(f"{name} must be one of {', '.join(map(_text, options))}, got {cell!r}")
+def _value(sheet: sheets.Sheet, row: dict[str, str], name: str, variable: dict[str, Any]) -> float:
+    if "options" not in variable:
+        if variable["kind"] == "integer" and sheets.may_be_thousands(row[name]):
+            raise ValueError(f"in {name}, {row[name]} may be thousands; write it with digits alone")
+        return _number(sheet, row, name)[0]
+    if len(found := _options(row[name], variable["options"])) != 1:
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(_text, variable['options']))}, got {row[name]!r}"
+        )
     return found[0]
 
 

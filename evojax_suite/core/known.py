@@ -60,15 +60,16 @@ def point(given: Any, space: Space) -> np.ndarray:
     for name, leaf, shape, options in zip(
         space.layout.leaf_names(), leaves, space.layout.shapes, _options(space), strict=True
     ):
-        if options:  # an array is an index, as in `result.x`
-            is_index = isinstance(leaf, np.ndarray | jax.Array)
-            parts.append(
-                _indices(np.asarray(leaf)[None] if is_index else [leaf], options)
-                if is_index or indices_of([leaf], options) != [None]
-                else np.full(1, np.nan)
+        if options:
+            is_index = (
+                isinstance(leaf, np.ndarray | jax.Array) and leaf.shape == () and leaf.dtype.kind in "iu"
             )
-            if np.isnan(parts[-1]).any() or parts[-1].shape != (1,):
+            (index,) = (
+                [int(leaf)] if is_index else indices_of([leaf], options)
+            )  # as in `result.x`, or a trial's
+            if index not in range(len(options)):
                 raise ValueError(f"{name} must be one of {list(options)!r}, got {leaf!r}")
+            parts.append(np.full(1, index, float))
         elif np.shape(leaf) != shape or np.asarray(leaf).dtype.kind not in "iuf":
             raise ValueError(
                 f"{name} must be {f'numbers of shape {shape}' if shape else 'a number'}, got {leaf!r}"

@@ -123,8 +123,8 @@ class _Outcome:
 
         Returns:
             A dict for each, with `run`, `fun`, any `constraints[i]` and `equalities[i]`, a key a variable,
-            the `seconds` that it took, and as `error` a failure's message or None; with `has_aux`, also
-            `aux`. They make a `DataFrame`, or the next job's `known`.
+            the `seconds` that it took, and as `error` a failure's message or else no text; with `has_aux`,
+            also `aux`. They make a `DataFrame`, or the next job's `known`.
 
         Example:
             >>> import evojax_suite as ejs
@@ -140,7 +140,7 @@ class _Outcome:
         calls, counts = jax.device_get((self.history["calls"], self.evaluations))  # type: ignore[index]
         answers = {name: calls[name] for name in ("fun", *KINDS) if name in calls}
         variables = self._variables(calls["x"], calls["fun"].shape[: counts.ndim + 1], KINDS)
-        messages = (*self.messages, None)
+        messages = (*self.messages, "")
 
         def row(call: Any) -> dict[str, Any]:
             columns, notes = _columns(answers, call) | variables(call), {}

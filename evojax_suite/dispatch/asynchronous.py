@@ -1,5 +1,6 @@
 """A host function whose workers never wait: calls outlast the generations in which they began."""
 
+import collections
 import contextlib
 import operator
 import queue
@@ -55,8 +56,10 @@ class Asynchronous(Python):
             raise ValueError(
                 f"asynchronous is not for {refused}, which needs whole generations; leave one out"
             )
-        self._room = super().rows_at_once() or 1
+        self._room = self._callers["value"].host.workers or super().rows_at_once() or 1
         self._under_way: dict[Future[Any], _UnderWay] = {}
+        self._queued: list[int] = []
+        """The trials whose next call has yet to begin."""
         self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         self._wave: tuple[Any, Any, Any] = (None, None, None)
         """The search, its runs and its batch, as the dispatchers know them."""
@@ -81,27 +84,23 @@ class Asynchronous(Python):
 
     def answer(self, search: Search, deadline: float, pause: Pause) -> tuple[Any, ...] | None:
         self._follow(search)
-        with self._waiting_if_it_fails(pause):
-            while search.task is self.task:
-                is_late = time.monotonic() > deadline
-                if self._is_ready():
-                    break
-                if is_late:
-                    return None
-                if not self._hand_out() and not self._under_way:
-                    self._end_used_up(search)
-                    break
-                self._collect(pause)
-            else:
+        while search.task is self.task:
+            is_late = time.monotonic() > deadline
+            self._end(search, [each.is_shut_out for each in self._dispatchers])
+            if self._is_ready():
+                break
+            if is_late:
                 return None
+            if not self._hand_out() and not self._under_way:
+                self._end(search, [each.is_used_up and not each.has_news for each in self._dispatchers])
+                break
+            self._collect(pause)
+        else:
+            return None
         if self._objectives is None:
             raise ValueError("fun failed on all its first points, so say how many values it has: objectives=")
         self._has_told = True
         return answers_for(search, self._dispatchers)
-
-    def finish(self, pause: Pause) -> None:
-        with self._waiting_if_it_fails(pause):
-            self._wait(pause)
 
     def so_far(self, search: Search) -> tuple[Any, ...]:
         return ()
@@ -192,10 +191,11 @@ class Asynchronous(Python):
     def _hand_out(self) -> bool:
         """Whether there were any trials for the free workers: the batches' rows, and then spares in turn."""
         before = self._ledger.count
+        self._begin([])
         for each, limit in zip(self._dispatchers, self._limits.tolist(), strict=True):
-            self._begin(each.next_rows(min(self._room - len(self._under_way), limit - each.account.spent)))
+            self._begin(each.next_rows(min(self._free, limit - each.account.spent)))
         for _ in self._dispatchers:
-            if (free := self._room - len(self._under_way)) <= 0:
+            if (free := self._free) <= 0:
                 break
             self._turn = (self._turn + 1) % len(self._dispatchers)
             each = self._dispatchers[self._turn]
@@ -204,7 +204,7 @@ class Asynchronous(Python):
             )
             if count > 0 and not each.is_used_up and not each.has_reached:
                 self._begin(self._spares_for(self._turn, int(count)))
-        self._may_have_more = self._ledger.count > before and len(self._under_way) < self._room
+        self._may_have_more = self._ledger.count > before and self._free > 0
         return self._ledger.count > before
 
     def _spares_for(self, row: int, count: int) -> list[int]:
@@ -212,14 +212,15 @@ class Asynchronous(Python):
         is_cheap = self._waited > _FREE_SECONDS + _IDLE_SHARE * self._worked and not self._is_opening[row]
         began, places = time.perf_counter(), self._dispatchers[row].next_spares(count, is_cheap)
         if not is_cheap:  # some more will have come free meanwhile
-            idle = self._room - len(self._under_way) + self._finished.qsize() / 2
+            idle = self._free + self._finished.qsize() / 2
             self._waited += (time.perf_counter() - began) * idle
         return places
 
-    def _end_used_up(self, search: Search) -> None:
-        is_over = np.array([each.is_used_up and not each.has_news for each in self._dispatchers])
-        status: Any = np.where(is_over & (self._limits > 0), Status.CONVERGED, search.read(_STATUS))
-        search.edit(lambda state, _: replace(state, status=status))
+    def _end(self, search: Search, has_no_points: list[bool]) -> None:
+        if (is_over := has_no_points & (self._limits > 0)).any():
+            status: Any = np.where(is_over, Status.CONVERGED, search.read(_STATUS))
+            search.edit(lambda state, _: replace(state, status=status))
+            self._limits, self._spare_limits = self._limits * ~is_over, self._spare_limits * ~is_over
 
     def _history(self, run: int, history: dict[str, Any]) -> dict[str, Any]:
         """With what the search cannot know of the spares."""
@@ -240,17 +241,24 @@ class Asynchronous(Python):
 
     # Calls.
 
+    @property
+    def _free(self) -> int:
+        return self._room - len(self._under_way) - len(self._queued)
+
     def _begin(self, places: list[int]) -> None:
-        """The next call of each of these trials."""
-        table, task = self._ledger.table, self._given
-        for place in places:
+        """The next call of these trials and of the queued ones, as far as its function has a worker free."""
+        table, task, waiting = self._ledger.table, self._given, [*self._queued, *places]
+        busy, self._queued = collections.Counter(each.name for each in self._under_way.values()), []
+        for place in waiting:
             name = next(name for name in self._callers if table.state[place] < AFTER[name])
+            if busy[name] >= ((caller := self._callers[name]).host.workers or self._room):
+                self._queued.append(place)
+                continue
             args = share_of(self._args, int(table.run[place])) if task.is_personal else self._args
-            (call,) = calls_of(
-                self._callers[name].host, task.space, [place], table.x, args * (name == "value")
-            )[1]
-            self._under_way[future := self._callers[name].begin(call)] = _UnderWay(place, name, call)
+            (call,) = calls_of(caller.host, task.space, [place], table.x, args * (name == "value"))[1]
+            self._under_way[future := caller.begin(call)] = _UnderWay(place, name, call)
             future.add_done_callback(self._finished.put)
+            busy[name] += 1
 
     def _collect(self, pause: Pause) -> None:
         """Take the calls that have ended, after waiting a while for the first."""
@@ -262,7 +270,7 @@ class Asynchronous(Python):
             for _ in range(self._finished.qsize()):
                 self._take(self._finished.get())
 
-    def _take(self, future: Future[Any], goes_on: bool = True) -> None:
+    def _take(self, future: Future[Any]) -> None:
         if future not in self._under_way:  # it was withdrawn
             return
         (place, name, call), table = self._under_way.pop(future), self._ledger.table
@@ -275,15 +283,15 @@ class Asynchronous(Python):
             table.fill(place, {"value": np.nan}, FREE)
         if table.state[place] >= DONE:
             self._ledger.settle(place)
-        elif goes_on:
-            self._begin([place])
+        else:
+            self._queued.append(place)
 
-    def _wait(self, pause: Pause) -> None:
-        """For the calls that have begun. The first error among them is raised after the last."""
+    def finish(self, pause: Pause) -> None:
+        """The first error among them is raised after the last."""
         first = None
         for future, each in [*self._under_way.items()]:
             if self._callers[each.name].withdrawn(future):
-                del self._under_way[future]
+                self._queued.append(self._under_way.pop(future).place)
         self._may_have_more = False
         while self._under_way:
             try:
@@ -293,17 +301,8 @@ class Asynchronous(Python):
         if first is not None:
             raise first
 
-    @contextlib.contextmanager
-    def _waiting_if_it_fails(self, pause: Pause) -> Any:
-        try:
-            yield
-        except Exception:
-            with contextlib.suppress(Exception):
-                self._wait(pause)
-            raise
-
     def abandon(self) -> None:
         for future in [*self._under_way]:
             with contextlib.suppress(Exception):
-                self._take(future, goes_on=False) if future.done() else future.cancel()
+                self._take(future) if future.done() else future.cancel()
         self._under_way = {}

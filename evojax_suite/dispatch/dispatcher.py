@@ -23,7 +23,7 @@ from evojax_suite.engine.search import Search
 from evojax_suite.evaluate.evaluator import as_told
 
 # After so many trials in a row that `keep_feasible` has ruled out, the model is spared; and then all is.
-_FEW_OUTSIDE, _MOST_OUTSIDE = 300, 10_000
+_FEW_OUTSIDE, _MOST_OUTSIDE = 300, 20_000
 
 
 class Dispatcher:
@@ -47,21 +47,14 @@ class Dispatcher:
     def next_rows(self, count: int) -> list[int]:
         """The places of new trials for at most so many of the batch's rows."""
         places: list[int] = []
-        while self._has_rows() and len(places) < count:
+        while self._has_rows() and len(places) < count and not self.is_shut_out:
             places.append(self.ledger.add(self.run, self._rows[self._due[0]]))
         return places
 
     def next_spares(self, count: int, is_cheap: bool = False) -> list[int]:
         """The same for other points."""
-        recent = (
-            self.ledger.table.state[self.account.settled[-_MOST_OUTSIDE:]] if self.task.keeps_feasible else []
-        )
-        outside = int(np.cumprod(np.equal(recent, FREE)[::-1]).sum())
-        points: Any = (
-            []
-            if outside >= _MOST_OUTSIDE
-            else self._spares.new(self.run, count, is_cheap or outside > _FEW_OUTSIDE)
-        )
+        is_cheap = is_cheap or self._outside > _FEW_OUTSIDE
+        points: Any = [] if self.is_shut_out else self._spares.new(self.run, count, is_cheap)
         self.is_used_up = not len(points)
         return [self.ledger.add(self.run, x) for x in points]
 
@@ -70,10 +63,18 @@ class Dispatcher:
         """Whether no row of the batch is still to be handed out, or worth waiting for."""
         if self._has_rows():
             return False
-        account, awaited = self.account, self._awaited
-        while awaited and (awaited[-1] not in account.pending or account.is_overdue(awaited[-1])):
-            awaited.pop()
-        return not awaited
+        first = self.account.awaited
+        self._awaited = [place for place in self._awaited if place >= first and place in self.account.pending]
+        return not self._awaited
+
+    @property
+    def is_shut_out(self) -> bool:
+        """Whether `keep_feasible` has ruled out so many points in a row that it gives up."""
+        return self._outside >= _MOST_OUTSIDE
+
+    @property
+    def _outside(self) -> int:
+        return self.account.outside * self.task.keeps_feasible
 
     @property
     def has_news(self) -> bool:

@@ -10,8 +10,8 @@ import numpy as np
 from evojax_suite.core.answer import Answer
 from evojax_suite.core.trials import BLANK, DONE, NOWHERE, Trials
 
-# A trial is overdue when so many rounds of later ones have been answered.
-_PATIENCE = 4
+# A trial is overdue once so many later ones have overtaken it, and twice as many as did any of the latest.
+_PATIENCE, _LATEST = 8, 64
 
 
 class Account:
@@ -23,24 +23,40 @@ class Account:
         self.settled: list[int] = []
         """Those that are over, in that order."""
         self.pending: dict[int, None] = {}
-        self.paid = 0
-        """How many evaluations have been made."""
         self.points: dict[bytes, int] = {}
+        self.outside = 0
+        """How many have been settled for nothing since the last that was paid for."""
+        self._paid: list[int] = []
+        self._overtaken: collections.deque[int] = collections.deque([0], _LATEST)
+
+    @property
+    def paid(self) -> int:
+        """How many evaluations have been made."""
+        return len(self._paid)
 
     @property
     def spent(self) -> int:
         """Those, and the ones under way."""
         return self.paid + len(self.pending)
 
+    @property
+    def awaited(self) -> int:
+        """The place from which trials are worth waiting for. It goes by counts: a lab may take any time."""
+        patience = max(_PATIENCE, 2 * max(self._overtaken))
+        return self._paid[-patience] if self.paid >= patience else 0
+
     def find(self, x: np.ndarray) -> int | None:
         """The first trial at this point."""
         return self.points.get(_key(x))
 
-    def is_overdue(self, place: int) -> bool:
-        """Whether it is no use to wait for it. This goes by counts, since a lab may take any time."""
-        later = len(self.places) - bisect.bisect(self.places, place)
-        waiting = sum(other > place for other in self.pending)
-        return later - waiting >= _PATIENCE * (waiting + 2)
+    def settle(self, place: int, is_paid: bool) -> None:
+        """A pending trial."""
+        if is_paid:
+            self._overtaken.append(self.paid - (rank := bisect.bisect(self._paid, place)))
+            self._paid.insert(rank, place)
+        self.outside = 0 if is_paid else self.outside + 1
+        self.settled.append(place)
+        del self.pending[place]
 
 
 class Ledger:
@@ -69,10 +85,7 @@ class Ledger:
 
     def settle(self, place: int) -> None:
         """Once its state is DONE or FREE."""
-        account = self.accounts[int(self.table.run[place])]
-        account.settled.append(place)
-        account.paid += int(self.table.state[place] == DONE)
-        del account.pending[place]
+        self.accounts[int(self.table.run[place])].settle(place, self.table.state[place] == DONE)
 
     def enter(self, run: int, trials: Trials, state: Any) -> None:
         """Trials that are over, in these states."""

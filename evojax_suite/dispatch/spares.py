@@ -5,6 +5,7 @@ between them (Knowles 2006). Where that model cannot serve, they are bred from t
 """
 
 import contextlib
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -61,7 +62,8 @@ class Spares:
         """At most so many that the run has not had. There are none only if the space seems to be used up."""
         account, space = self._ledger.accounts[run], self._space(run)
         rng = np.random.default_rng([*self._seed, run, len(account.places)])
-        pending = [place for place in [*account.pending][-POINTS:] if not account.is_overdue(place)]
+        first, latest = account.awaited, itertools.islice(reversed(account.pending), POINTS // 2)
+        pending = [place for place in latest if place >= first]
         if len(account.settled) < DESIGN:
             draws = [self._designed(run, count)]
         elif is_cheap or space.dim > models.MOST_VARIABLES or len(pending) >= POINTS // 2:

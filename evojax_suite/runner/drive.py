@@ -72,6 +72,10 @@ class Driver:
                     if not goes_on or self._is_last_wave:
                         break
                     self._close_wave()
+            except Exception:
+                with contextlib.suppress(Exception):  # the first is the one to report
+                    self.evaluator.finish(self._attend)
+                raise
             finally:
                 self.evaluator.abandon()
                 self._save()

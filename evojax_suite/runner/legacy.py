@@ -95,6 +95,15 @@ def upgrade(file: Checkpoint, task: Task, indices: np.ndarray, fresh: Arrays) ->
     file.arrays = new
 
 
+def with_todays_surrogate(file: Checkpoint, fresh: Arrays) -> None:
+    """Early files of version 3 have another in `auto`, or none. It begins anew, and all else goes on."""
+    old, new = ({name for name in arrays if ".surrogate." in name} for arrays in (file.arrays, fresh))
+    if old != new and "states.status" in file.arrays:
+        runs = len(file.arrays["states.status"])
+        file.arrays = {name: array for name, array in file.arrays.items() if name not in old}
+        file.arrays |= {name: _repeated(fresh[name], runs) for name in new}
+
+
 def _repeated(array: np.ndarray, runs: int) -> np.ndarray:
     return np.resize(array, (runs, *array.shape[1:]))
 

@@ -53,7 +53,9 @@ def _begun_anew(file: Checkpoint, search: Search, results: Any) -> State:
             f"{file.path} has only the results of its finished runs, too little for such a job to go on "
             f"from; give budget={file.raised_from}, and those results to a new job as x0 or known"
         )
-    waves = []
+    # With the key that it had, it would ask for the same points again.
+    key = np.asarray(jax.device_get(task.key)) ^ np.uint32(file.raised_from or 0)
+    search, waves = search.with_task(replace(task, key=key)), []
     for first in range(0, count, search.size):
         search.start(np.resize(search.own_runs[first:count], search.size))
         waves.append(search.export())

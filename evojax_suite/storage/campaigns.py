@@ -1,7 +1,9 @@
 """A campaign's SQLite file. Every change is one transaction, so processes may share it and be killed."""
 
 import contextlib
+import itertools
 import json
+import logging
 import math
 import os
 import sqlite3
@@ -16,8 +18,9 @@ import numpy as np
 
 from evojax_suite.storage import files, trees
 
-# Another process may hold the file while it compiles a search, or asks for thousands of points.
-_PATIENCE_SECONDS = 3600
+_log = logging.getLogger("evojax_suite")
+# Ctrl-C works between two tries for the file. Another process may hold it while it compiles a search.
+_TRY_SECONDS, _QUIET_TRIES = 0.25, 120
 _TABLES = (
     "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
     "CREATE TABLE trials (id INTEGER PRIMARY KEY, x BLOB NOT NULL, asked REAL, turn INTEGER UNIQUE, "
@@ -51,17 +54,19 @@ class CampaignFile:
     def __init__(self, path: files.PathLike | None, may_create: bool = True) -> None:
         if path is not None and not isinstance(path, str | os.PathLike):
             raise TypeError(f"path must be a file's path, got {path!r}")
+        if path == ":memory:":
+            raise ValueError("for a campaign in memory, leave path out")
         self.name = "the campaign" if path is None else os.fspath(path)
-        self._path = None if path is None else Path(path).resolve()
+        self.path = None if path is None else Path(path).expanduser().resolve()
         self.lock = threading.RLock()
         """For threads that share this object."""
         self._connection: Any = None
-        if self._path is None:
+        if self.path is None:
             self._connection = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
-        elif self._path.is_dir():
+        elif self.path.is_dir():
             raise ValueError(f"a campaign's path must be a file's, but {self.name} is a folder")
-        elif may_create and not self._path.exists():
-            self._path.parent.mkdir(parents=True, exist_ok=True)
+        elif may_create and not self.path.exists():
+            self.path.parent.mkdir(parents=True, exist_ok=True)
             self._connect("rwc").close()
 
     @contextlib.contextmanager
@@ -71,12 +76,13 @@ class CampaignFile:
         No connection outlasts it, so the file can be copied, and the process forked.
         """
         with self.lock, self._naming_the_file(), contextlib.ExitStack() as ending:
-            if self._path is not None:
+            if self.path is not None:
                 self._connection = ending.enter_context(contextlib.closing(self._connect("rw")))
             ending.callback(self._connection.rollback)
-            self._connection.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
+            self._patiently("BEGIN IMMEDIATE" if writes else "BEGIN")
+            self._patiently("SELECT count(*) FROM sqlite_master")  # which takes a reader's lock
             yield
-            self._connection.commit()
+            self._patiently("COMMIT")
 
     def settings(self) -> dict[str, Any]:
         """Empty for a file that is."""
@@ -138,13 +144,24 @@ class CampaignFile:
         blobs = [(name, packed(tree)) for name, tree in parts.items()]
         self._connection.executemany("REPLACE INTO search VALUES (?, ?)", blobs)
 
+    def _patiently(self, statement: str) -> None:
+        for tries in itertools.count():
+            try:
+                self._connection.execute(statement).fetchall()
+                return
+            except sqlite3.OperationalError as error:
+                if error.sqlite_errorcode & 255 != sqlite3.SQLITE_BUSY:
+                    raise
+            if tries == _QUIET_TRIES:
+                _log.warning("waiting for %s, which another program holds", self.name)
+
     def _connect(self, mode: str) -> sqlite3.Connection:
-        assert self._path is not None
-        if mode == "rw" and not self._path.exists():
+        assert self.path is not None
+        if mode == "rw" and not self.path.exists():
             raise FileNotFoundError(f"there is no campaign at {self.name}")
         with self._naming_the_file():
-            address = f"{self._path.as_uri()}?mode={mode}"
-            return sqlite3.connect(address, _PATIENCE_SECONDS, isolation_level=None, uri=True)
+            address = f"{self.path.as_uri()}?mode={mode}"
+            return sqlite3.connect(address, _TRY_SECONDS, isolation_level=None, uri=True)
 
     @contextlib.contextmanager
     def _naming_the_file(self) -> Iterator[None]:

@@ -133,7 +133,7 @@ def test_a_mistake_is_named_and_changes_nothing(act, error, words, tmp_path):
     with pytest.raises(error, match=words):
         act(campaign)
     assert path.read_bytes() == before and campaign.pending == [third]
-    assert [row["error"] for row in campaign.result().calls()] == [None, "spilt"]
+    assert [row["error"] for row in campaign.result().calls()] == ["", "spilt"]
 
 
 @pytest.mark.parametrize(
@@ -190,6 +190,30 @@ def test_a_search_that_another_release_saved_begins_anew_from_the_trials(tmp_pat
     connection.close()
     campaign = ejs.Campaign(BOX, DE, budget=250, path=path)
     assert len(played(campaign, bowl)) == 190 and campaign.result().fun < 0.1
+
+
+def test_a_search_goes_on_although_every_third_answer_is_lost():
+    campaign, told = ejs.Campaign(BOX, DE, budget=200), []
+    while trials := campaign.ask(6):
+        told += [campaign.tell(trial, bowl(trial.x)) for trial in trials if trial.id % 3]
+    with campaign._desk.synced():
+        assert campaign._desk.file.setting("batch")["number"] > 6
+
+
+def test_the_file_keeps_its_target_and_a_pickle_opens_it_again(tmp_path):
+    ejs.Campaign(BOX, budget=9, target=1, path=tmp_path / "lab").add([0, 0, 0], 0.5)
+    copy = pickle.loads(pickle.dumps(ejs.Campaign(BOX, budget=9, path=tmp_path / "lab")))
+    assert copy.ask() == [] and copy.result().status == Status.TARGET
+
+
+def test_under_noise_the_last_trials_wait_for_the_others_and_keep_to_the_constraints():
+    campaign = ejs.Campaign(BOX, budget=24, noisy=True, constraints=lambda x: [x[0], -9], keep_feasible=True)
+    trials = campaign.ask(24)
+    assert len(trials) == 17 and campaign.ask() == []
+    for trial in trials:
+        campaign.tell(trial, bowl(trial.x))
+    last = campaign.ask(24)
+    assert len(last) == 7 and len({trial.x.tobytes() for trial in last}) == 1 and last[0].x[0] <= 0
 
 
 def test_known_points_are_free_and_added_ones_count():

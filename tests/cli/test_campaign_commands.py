@@ -111,6 +111,9 @@ def test_sheets_as_they_are_saved(data, run, lab, tmp_path):
         ("id,heat,fun\n,50,1", "needs its"),
         ("heat,x.id,salt,fun\n50,1,pepper,1", "salt must be one of"),
         ("heat,x.id,salt,fun\n95,1,NA,1", "heat must be a number from 20 to 90"),
+        ("id,fun,constraints[0]\n1,1,5", "takes only fun"),
+        ("heat,x.id,salt,fun\n50.5,1.000,NA,1", "may be thousands"),
+        ("id,fun\n1,1e999999999999", "no plain number"),
         ("PK\3\4", "workbook"),
     ],
 )
@@ -131,6 +134,15 @@ def test_failures_own_points_rounded_cells_and_a_sheet_that_is_told_again(run, l
     run("status lab --csv all.csv")
     shutil.copy("all.csv", "in.csv")
     assert run("tell lab in.csv --skip-told") == "0 told, 1 without a value yet\n"
+
+
+def test_answers_are_not_overwritten_or_taken_for_new_points(run, tmp_path):
+    sheet = run("ask lab -v v=choice:1.10,1.1,1e3 -v heat=real:20:90 --budget 20 -n 8")
+    assert {row["v"] for row in table(sheet)} == {"1.10", "1.1", "1e3"}
+    (tmp_path / "in.csv").write_text(sheet.replace("id,", "No,").replace(",\n", ",2\n"))
+    assert "point of trial 1" in run("tell lab in.csv", 1) and "not been told" in run(
+        "status lab --csv in.csv", 1
+    )
 
 
 def test_a_missing_or_another_campaign_is_named(run, lab, tmp_path):

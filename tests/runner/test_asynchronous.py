@@ -122,6 +122,35 @@ def test_a_small_space_is_used_up(cluster):
     assert result.evaluations == len(cluster.calls) == 27 and result.status == Status.CONVERGED
 
 
+def test_a_job_that_keep_feasible_shuts_out_ends(cluster, monkeypatch):
+    monkeypatch.setattr("evojax_suite.dispatch.dispatcher._MOST_OUTSIDE", 60)
+    result = ejs.minimize(
+        cluster.host(bowl), BOX, DE, budget=9, constraints=lambda x: 1 + x[0] ** 2, keep_feasible=True
+    )
+    assert result.status == Status.INFEASIBLE and result.evaluations == 0 and not cluster.calls
+
+
+def test_each_function_keeps_to_its_own_workers(monkeypatch):
+    cluster, submit, most = Cluster(monkeypatch), Cluster.submit, []
+
+    def counting(self, function, *args):
+        future = submit(self, function, *args)
+        most.append(sum(np.ndim(answer) for *_, (answer, _) in self._under_way))
+        return future
+
+    monkeypatch.setattr(Cluster, "submit", counting)
+    result = ejs.minimize(
+        cluster.host(bowl, 6), BOX, DE, budget=40, constraints=cluster.host(lambda x: x[:1], 2)
+    )
+    assert result.evaluations == 40 and len(cluster.calls) == 80 and max(most) == 2 and cluster.most <= 6
+
+
+def test_a_callback_that_raises_loses_no_call(cluster):
+    with pytest.raises(ZeroDivisionError) as caught:
+        ejs.minimize(cluster.host(bowl), BOX, DE, budget=99, callback=lambda _: 1 / 0)
+    assert caught.value.result.evaluations == len(cluster.calls) > 12
+
+
 def test_a_call_that_outlasts_all_others_holds_nothing_up():
     calls = []
 
@@ -166,14 +195,14 @@ def test_retries_are_one_evaluation_and_rows_say_how_calls_went(place, tmp_path)
         rows
     ) == 12
     for row in rows:
-        assert row["error"] == (None if row["x[0]"] < 2 else "OSError: no licence") and row["seconds"] > 0.005
+        assert row["error"] == ("" if row["x[0]"] < 2 else "OSError: no licence") and row["seconds"] > 0.005
         assert np.isnan(row["fun"]) == bool(row["error"])
 
 
 def test_a_variable_keeps_its_name_beside_the_new_columns():
     space = ejs.Space.of({"seconds": ejs.Real(5, 6), "error": ejs.Real(1, 2)})
     (row,) = ejs.minimize(ejs.host(lambda p: 0.0), space, "random-search", budget=1, record="calls").calls()
-    assert row["seconds"] >= 5 > row["call.seconds"] and row["error"] >= 1 and row["call.error"] is None
+    assert row["seconds"] >= 5 > row["call.seconds"] and row["error"] >= 1 and row["call.error"] == ""
 
 
 @pytest.mark.parametrize(

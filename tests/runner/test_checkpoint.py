@@ -83,6 +83,14 @@ def test_runs_of_which_only_results_are_kept_begin_anew_with_their_best(tmp_path
         np.all(raised.evaluations == 230) and raised.fun[0] == first.fun[0] and raised.fun[1] < first.fun[1]
     )
     assert raised.history["fun"][0, 0] == first.history["fun"][0, 0]
+    seen = []
+    for budget in (20, 40):  # and not with the same points
+        solve(
+            tmp_path / "host" / "job.npz",
+            ejs.host(lambda x, _: seen.append(x.tobytes()) or 0.0),
+            budget=budget,
+        )
+    assert len({*seen}) == 80
     solve(noisy := tmp_path / "noisy" / "job.npz", bowl_at, noisy=True)
     assert_refused(noisy, "only the results", fun=bowl_at, noisy=True, budget=500)
 

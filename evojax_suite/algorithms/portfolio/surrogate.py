@@ -35,6 +35,8 @@ def opens_for_reals(task: Task) -> bool:
     space, budget = task.space, task.first_budget or task.budget
     if budget is None or is_traced(budget) or task.loss or "equalities" in task.limits:
         return False
+    if space.start is not None:  # the user's point is refined before all else
+        return False
     is_plain_box = space.is_box and (is_traced(space) or not zoom.may_be_vast(space))
     return is_plain_box and space.dim <= _MOST_REALS and bool(DESIGN < budget <= _FEW * space.dim)
 
@@ -42,8 +44,9 @@ def opens_for_reals(task: Task) -> bool:
 def allowance(budget: Any, space: Space, xp: Any) -> Any:
     """Its evaluations. If there are enough, some are left for descents, which find the last digits."""
     if space.integer is None:
-        basin = 20 + 4 * space.dim  # about as many as show it
-        return xp.minimum(POINTS, xp.where(budget < basin + 10 * space.dim, budget, basin))
+        # A dozen gradients' worth make a useful descent, and the model needs about so many to show a basin.
+        spare, basin = budget - 12 * space.dim, 20 + 4 * space.dim
+        return xp.minimum(POINTS, xp.where(spare <= 3 * DESIGN, budget, xp.minimum(spare, basin)))
     return xp.minimum(POINTS, xp.where(differences.free(space).any(), budget - budget // 4, budget))
 
 
