@@ -54,6 +54,18 @@ def bbob(budget, instances=range(1, 16)):
             yield Task(f"f{number}", problem, budget, problem.best_value() + BBOB_ERRORS, *box)
 
 
+def rough():
+    """BBOB's rugged and multimodal functions, with as few evaluations as a slow simulator allows."""
+    import cocoex
+
+    for number in (3, 6, 7, 13, *range(15, 25)):
+        for instance in range(1, 16):
+            problem, box = cocoex.BareProblem("bbob", number, 5, instance), np.full(5, 5.0)
+            yield Task(
+                f"f{number}", problem, 60, problem.best_value() + np.geomspace(300, 0.1, 36), -box, box
+            )
+
+
 def _coco_optimum(problem):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         problem._best_parameter("print")

@@ -22,15 +22,10 @@ def fields_of(desk: Desk) -> tuple[np.ndarray, dict[str, Any]]:
     leaders = desk.ledger.table[places]
     if desk.terms["noisy"]:
         places, leaders, noise["standard_error"] = audit.measured(desk.file, desk.dispatcher, desk.spares)
-    centre, slots = (
-        own_values(task.space, task.space.centre, np),
-        None if task.objectives == 1 else max(len(places), 1),
-    )
+    centre = own_values(task.space, task.space.centre, np)
+    slots = None if task.objectives == 1 else max(len(places), 1)
     fields = standings.reported(leaders, task, desk.status, centre, slots) | noise
-    fields |= {
-        name: np.int32(count)
-        for name, count in (("evaluations", desk.account.paid), ("status", fields["status"]))
-    }
+    fields |= {"evaluations": np.int32(desk.account.paid), "status": np.int32(fields["status"])}
     return places, fields | {"maximize": task.maximize}
 
 

@@ -1,6 +1,5 @@
 """A campaign's trials as the rows of a sheet, and such rows as answers."""
 
-import json
 import re
 from typing import Any
 
@@ -36,15 +35,11 @@ class Form:
 
     def shown(self, x: np.ndarray) -> list[Any]:
         """A point's cells. A real has the fewest digits that give it back."""
-        dtype = self.desk.task.space.dtype.type
-        return [
-            _text(each["options"][int(value)])
-            if "options" in each
-            else int(value)
-            if each["kind"] == "integer"
-            else float(str(dtype(value)))
-            for each, value in zip(self.variables, x.tolist(), strict=True)
-        ]
+        dtype, cells = self.desk.task.space.dtype.type, []
+        for each, value in zip(self.variables, x.tolist(), strict=True):
+            number = float(str(dtype(value))) if each["kind"] == "real" else int(value)
+            cells.append(_text(each["options"][number]) if "options" in each else number)
+        return cells
 
     def sheet(self, places: list[int], is_full: bool) -> bytes:
         """These trials, with empty cells for the answers to come. A full one says more of each."""
@@ -222,10 +217,5 @@ def _options(cell: str, options: list[Any]) -> list[int]:
 
 
 def _text(option: Any) -> str:
-    return (
-        option
-        if isinstance(option, str) and option.strip()
-        else "None"
-        if option is None
-        else json.dumps(option)
-    )
+    """A blank one is quoted, or its cell would be empty."""
+    return repr(option) if isinstance(option, str) and not option.strip() else str(option)

@@ -56,6 +56,8 @@ class Asynchronous(Python):
             raise ValueError(
                 f"asynchronous is not for {refused}, which needs whole generations; leave one out"
             )
+        self._ledger = Ledger(task.space.dim, self._objectives or 2, self._vectors, task.has_aux)
+        self._spares = Spares(task, self._ledger, learns=True)
         self._room = self._callers["value"].host.workers or super().rows_at_once() or 1
         self._under_way: dict[Future[Any], _UnderWay] = {}
         self._queued: list[int] = []
@@ -75,10 +77,9 @@ class Asynchronous(Python):
 
     def search(self, devices: Any, stepwise: bool) -> Search:
         search, task = super().search(devices, stepwise), self._given
-        self._begin_ledger()
         for run in search.own_runs.tolist() if (known := self._known) else ():
             self._ledger.enter(run, self._own(known, run), FREE)
-        if not task.limits:
+        if not task.limits:  # or the model's shapes are still to be learnt
             self._spares.prepare()
         return search
 
@@ -136,18 +137,13 @@ class Asynchronous(Python):
         return self._ledger.settled()
 
     def restore(self, trials: Trials, objects: Any) -> None:
-        self._begin_ledger()  # they hold the known points too
-        for run in np.unique(trials.run).tolist():
-            self._ledger.enter(run, own := trials[trials.run == run], own.state)
+        for run in np.unique(trials.run).tolist():  # each begins with the known points, which are there
+            own = trials[trials.run == run][len(self._ledger.accounts[run].settled) :]
+            self._ledger.enter(run, own, own.state)
         if self._cloakroom:
             self._cloakroom.restore(objects)
 
     # The runs.
-
-    def _begin_ledger(self) -> None:
-        task = self._given
-        self._ledger = Ledger(task.space.dim, self._objectives or 2, self._vectors, task.has_aux)
-        self._spares = Spares(task, self._ledger, learns=True)
 
     def _own(self, known: Any, run: int) -> Trials:
         """The known points that are of this run's function, and within its bounds."""
@@ -182,11 +178,13 @@ class Asynchronous(Python):
         running = np.flatnonzero(self._limits).tolist()
         if not all(self._dispatchers[row].is_complete for row in running):
             return False
-        return not running or any(
-            self._asks_nothing[row]
-            or (each.account.paid > self._counts_told[row] if self._is_opening[row] else each.has_news)
-            for row, each in zip(running, map(self._dispatchers.__getitem__, running), strict=True)
-        )
+        return not running or any(map(self._has_news, running))
+
+    def _has_news(self, row: int) -> bool:
+        """In the opening only evaluations count, since the search ends that by their number."""
+        each = self._dispatchers[row]
+        has_news = each.account.paid > self._counts_told[row] if self._is_opening[row] else each.has_news
+        return bool(has_news or self._asks_nothing[row])
 
     def _hand_out(self) -> bool:
         """Whether there were any trials for the free workers: the batches' rows, and then spares in turn."""

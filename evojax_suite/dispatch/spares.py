@@ -198,10 +198,9 @@ def _compromise(rng: np.random.Generator, values: np.ndarray) -> np.ndarray:
     if not is_sound.any():
         return np.full(len(values), np.nan)
     least, usual = np.quantile(values[is_sound], [0, 0.5], axis=0)
+    weights = rng.dirichlet(np.ones(len(least))) / np.where(usual > least, usual - least, 1)
     with np.errstate(all="ignore"):
-        weighted = (
-            (values - least) / np.where(usual > least, usual - least, 1) * rng.dirichlet(np.ones(len(least)))
-        )
+        weighted = (values - least) * weights
         return np.where(is_sound, weighted.max(1) + 0.05 * weighted.sum(1), np.nan)
 
 

@@ -79,6 +79,7 @@ class Driver:
             finally:
                 self.evaluator.abandon()
                 self._save()
+            return self.conclude()
         return self.conclude()
 
     def conclude(self) -> Any:

@@ -191,7 +191,7 @@ def _tried(
     def point(index: int) -> np.ndarray:
         return _stepped(start, *steps[index])
 
-    def store(first: int, index: int, answer: Any) -> None:
+    def store(first: int, index: int, answer: Any, *_: Any) -> None:
         value, *parts = answer if isinstance(answer, tuple) else [answer]
         misses = [abs(parts.pop()) - tolerance, *parts] if limits.has_equalities else parts
         found.nfev += 1

@@ -110,16 +110,3 @@ def test_the_tails_of_improvement_and_chance_are_scipys(z):
         np.log(gain) + norm.logpdf(z), abs=tolerance
     )
     assert acquisition.log_chance(jnp.float64(z)) == pytest.approx(norm.logcdf(z), abs=tolerance)
-
-
-@pytest.mark.optimised
-def test_it_finds_the_option_whose_own_best_rate_is_far_from_the_others():
-    """At the rate that suits the others, the best option is the worst."""
-    rates, floors = np.array([-1.0, -1.5, -4.2, -1.2, -2.0]), np.array([0.2, 0.3, 0.0, 0.25, 0.15])
-
-    def loss(p):
-        return floors[p[0]] + 0.3 * (np.log10(p[1]) - rates[p[0]]) ** 2 + 0.02 * abs(p[2] - 4)
-
-    space = ejs.Space.of((ejs.Choice(range(5)), ejs.Real(1e-5, 1, log=True), ejs.Integer(1, 12)))
-    result = ejs.minimize(ejs.host(loss), space, ejs.algorithms.GP(points=64), budget=60, runs=8)
-    assert np.mean(result.fun < 0.02) > 0.8

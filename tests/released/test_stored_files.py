@@ -146,7 +146,8 @@ def test_a_host_job_keeps_the_answers_of_an_unfinished_generation(job, tmp_path)
         assert opened.evaluations.tolist() == then.evaluations.tolist()
         if then.standard_error is None:
             chex.assert_trees_all_close(*((r.x, r.fun, r.violation) for r in (opened, then)), rtol=1e-6)
-        assert "calls" not in job or opened.calls() == then.calls()
+        if "calls" in job:  # rows have gained columns since
+            assert [{name: row[name] for name in then.calls()[0]} for row in opened.calls()] == then.calls()
     points, result = jobs.halfway(job, path, None)
     assert len(points) + then.evaluations.sum() == result.evaluations.sum() > 2 * then.evaluations.sum()
     assert "calls" not in job or len(result.calls()) == result.evaluations.sum()

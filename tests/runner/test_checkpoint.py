@@ -58,9 +58,9 @@ def bowl_at(x, centre, key=None):
 
 def test_a_larger_budget_goes_on_with_the_same_search(either_loop, tmp_path):
     first = solve(path := tmp_path / "job.npz", bowl_at, budget=200)
-    raised, anew = solve(path, bowl_at, budget=400), solve(None, bowl_at, budget=200, key=1)
+    raised = solve(path, bowl_at, budget=400)
     assert np.all(raised.evaluations == 400) and np.all(raised.status == Status.BUDGET)
-    assert np.all(raised.fun < anew.fun / 3)
+    assert np.all(raised.fun < first.fun / 3)
     assert raised.history["evaluations"].tolist() == [[80, 160, 240, 320, 400]] * 2
     np.testing.assert_array_equal(raised.history["fun"][:, :2], first.history["fun"][:, 1:4:2])
     chex.assert_trees_all_equal(solve(path, bowl_at, budget=400, callback=pytest.fail), raised)
@@ -74,6 +74,7 @@ def test_a_larger_budget_leaves_a_run_at_its_target_and_calls_only_for_the_rest(
     assert raised.status.tolist() == [Status.TARGET, Status.BUDGET]
     assert raised.evaluations.tolist() == [first.evaluations[0], 150]
     assert len(calls) == len(raised.calls()) == raised.evaluations.sum()
+    assert np.median([bowl_at(x, 1.5) for x in calls[-55:-45]]) < 5  # a new population's would be about 30
 
 
 def test_runs_of_which_only_results_are_kept_begin_anew_with_their_best(tmp_path, monkeypatch):

@@ -148,7 +148,7 @@ def test_ctrl_c_within_a_generation_counts_every_answer(serial, tmp_path):
 
 
 def test_a_long_generation_is_saved_as_its_answers_come(serial, tmp_path, monkeypatch):
-    monkeypatch.setattr(caller, "_PAUSE_SECONDS", -1)
+    monkeypatch.setattr(caller, "PAUSE_SECONDS", -1)
     calls = itertools.count()
 
     def copying(x):

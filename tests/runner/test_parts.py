@@ -100,7 +100,7 @@ def test_a_loop_of_ones_own_takes_the_same_steps_with_programs_from_disk(lowered
     assert not lowered
 
     seen = []
-    solve(lambda x: jax.debug.callback(seen.append, x, ordered=True) or pyramid(x), budget=len(first))
+    solve(lambda x: jax.debug.callback(seen.append, x, ordered=True) or pyramid(x), budget=50 * SPACE.dim)
     assert all(abs(np.array(seen) - point).max(1).min() < 1e-5 for point in first)
 
 

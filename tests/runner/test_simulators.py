@@ -149,6 +149,7 @@ def test_the_default_gives_a_choice_no_order():
     np.testing.assert_allclose(result.fun, -20, atol=1e-6)
 
 
+@pytest.mark.optimised
 def test_the_default_tunes_an_option_before_it_dismisses_it():
     """Each option has a best setting of its own, and the best option's is near the edge."""
     floor, setting = [0.3, 0.0, 0.15, 0.5], [0.5, 0.93, 0.3, 0.6]
@@ -160,8 +161,8 @@ def test_the_default_tunes_an_option_before_it_dismisses_it():
         option = p["kernel"]
         return floor[option] + 8 * (np.log10(p["c"]) - setting[option]) ** 2 + 0.02 * (p["degree"] - 2) ** 2
 
-    found = ejs.minimize(ejs.host(fun), space, budget=100, runs=32).fun < 0.05
-    assert np.mean(found) > 0.75  # three deviations below the 0.91 of 96 runs
+    found = ejs.minimize(ejs.host(fun), space, budget=60, runs=8).fun < 0.05
+    assert np.mean(found) > 0.8
 
 
 @pytest.mark.parametrize("name", ["auto", "de", "cmaes", "pso"])

@@ -35,7 +35,7 @@ def opens_for_reals(task: Task) -> bool:
     space, budget = task.space, task.first_budget or task.budget
     if budget is None or is_traced(budget) or task.loss or "equalities" in task.limits:
         return False
-    if space.start is not None:  # the user's point is refined before all else
+    if space.start is not None or task.known is not None:  # the user's point is refined before all else
         return False
     is_plain_box = space.is_box and (is_traced(space) or not zoom.may_be_vast(space))
     return is_plain_box and space.dim <= _MOST_REALS and bool(DESIGN < budget <= _FEW * space.dim)
