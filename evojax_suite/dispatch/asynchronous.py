@@ -79,7 +79,8 @@ class Asynchronous(Python):
         search, task = super().search(devices, stepwise), self._given
         for run in search.own_runs.tolist() if (known := self._known) else ():
             self._ledger.enter(run, self._own(known, run), FREE)
-        if not task.limits:  # or the model's shapes are still to be learnt
+        if self.is_counted and not task.limits:  # or some shapes are still to be learnt
+            search.compile_all()
             self._spares.prepare()
         return search
 

@@ -59,6 +59,11 @@ class Parted(Search):
         """The moves that the job will likely need are begun too, and awaited only when they are due."""
         self._programs.order(*self._usual_moves if "tell" in names else (), *names, wait_for=names)
 
+    def compile_all(self) -> None:
+        moves, entries = self.task.optimizer.moves(self._shapes[1].run)[0], self._moves.rows.keys()
+        names = [*dict.fromkeys(move.program for move in moves if entries >= {*move.uses})]
+        self._programs.order(*names, wait_for=names)
+
     @property
     def _looped(self) -> str:
         return "evaluate"

@@ -128,6 +128,9 @@ class Search:
             chunks.append(self._begun(own) if saved is None else self._restored(own, take(saved, part)))
         self.indices, self._chunks = indices, chunks
 
+    def compile_all(self) -> None:
+        """Also what a run may never need, so that no generation waits for it."""
+
     def close(self) -> None:
         """Let go of any threads."""
         if self._pool is not None:
