@@ -21,7 +21,7 @@ from common import DEFAULT, machine, print_table, seconds, sized
 
 import evojax_suite as ejs
 
-WORKERS, SECONDS, SEEDS, CALLS, TRIALS = sized(((4, 32), 20, 3, 200, 10_000), ((2,), 0.3, 1, 16, 20))
+WORKERS, SECONDS, SEEDS, CALLS, TRIALS = sized(((4, 32), 15, 3, 200, 10_000), ((2,), 0.3, 1, 16, 20))
 SPACE = ejs.Space.box(-5.0, 5.0, dim=4)
 KILLS = sized((40, 90, 140), (5,))  # after so many answers
 
@@ -44,7 +44,7 @@ def uneven(x, folder):
 
 
 def timed(workers, on_threads, asynchronous, key):
-    """The workers' busy share and the best value, in so many seconds from the first call."""
+    """In so many seconds from the first call: the workers' busy share, that in the second half, and the best."""
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(workers) as threads:
         executor = threads if on_threads else None
         fun = ejs.host(uneven, workers=workers, executor=executor, asynchronous=asynchronous)
@@ -53,19 +53,24 @@ def timed(workers, on_threads, asynchronous, key):
         )
         began, ended, value = np.array([path.read_text().split() for path in Path(folder).iterdir()], float).T
     end = began.min() + SECONDS
-    return (ended.clip(max=end) - began.clip(max=end)).sum() / SECONDS / workers, value[
-        ended <= max(end, ended.min())
-    ].min()
+
+    def share(start):
+        return (ended.clip(start, end) - began.clip(start, end)).sum() / (end - start) / workers
+
+    return share(end - SECONDS), share(end - SECONDS / 2), value[ended <= max(end, ended.min())].min()
 
 
 def busy():
     for workers, on_threads in itertools.product(WORKERS, (True, False)):
         row = [workers, "threads" if on_threads else "own pool"]
         for asynchronous in (False, True):
-            shares, values = zip(
-                *(timed(workers, on_threads, asynchronous, key) for key in range(SEEDS)), strict=True
-            )
-            row += [f"{np.mean(shares):.0%}", ", ".join(f"{value:.0e}" for value in sorted(values))]
+            whole, late, values = np.array(
+                [timed(workers, on_threads, asynchronous, key) for key in range(SEEDS)]
+            ).T
+            row += [
+                f"{whole.mean():.0%} ({late.mean():.0%})",
+                ", ".join(f"{value:.0e}" for value in sorted(values)),
+            ]
         yield row
 
 

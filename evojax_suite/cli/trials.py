@@ -84,7 +84,7 @@ class Form:
         for line, row in sheet.rows:
             try:
                 if (answer := _answer(sheet, row, parts)) is None:
-                    unanswered += 1
+                    unanswered += not re.search(r"[^\d.,]", row.get("id", ""))  # or it is only a remark
                 elif not self._is_told(entry := self._entry(sheet, row, answer), skips_told):
                     entries.append(entry)
             except ValueError as error:
@@ -161,9 +161,10 @@ def _answer(sheet: sheets.Sheet, row: dict[str, str], parts: dict[str, list[str]
         return {}
     if not any(row[name] for name in names):
         return None
-    if empty := [name for name in names if not row[name]]:
+    numbers = {name: _number(sheet, row, name)[0] for name in names if row[name]}
+    if empty := [name for name in names if name not in numbers]:
         raise ValueError(f"{empty[0]} is empty; give all of a trial's values, or none, or the word failed")
-    return {kind: np.array([_number(sheet, row, name)[0] for name in each]) for kind, each in parts.items()}
+    return {kind: np.array([numbers[name] for name in each]) for kind, each in parts.items()}
 
 
 def _number(sheet: sheets.Sheet, row: dict[str, str], name: str) -> tuple[float, float]:
