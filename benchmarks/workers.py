@@ -6,7 +6,6 @@ long a large campaign takes to open.
 The simulators only sleep, so the machine's cores do not matter.
 """
 
-import itertools
 import os
 import subprocess
 import sys
@@ -21,7 +20,7 @@ from common import DEFAULT, machine, print_table, seconds, sized
 
 import evojax_suite as ejs
 
-WORKERS, SECONDS, SEEDS, CALLS, TRIALS = sized(((4, 32), 15, 3, 200, 10_000), ((2,), 0.3, 1, 16, 20))
+WORKERS, SECONDS, SEEDS, CALLS, TRIALS = sized(((4, 32), 20, 3, 200, 10_000), ((2,), 0.3, 1, 16, 20))
 SPACE = ejs.Space.box(-5.0, 5.0, dim=4)
 KILLS = sized((40, 90, 140), (5,))  # after so many answers
 
@@ -32,7 +31,7 @@ def valley(x):
 
 def rough(x):
     """A bent and rippled valley, whose least value is 0."""
-    u = x - [1.3, -2.1, 0.7, 3.2]
+    u = x - 3 * np.sin(1 + np.arange(len(x)))
     return float(np.sum(10 * (u[1:] - u[:-1] ** 2) ** 2 + u[:-1] ** 2) + np.sin(3 * u.sum()) ** 2)
 
 
@@ -44,33 +43,23 @@ def uneven(x, folder):
 
 
 def timed(workers, on_threads, asynchronous, key):
-    """In so many seconds from the first call: the workers' busy share, that in the second half, and the best."""
+    """The workers' busy share from the first call until the last begins, and the best value in that time."""
     with tempfile.TemporaryDirectory() as folder, ThreadPoolExecutor(workers) as threads:
         executor = threads if on_threads else None
         fun = ejs.host(uneven, workers=workers, executor=executor, asynchronous=asynchronous)
-        ejs.minimize(
-            fun, SPACE, DEFAULT, budget=10**6, seconds=SECONDS, key=key, args=(Path(folder),), progress=False
-        )
+        job = {"seconds": SECONDS, "key": key, "args": (Path(folder),), "progress": False}
+        ejs.minimize(fun, ejs.Space.box(-5.0, 5.0, dim=10), DEFAULT, budget=10**6, **job)
         began, ended, value = np.array([path.read_text().split() for path in Path(folder).iterdir()], float).T
-    end = began.min() + SECONDS
-
-    def share(start):
-        return (ended.clip(start, end) - began.clip(start, end)).sum() / (end - start) / workers
-
-    return share(end - SECONDS), share(end - SECONDS / 2), value[ended <= max(end, ended.min())].min()
+    end = max(began.max(), ended.min())
+    return (ended.clip(max=end) - began).sum() / (end - began.min()) / workers, value[ended <= end].min()
 
 
 def busy():
-    for workers, on_threads in itertools.product(WORKERS, (True, False)):
-        row = [workers, "threads" if on_threads else "own pool"]
-        for asynchronous in (False, True):
-            whole, late, values = np.array(
-                [timed(workers, on_threads, asynchronous, key) for key in range(SEEDS)]
-            ).T
-            row += [
-                f"{whole.mean():.0%} ({late.mean():.0%})",
-                ", ".join(f"{value:.0e}" for value in sorted(values)),
-            ]
+    for workers in WORKERS:
+        row = [workers]
+        for kind in ((True, False), (True, True), (False, True)):
+            shares, values = np.array([timed(workers, *kind, key) for key in range(SEEDS)]).T
+            row.append(f"{shares.mean():.0%}: {', '.join(f'{value:.1g}' for value in sorted(values))}")
         yield row
 
 
@@ -152,9 +141,7 @@ if __name__ == "__main__":
         drive(Path(sys.argv[1]))
         sys.exit()
     print(machine())
-    print_table(
-        ["Workers", "", "Generations: busy", "best values", "Asynchronous: busy", "best values"], busy()
-    )
+    print_table(["Workers", "Generations", "Asynchronous", "In the library's pool"], busy())
     with tempfile.TemporaryDirectory() as scratch:
         print_table([f"{CALLS} calls, {len(KILLS)} kills", ""], killed(Path(scratch)))
         print_table(
