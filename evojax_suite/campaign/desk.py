@@ -129,6 +129,7 @@ class Desk:
                             f"{self.file.name} has been replaced by another campaign; open it again"
                         )
                     self._read()
+                    self.spares.learnt[0] = self.file.setting("model")
                     yield
                 is_sound = True
             except Refusal:
@@ -159,6 +160,8 @@ class Desk:
                     self.file.set({} if new is None else {"used up": self.ledger.count})
                     break
                 places += filter(self._may_be_tried, new)
+            if places:
+                self.file.set({"model": self.spares.learnt[0]})
             turns = {place: turn + 1 + i for i, place in enumerate(self.account.settled[turn:])}
             self.file.put(self._asked(place, turns.get(place)) for place in range(first, self.ledger.count))
             return [(place + 1, self.ledger.table.x[place].copy()) for place in places]
@@ -220,7 +223,7 @@ class Desk:
         self.ledger = Ledger(
             self.task.space.dim, self.task.objectives, [*self.task.limits], self.terms["has_aux"]
         )
-        self.spares = Spares(self.task, self.ledger, learns=False)
+        self.spares = Spares(self.task, self.ledger)
         self.dispatcher = Dispatcher(self.task, self.ledger, self.spares, 0)
         self.account, self._counted, self._course = self.dispatcher.account, {}, None
 

@@ -57,7 +57,7 @@ class Asynchronous(Python):
                 f"asynchronous is not for {refused}, which needs whole generations; leave one out"
             )
         self._ledger = Ledger(task.space.dim, self._objectives or 2, self._vectors, task.has_aux)
-        self._spares = Spares(task, self._ledger, learns=True)
+        self._spares = Spares(task, self._ledger)
         self._room = self._callers["value"].host.workers or super().rows_at_once() or 1
         self._under_way: dict[Future[Any], _UnderWay] = {}
         self._queued: list[int] = []

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from evojax_suite.algorithms.bayesian import model as models
 from evojax_suite.algorithms.bayesian import process
@@ -34,7 +35,7 @@ from evojax_suite.engine.search import on_the_host
 from evojax_suite.jax_private import without_hand_over
 from evojax_suite.kernels.batching import unbatched
 
-# The most rows from one fit, and the steps that take a shape from its prior to the data.
+# The most rows from one fit, and the most steps of its shape, which takes one for each new trial.
 _ROWS, _FITS = 16, 10
 # With so many trials for each of the model's, the oldest count only if they are among the best.
 _RECENT = 16
@@ -42,12 +43,13 @@ _PARENTS, _TRIES = 30, 12
 
 
 class Spares:
-    """For one job. Unless it `learns`, the points depend on nothing but the ledger."""
+    """For one job. The points depend on nothing but the ledger and what is `learnt`."""
 
-    def __init__(self, task: Task, ledger: Ledger, learns: bool) -> None:
-        self._task, self._ledger, self._learns = task, ledger, learns
+    def __init__(self, task: Task, ledger: Ledger) -> None:
+        self._task, self._ledger = task, ledger
         self._spaces: dict[int, Space] = {}
-        self._shapes: dict[int, Any] = {}
+        self.learnt: dict[int, Any] = {}
+        """For each run, as JSON: its model's "shape", and how many "trials" that was fitted to."""
         self._seed = np.asarray(jax.device_get(task.key)).tolist()
         self._device = without_hand_over(memory.cpu_device())
         sharding = jax.sharding.make_single_device_sharding(self._device)
@@ -69,7 +71,9 @@ class Spares:
         elif is_cheap or space.dim > models.MOST_VARIABLES or len(pending) >= POINTS // 2:
             draws = [_bred(rng, self._scored(run, rng)[0], count, space)]
         else:
-            draws = [self._modelled(run, rng, min(count, _ROWS, POINTS // 2 - len(pending)), pending)[0]]
+            most = min(count, _ROWS, POINTS // 2 - len(pending))
+            x, _, self.learnt[run] = self._modelled(run, rng, most, pending)
+            draws = [x]
         for attempt in range(_TRIES):
             x = own_values(space, np.clip(draws.pop(), space.low, space.high), np).astype(float)
             fresh = {row.tobytes(): row for row in x + 0.0 if account.find(row) is None}
@@ -99,25 +103,23 @@ class Spares:
 
     def _modelled(
         self, run: int, rng: np.random.Generator, count: int, pending: list[int]
-    ) -> tuple[np.ndarray, int]:
-        """Search coordinates, and the turn of the trial that the model believes best."""
+    ) -> tuple[np.ndarray, int, Any]:
+        """Search coordinates, the turn of the trial that the model believes best, and what it has learnt."""
         space, (x, value, limits, order) = self._space(run), self._scored(run, rng)
         account = self._ledger.accounts[run]
         failures = np.clip(account.paid - DESIGN, 0, len(account.settled) - 1 - order[0])
         rows = _near_the_best(rng, x, space)
         table = [_padded(column[rows], POINTS) for column in (x, value, limits)]
         waiting = _padded(search_coordinates(space, self._ledger.table.x[pending], np), POINTS // 2)
-        turn, shape = len(account.places), self._shapes.get(run)
-        counts = np.array([len(rows), len(pending), count, failures, turn, 1 if shape else _FITS], np.int32)
-        key, blank = rng.integers(2**32, size=2, dtype=np.uint32), _blank_shape(space)
+        learnt, shape = self.learnt.get(run) or {"shape": [], "trials": DESIGN}, _no_shape(space)
+        shape = np.array(learnt["shape"]) if len(learnt["shape"]) == len(shape) else shape
+        fits = np.clip(len(account.settled) - learnt["trials"], 1, _FITS)
+        counts = np.array([len(rows), len(pending), count, failures, len(account.places), fits], np.int32)
+        args = rng.integers(2**32, size=2, dtype=np.uint32), space, shape, counts, table, waiting
         program = self._programs[str(limits.shape[1])]
         with on_the_host(True):
-            leaves = jax.device_get(
-                program.call(*jax.tree.leaves((key, space, shape or blank, counts, table, waiting)))
-            )
-        if self._learns:
-            self._shapes[run] = jax.tree.unflatten(jax.tree.structure(blank), leaves[2:])
-        return leaves[0][:count], int(order[rows[leaves[1]]])
+            x, belief, shape = jax.device_get(program.call(*jax.tree.leaves(args)))
+        return x[:count], int(order[rows[belief]]), {"shape": shape.tolist(), "trials": len(account.settled)}
 
     def _scored(self, run: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         """The trials' search coordinates, one value to minimise, constraints and turns, best first."""
@@ -152,7 +154,7 @@ class Spares:
     def _source(self, columns: str) -> Source:
         space = next(iter(self._spaces.values()), None) or self._space(0)
         table = [np.zeros((POINTS, *shape)) for shape in ((space.dim,), (), (int(columns),))]
-        args = np.zeros(2, np.uint32), space, _blank_shape(space), np.zeros(6, np.int32), table, table[0][::2]
+        args = np.zeros(2, np.uint32), space, _no_shape(space), np.zeros(6, np.int32), table, table[0][::2]
         sharding = jax.sharding.make_single_device_sharding(self._device)
         shapes = jax.tree.map(lambda array: plain_shape(array, sharding), args)
         return Source(_proposed, shapes, digest("spares", settings(), signature(shapes)), "small")
@@ -163,16 +165,17 @@ def _proposed(key: Any, space: Space, shape: Any, counts: Any, table: Any, pendi
     (size, waiting, count, failures, turn, fits), (x, value, limits) = counts, table
     violation = jnp.maximum(limits, 0).sum(1)
     seen = Population(x=x, score=Score.of(value, violation, np.arange(POINTS) < size))
+    usual, as_shape = ravel_pytree(process.prior(space))
     model = models.Model(
         seen=seen,
         limits=bounded_constraints(limits),
         design=x[:DESIGN],
-        shape=jax.tree.map(lambda usual, own: jnp.where(fits > 1, usual, own), process.prior(space), shape),
+        shape=as_shape(jnp.where(jnp.isnan(shape), usual, shape)),
         failures=failures,
         batches=turn,
     )
     model, rows, belief = models.proposed(key, model, _ROWS, count, space, (pending, waiting), fits)
-    return rows, belief, model.shape
+    return rows, belief, ravel_pytree(model.shape)[0]
 
 
 @contextlib.contextmanager
@@ -181,11 +184,9 @@ def _tracing() -> Any:
         yield
 
 
-def _blank_shape(space: Space) -> process.Shape:
-    zeros: Any = np.zeros
-    return process.Shape(
-        relevance=zeros(space.dim), trend=zeros(process.TERMS), noise=zeros(()), offset=zeros(())
-    )
+def _no_shape(space: Space) -> np.ndarray:
+    """As many NaNs as a `Shape` has numbers."""
+    return np.full(space.dim + process.TERMS + 2, np.nan)
 
 
 def _padded(rows: np.ndarray, length: int) -> np.ndarray:
