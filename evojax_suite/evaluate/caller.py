@@ -145,6 +145,8 @@ class Caller:
                     take(future) if future.done() else future.cancel()
         if stop is not None:
             raise stop
+        if stored > saved and (stake := time.monotonic() - began) > BRIEF_SECONDS:
+            pause(stake)  # the search may have to compile before there is another
         return stored == len(calls)
 
     def _submit(self, call: Call) -> Future[Any]:
