@@ -34,6 +34,7 @@ FAMILIES = {
     "local": "Quasi-Newton methods",
     "differential": "Differential evolution",
     "swarm": "Swarms",
+    "bayesian": "Bayesian optimisation",
     "genetic": "Genetic algorithms",
     "programming": "Evolutionary programming",
     "fireworks": "Fireworks",
