@@ -161,7 +161,7 @@ class CampaignFile:
             raise FileNotFoundError(f"there is no campaign at {self.name}")
         with self._naming_the_file():
             address = f"{self.path.as_uri()}?mode={mode}"
-            return sqlite3.connect(address, _TRY_SECONDS, isolation_level=None, uri=True)
+            return sqlite3.connect(address, timeout=_TRY_SECONDS, isolation_level=None, uri=True)
 
     @contextlib.contextmanager
     def _naming_the_file(self) -> Iterator[None]:
