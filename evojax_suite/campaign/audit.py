@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from evojax_suite.core.layers.audits import usual_size
 from evojax_suite.core.trials import FREE, Trials
 from evojax_suite.dispatch.dispatcher import Dispatcher
 from evojax_suite.dispatch.spares import Spares
@@ -17,7 +18,7 @@ from evojax_suite.storage.campaigns import CampaignFile
 def next_trials(file: CampaignFile, dispatcher: Dispatcher, spares: Spares, count: int) -> list[int] | None:
     """The places of at most so many new ones. None if too many answers are out to pick the point."""
     account, ledger, budget = dispatcher.account, dispatcher.ledger, int(dispatcher.task.budget)
-    left = budget - min(max(budget // 30, int(1.5 * math.sqrt(budget))), budget // 2) - account.spent
+    left = budget - min(int(usual_size(dispatcher.task.budget, np)), budget // 2) - account.spent
     if left > 0:
         if places := dispatcher.next_spares(min(count, left)):
             return places

@@ -61,12 +61,9 @@ def point(given: Any, space: Space) -> np.ndarray:
         space.layout.leaf_names(), leaves, space.layout.shapes, _options(space), strict=True
     ):
         if options:
-            is_index = (
-                isinstance(leaf, np.ndarray | jax.Array) and leaf.shape == () and leaf.dtype.kind in "iu"
-            )
-            (index,) = (
-                [int(leaf)] if is_index else indices_of([leaf], options)
-            )  # as in `result.x`, or a trial's
+            is_array = isinstance(leaf, np.ndarray | jax.Array)
+            is_index = is_array and leaf.shape == () and leaf.dtype.kind in "iu"  # as in `result.x`
+            index = int(leaf) if is_index else indices_of([leaf], options)[0]
             if index not in range(len(options)):
                 raise ValueError(f"{name} must be one of {list(options)!r}, got {leaf!r}")
             parts.append(np.full(1, index, float))

@@ -17,16 +17,15 @@ from jax.flatten_util import ravel_pytree
 from evojax_suite.algorithms.bayesian import model as models
 from evojax_suite.algorithms.bayesian import process
 from evojax_suite.algorithms.bayesian.model import DESIGN, POINTS
-from evojax_suite.core import known as knowns
 from evojax_suite.core import memory
 from evojax_suite.core.guest import isolated
 from evojax_suite.core.layout import Layout
 from evojax_suite.core.per_run import share_of
-from evojax_suite.core.score import Population, Score
+from evojax_suite.core.score import Population, Score, best_first
 from evojax_suite.core.space import Space, own_values, search_coordinates
 from evojax_suite.core.state import bounded_constraints
 from evojax_suite.core.task import Task
-from evojax_suite.core.trials import FREE, Trials
+from evojax_suite.core.trials import FREE
 from evojax_suite.dispatch.ledger import Ledger
 from evojax_suite.engine.compiler import Source, Workshop
 from evojax_suite.engine.digest import digest, settings, signature
@@ -132,8 +131,7 @@ class Spares:
         # As `Guarding` has it: outside the constraints there is no value, but there was no failure.
         is_outside = (trials.state == FREE) & np.isnan(value) & (limits > 0).any(1)
         value = np.where(is_outside, np.finfo(float).max, value)
-        alone = Trials.finished(trials.x, replace(answer, value=value, constraints=limits))
-        order = knowns.order(alone, replace(task, maximize=False))
+        order = best_first(value[:, None], np.maximum(limits, 0).sum(1), np)
         is_kept = (np.arange(len(order)) < POINTS) | (order >= len(order) - _RECENT * POINTS)
         x, rows = search_coordinates(self._space(run), trials.x, np), order[is_kept]
         return x[rows], value[rows], limits[rows], rows

@@ -78,7 +78,7 @@ def call(
 
 
 def copy_of(point: Any) -> Any:
-    """For a try that may change it and then fail. A choice's option stays the object that it is."""
+    """Of its containers and arrays, for a try that may change them and fail. `copied` would need JAX."""
     if type(point) is dict:
         return {name: copy_of(part) for name, part in point.items()}
     if type(point) in (list, tuple):

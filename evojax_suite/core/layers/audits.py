@@ -74,6 +74,11 @@ class Noise:
         return jnp.where(score.feasible, score.value + PROOF * self.standard_error, jnp.inf)
 
 
+def usual_size(budget: Any, xp: Any) -> Any:
+    """Of a last audit: a thirtieth of the budget, or more of a small one."""
+    return xp.maximum(budget // 30, (1.5 * xp.sqrt(budget.astype(np.float32))).astype(np.int32))
+
+
 def audits_of(noise: Noise) -> Any:
     """Those of a run with this `Noise`: one of the classes below."""
     kind = ByRows if noise.population is None else ByBatches if noise.supply is None else ByItems
@@ -95,8 +100,8 @@ class ByRows:
         return bool(self.noise.typical.ndim)
 
     def last(self, budget: Array) -> Array:
-        """A thirtieth of the budget, or more of a small one. A front has many points to measure."""
-        size = jnp.maximum(budget // 30, (1.5 * jnp.sqrt(budget.astype(np.float32))).astype(np.int32))
+        """A front has many points to measure."""
+        size = usual_size(budget, jnp)
         if self.is_for_a_front:
             size = jnp.maximum(size, jnp.minimum(4 * self.slots, budget // 5))
         return jnp.minimum(size, budget // 2)
