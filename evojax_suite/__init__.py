@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from evojax_suite.core.status import Status as Status
     from evojax_suite.core.variables import Choice as Choice
     from evojax_suite.core.variables import Integer as Integer
+    from evojax_suite.core.variables import Permutation as Permutation
     from evojax_suite.core.variables import Real as Real
     from evojax_suite.dynamic.changes import Changes as Changes
     from evojax_suite.evaluate.host import ObjectiveError as ObjectiveError
@@ -46,6 +47,7 @@ _HOMES = {
     "ObjectiveError": "evaluate.host",
     "Optimizer": "core.optimizer",
     "ParetoResult": "core.result",
+    "Permutation": "core.variables",
     "Real": "core.variables",
     "Record": "core.record",
     "Result": "core.result",

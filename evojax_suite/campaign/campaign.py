@@ -11,8 +11,7 @@ import numpy as np
 from evojax_suite.campaign import outcome
 from evojax_suite.campaign import terms as agreed
 from evojax_suite.campaign.desk import Desk, Entry
-from evojax_suite.core import known as knowns
-from evojax_suite.core import validation
+from evojax_suite.core import points, validation
 from evojax_suite.core.aliases import Count, Flags, Key, PyTree, Rows
 from evojax_suite.core.answer import EQUALITY_TOLERANCE, as_part, counted
 from evojax_suite.core.optimizer import Optimizer
@@ -162,7 +161,7 @@ class Campaign:
         Returns:
             The id that it gets.
         """
-        return self._desk.enter(Entry(None, self._parts(answer), knowns.point(x, self._task.space)))
+        return self._desk.enter(Entry(None, self._parts(answer), points.one(x, self._task.space)))
 
     @property
     def pending(self) -> list[Trial]:

@@ -2,21 +2,25 @@
 
 import dataclasses
 import json
+import math
 from typing import Any
 
 import jax
 import numpy as np
 
 from evojax_suite import algorithms
-from evojax_suite.core import bounds
+from evojax_suite.core import bounds, points
 from evojax_suite.core.answer import KINDS
+from evojax_suite.core.legend import Legend
 from evojax_suite.core.optimizer import Optimizer
-from evojax_suite.core.space import FIRST_STEP, Space, own_values
+from evojax_suite.core.space import FIRST_STEP, Space, own_bounds, own_values
+from evojax_suite.core.stepped import Steps
 from evojax_suite.core.task import Task
 from evojax_suite.engine.digest import of_data
 from evojax_suite.runner.resume import changed_options
 
 Terms = dict[str, Any]
+_PLACED = ("lower", "upper", "x0")
 
 
 def of(task: Task) -> Terms:
@@ -65,7 +69,7 @@ def differences(theirs: Terms, ours: Terms) -> list[str]:
 
 def task_of(terms: Terms, budget: int, target: Any) -> Task:
     """With flat points, and without functions or an algorithm."""
-    variables, is_several = terms["variables"], terms["objectives"] > 1
+    variables, is_several = [*map(_as_searched, terms["variables"])], terms["objectives"] > 1
 
     def column(field: str, otherwise: Any = np.nan) -> np.ndarray:
         return np.array([each.get(field, otherwise) for each in variables])
@@ -73,9 +77,17 @@ def task_of(terms: Terms, budget: int, target: Any) -> Task:
     given = {name: column(name) for name in ("lower", "upper", "x0", "scale")}
     given = {name: values for name, values in given.items() if not np.isnan(values).all()}
     given |= {"log": column("log", False), "integer": column("kind") != "real"}
-    choice = column("kind") == "choice"
+    choice = (column("kind") == "choice") & ~column("ordered", False)
+    places = {each["name"]: place for place, each in enumerate(variables)}
+    orders = [(i, i + int(each["upper"]) + 1) for i, each in enumerate(variables) if each.get("item") == 0]
     fields: Any = bounds.box(given, None, terms["dtype"], gaps=True) | {
-        "choice": choice if choice.any() else None
+        "choice": choice if choice.any() else None,
+        "permutations": tuple(orders),
+        "conditions": tuple(
+            (i, i + 1, places[name], index)
+            for i, each in enumerate(variables)
+            for name, index in each.get("when", ())
+        ),
     }
     return Task(
         space=Space(**fields),
@@ -100,30 +112,63 @@ def optimizer_of(terms: Terms) -> Optimizer[Any] | None:
 
 
 def _variables(space: Space) -> list[dict[str, Any]]:
-    layout, labels = space.layout, json.loads((space.kinds and space.kinds.labels) or "{}")
-    lower, upper = (layout.flatten("bound", bound, float).tolist() for bound in (space.lower, space.upper))
+    names, labels = space.layout.names(), Legend.of(space.kinds).labels
+    lower, upper = (bound.astype(float).tolist() for bound in own_bounds(space))
     log, integer = (
         np.zeros(space.dim, bool) if mask is None else mask for mask in (space.log, space.integer)
     )
+    plain = dataclasses.replace(space, permutations=(), conditions=())
     x0, middle = (
-        own_values(space, space.centre if space.start is None else space.start, np),
-        own_values(space, space.centre, np),
+        own_values(plain, space.centre if space.start is None else space.start, np),
+        own_values(plain, space.centre, np),
     )
     scale = (
         FIRST_STEP * space.width.astype(float) * np.where(log, x0 if space.start is not None else middle, 1)
     )
     has_scale = (space.width > 0) & (space.width < space.high - space.low)
     variables = []
-    for i, name in enumerate(layout.names()):
+    for i, name in enumerate(names):
         each: Any = {
             "name": name,
             "kind": "choice" if name in labels else "integer" if integer[i] else "real",
         }
         each |= {"options": labels[name]} if name in labels else {}
+        each |= {"ordered": True} if name in labels and (space.choice is None or not space.choice[i]) else {}
         each |= {"lower": lower[i], "upper": upper[i], "log": bool(log[i])}
         each |= {} if space.start is None else {"x0": float(x0[i])}
         variables.append(each | ({"scale": float(scale[i])} if has_scale[i] else {}))
-    return variables
+    for start, stop in space.permutations:
+        for item in range(stop - start):
+            variables[start + item] |= {"kind": "permutation", "item": item}
+    for start, stop, switch, index in space.conditions:
+        for each in variables[start:stop]:
+            each.setdefault("when", []).append([names[switch], index])
+    whole = np.repeat(space.kinds.whole, [*map(math.prod, space.layout.shapes)]) if space.kinds else integer
+    return [*map(_with_steps, variables, points.steps_of(space), whole)]
+
+
+def _with_steps(variable: dict[str, Any], steps: Steps | None, is_whole: bool) -> dict[str, Any]:
+    """In the user's units."""
+    if steps is None:
+        return variable
+    own = {name: float(steps.values(np.array(variable[name]), float)) for name in _PLACED if name in variable}
+    own |= {"kind": "integer" if is_whole else "real", "step": float(steps.stride / steps.divisor)}
+    return variable | own | ({"scale": variable["scale"] * own["step"]} if "scale" in variable else {})
+
+
+def steps_of(variable: dict[str, Any]) -> Steps | None:
+    """Those of one of the terms' variables, if it has any."""
+    return Steps.of(*map(variable.get, ("lower", "upper", "step", "log"))) if "step" in variable else None
+
+
+def _as_searched(variable: dict[str, Any]) -> dict[str, Any]:
+    if (steps := steps_of(variable)) is None:
+        return variable
+    own: Any = {
+        name: float(np.round(steps.places(variable[name], 0))) for name in _PLACED if name in variable
+    }
+    own |= {"scale": variable["scale"] / variable["step"]} if "scale" in variable else {}
+    return variable | own | {"kind": "integer"}
 
 
 def _plain_options(optimizer: Optimizer[Any]) -> dict[str, Any] | None:

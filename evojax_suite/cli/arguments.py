@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,9 @@ from evojax_suite.core import loading, validation
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
+_KINDS = (
+    "real:LOWER:UPPER[:log][:step=STEP], the same with integer, choice:A,B, ordered:A,B or permutation:SIZE"
+)
 
 
 def numbers(ctx: click.Context, option: click.Parameter, text: str | None) -> list[float] | None:
@@ -47,32 +51,50 @@ def settings(ctx: click.Context, option: click.Parameter, pairs: tuple[str, ...]
 
 
 def variables(ctx: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, Any]:
-    """NAME=real:LOWER:UPPER[:log], NAME=integer:LOWER:UPPER[:log] or NAME=choice:A,B."""
+    """NAME=KIND, as in `_KINDS`. The name CHOICE[OPTION].NAME puts a variable inside an option."""
     parsed: dict[str, Any] = {}
     for pair in pairs:
         name, _, text = (part.strip() for part in pair.partition("="))
-        kind, _, rest = (part.strip() for part in text.partition(":"))
-        parts, kind = [part.strip().lower() for part in rest.split(":")], kind.lower()
         if name in parsed:
             raise click.BadParameter(f"{name} is given twice")
         try:
-            if name and kind == "choice" and all(words := [word.strip() for word in rest.split(",")]):
-                options = [_literal(word) for word in words]
-                if ctx.command.name == "ask":  # a sheet must show each as it was typed
-                    options = [
-                        each if str(each) == word else word for each, word in zip(options, words, strict=True)
-                    ]
-                parsed[name] = ejs.Choice(options)
-            elif name and kind in ("real", "integer") and len(parts) >= 2 and parts[2:] in ([], ["log"]):
-                make = ejs.Real if kind == "real" else ejs.Integer
-                parsed[name] = make(float(parts[0]), float(parts[1]), log=len(parts) == 3)
-            else:
-                raise ValueError(
-                    "give NAME=real:LOWER:UPPER[:log], the same with integer, or NAME=choice:A,B"
-                )
+            parsed[name] = _variable(text if name else "", as_typed=ctx.command.name == "ask")
         except ValueError as error:
             raise click.BadParameter(f"{pair!r}: {error}") from None
+    for name in sorted(parsed, key=len, reverse=True):  # from the inside out
+        inner = re.fullmatch(r"(.+)\[(.+?)\]\.(.+)", name)
+        if inner and isinstance(choice := parsed.get(inner[1]), ejs.Choice):
+            parsed[inner[1]] = _with_inner(choice, inner[2], inner[3], parsed.pop(name), name)
     return parsed
+
+
+def _variable(text: str, as_typed: bool) -> Any:
+    kind, _, rest = (part.strip() for part in text.partition(":"))
+    parts, kind = [part.strip().lower() for part in rest.split(":")], kind.lower()
+    if kind in ("choice", "ordered") and all(words := [word.strip() for word in rest.split(",")]):
+        options = [_literal(word) for word in words]
+        if as_typed:  # as a sheet must show them
+            options = [each if str(each) == word else word for each, word in zip(options, words, strict=True)]
+        return ejs.Choice(options, ordered=kind == "ordered")
+    if kind == "permutation" and rest.isdecimal():
+        return ejs.Permutation(int(rest))
+    more = dict(part.replace(" ", "").partition("=")[::2] for part in parts[2:])
+    is_sound = len(more) == len(parts) - 2 and more.keys() <= {"log", "step"} and not more.get("log")
+    if kind not in ("real", "integer") or not is_sound or more.get("step") == "":
+        raise ValueError(f"give NAME={_KINDS}")
+    make, step = ejs.Real if kind == "real" else ejs.Integer, float(more["step"]) if "step" in more else None
+    return make(float(parts[0]), float(parts[1]), log="log" in more, step=step)
+
+
+def _with_inner(choice: Any, word: str, key: str, variable: Any, name: str) -> Any:
+    """Each option becomes a dict, with itself as "kind"."""
+    options = [each if isinstance(each, dict) else {"kind": each} for each in choice.options]
+    words = [str(each.get("kind")) for each in options]
+    if (word := word if word in words else str(_literal(word))) not in words or key == "kind":
+        cause = "kind is the option itself" if key == "kind" else f"the options are {', '.join(words)}"
+        raise click.BadParameter(f"{name}: {cause}")
+    options[words.index(word)] = options[words.index(word)] | {key: variable}
+    return ejs.Choice(options, ordered=choice.ordered)
 
 
 def _literal(text: str) -> Any:
@@ -123,8 +145,9 @@ def space_options(command: Callable[..., None]) -> Callable[..., None]:
         click.option("--x0", callback=numbers, metavar="X[,X...]", help="A first point."),
         click.option("--scale", callback=numbers, metavar="X[,X...]", help="The first steps' length."),
         click.option("--variable", "-v", "variables", multiple=True, callback=variables, metavar="NAME=KIND",
-                     help="In place of a box, one of rate=real:1e-5:1:log, depth=integer:1:12 and "
-                     "kernel=choice:poly,rbf; repeat for more."),
+                     help="In place of a box, such as rate=real:1e-5:1:log, depth=integer:0:40:step=5, "
+                     "kernel=choice:poly,rbf, size=ordered:S,M,L, route=permutation:20 or, inside an option, "
+                     "'kernel[poly].degree=integer:1:6'; repeat for more."),
         click.option("--space", metavar="FILE.py:NAME", help="In place of a box: a Space of your own."),
     ]):  # fmt: skip
         command = option(command)

@@ -17,8 +17,11 @@ import jax
 import numpy as np
 
 from evojax_suite.core.front_plots import draw_front
+from evojax_suite.core.layout import name_of
+from evojax_suite.core.legend import Legend
 from evojax_suite.core.result import ParetoResult, Result
 from evojax_suite.core.status import Status
+from evojax_suite.core.trees import take
 from evojax_suite.problems.problem import Problem
 from evojax_suite.storage import files
 
@@ -156,18 +159,32 @@ def _points(result: Result | ParetoResult, index: Any) -> dict[str, Any]:
     fields = {"x": result.x, "fun": result.fun, "violation": result.violation}
     fields |= {} if result.standard_error is None else {"standard_error": result.standard_error}
     fields = jax.tree.map(lambda leaf: np.asarray(leaf)[index], fields)
-    return jax.tree.map(lambda leaf: leaf.tolist(), fields | {"x": _with_options(fields["x"], result.labels)})
+    x = _with_options(fields["x"], result.labels, np.shape(fields["violation"]))
+    return jax.tree.map(lambda leaf: leaf.tolist(), fields | {"x": x})
 
 
-def _with_options(x: Any, labels: str | None) -> Any:
-    """The points with each choice's option in place of its index."""
-    options = json.loads(labels or "{}")
+def _with_options(x: Any, labels: str | None, rows: tuple[int, ...] = ()) -> Any:
+    """The points as a host function gets them, as far as labels can show that."""
+    if labels is None:
+        return x
+    legend, arrays = Legend(labels), {name_of(path): leaf for path, leaf in jax.tree.leaves_with_path(x)}
+    shown = {row: legend.shown(take(arrays, row)) for row in np.ndindex(rows)}
 
-    def named(path: Any, leaf: Any) -> Any:
-        own = options.get(_name(path) or "x")
-        return leaf if own is None else np.array(own, object)[np.asarray(leaf), ...]
+    def column(path: Any, node: Any) -> Any:
+        name, cells = name_of(path), np.empty(rows, object)
+        if name not in legend.outlines and name not in legend.labels:
+            return (
+                np.array([each[name] for each in shown.values()]).reshape(node.shape)
+                if name in legend.steps
+                else node
+            )
+        for row, each in shown.items():
+            cells[row] = each[name]
+        return cells
 
-    return jax.tree.map_with_path(named, x)
+    return jax.tree.map_with_path(
+        column, x, is_leaf=lambda path, _: name_of(path) in legend.outlines, is_leaf_takes_path=True
+    )
 
 
 def _point(x: Any, labels: str | None) -> str:
@@ -175,11 +192,7 @@ def _point(x: Any, labels: str | None) -> str:
     if not isinstance(x, dict):
         return _vector(x)
     leaves = jax.tree.leaves_with_path(x)
-    return ", ".join(f"{_name(path)}={_vector(leaf) if np.ndim(leaf) else leaf!s}" for path, leaf in leaves)
-
-
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
+    return ", ".join(f"{name_of(path)}={_vector(leaf) if np.ndim(leaf) else leaf!s}" for path, leaf in leaves)
 
 
 def _vector(tree: Any) -> str:

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 
 from evojax_suite.campaign.desk import Desk, Entry, Refusal
+from evojax_suite.campaign.terms import steps_of
 from evojax_suite.cli import sheets
-from evojax_suite.core import known as knowns
+from evojax_suite.core import points
 from evojax_suite.core.answer import KINDS
 from evojax_suite.core.result import column_names
+from evojax_suite.core.space import switched_on
 from evojax_suite.core.trials import DONE, FREE
 from evojax_suite.study.output.spreadsheet import rows_as_csv
 
@@ -34,11 +36,15 @@ class Form:
         return [f"{kind}[{i}]" for i in range(self.desk.counts.get(kind, otherwise))]
 
     def shown(self, x: np.ndarray) -> list[Any]:
-        """A point's cells. A real has the fewest digits that give it back."""
-        dtype, cells = self.desk.task.space.dtype.type, []
-        for each, value in zip(self.variables, x.tolist(), strict=True):
-            number = float(str(dtype(value))) if each["kind"] == "real" else int(value)
-            cells.append(_text(each["options"][number]) if "options" in each else number)
+        """A point's cells. A real has the fewest digits that give it back, and one that is off has none."""
+        space, cells = self.desk.task.space, []
+        for each, value, is_on in zip(self.variables, x.tolist(), switched_on(space, x, np), strict=True):
+            if steps := steps_of(each):
+                value = float(steps.values(np.array(value), float))
+            else:
+                value = float(str(space.dtype.type(value))) if each["kind"] == "real" else value
+            number = value if each["kind"] == "real" else int(value)
+            cells.append("" if not is_on else _text(each["options"][number]) if "options" in each else number)
         return cells
 
     def sheet(self, places: list[int], is_full: bool) -> bytes:
@@ -109,22 +115,26 @@ class Form:
             raise ValueError(f"there is no trial {id}; leave the id empty for a point of your own")
         x = self.desk.ledger.table.x[id - 1]
         for name, each, value, shown in zip(self.names, self.variables, x, self.shown(x), strict=True):
-            if row.get(name) and not _agrees(sheet, row, name, each, value):
-                raise ValueError(
-                    f"trial {id} has {name} {shown}, not {row[name]}; for another point, leave the id empty"
-                )
+            if row.get(name) and (shown == "" or not _agrees(sheet, row, name, each, value)):
+                has = f"no {name}" if shown == "" else f"{name} {shown}, not {row[name]}"
+                raise ValueError(f"trial {id} has {has}; for another point, leave the id empty")
         return Entry(id, parts, error=error)
 
     def _own_point(self, sheet: sheets.Sheet, row: dict[str, str]) -> np.ndarray:
-        if missing := [name for name in self.names if not row.get(name)]:
+        pairs, space = [*zip(self.names, self.variables, strict=True)], self.desk.task.space
+        x = np.array(
+            [_value(sheet, row, name, each) if row.get(name) else np.nan for name, each in pairs], float
+        )
+        is_on = switched_on(space, x, np)
+        if missing := [name for name, on in zip(self.names, is_on, strict=True) if on and not row.get(name)]:
             raise ValueError(f"a row without an id is a point of your own, and needs its {missing[0]}")
-        pairs = [*zip(self.names, self.variables, strict=True)]
-        x = np.array([_value(sheet, row, name, each) for name, each in pairs], float)
-        x = knowns.inside(x, self.desk.task.space, self.names)
+        if spare := [name for name, on in zip(self.names, is_on, strict=True) if not on and row.get(name)]:
+            raise ValueError(f"{spare[0]} belongs to an option that this row does not have; leave it empty")
+        x = points.inside(x, space, self.names, [*map(steps_of, self.variables)])
         for place in self.desk.account.pending:  # the column may have been renamed, and the numbers rounded
             asked = self.desk.ledger.table.x[place]
             is_like = "id" not in row and all(
-                _agrees(sheet, row, *pair, asked[i]) for i, pair in enumerate(pairs)
+                _agrees(sheet, row, *pair, asked[i]) for i, pair in enumerate(pairs) if is_on[i]
             )
             if is_like or np.array_equal(asked, x):
                 raise ValueError(
@@ -182,14 +192,17 @@ def _agrees(
     if "options" in variable:
         return int(value) in _options(row[name], variable["options"])
     number, unit = _number(sheet, row, name)
+    if steps := steps_of(variable):
+        value = float(steps.values(np.array(value), float))
     return abs(number - value) <= 0.51 * unit + 2e-7 * abs(value)
 
 
 def _value(sheet: sheets.Sheet, row: dict[str, str], name: str, variable: dict[str, Any]) -> float:
     if "options" not in variable:
-        if variable["kind"] == "integer" and sheets.may_be_thousands(row[name]):
+        if variable["kind"] != "real" and sheets.may_be_thousands(row[name]):
             raise ValueError(f"in {name}, {row[name]} may be thousands; write it with digits alone")
-        return _number(sheet, row, name)[0]
+        number, steps = _number(sheet, row, name)[0], steps_of(variable)
+        return float(steps.places(number, 1e-10)) if steps else number
     if len(found := _options(row[name], variable["options"])) != 1:
         raise ValueError(
             f"{name} must be one of {', '.join(map(_text, variable['options']))}, got {row[name]!r}"

@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import json
 from typing import Any
 
 import jax
@@ -13,7 +12,6 @@ from jax.typing import DTypeLike
 from evojax_suite.core import validation
 from evojax_suite.core.layout import Layout, as_arrays, matched_by_label
 from evojax_suite.core.trees import is_traced
-from evojax_suite.core.variables import Choice, Integer, Kinds, Real, labels_of
 from evojax_suite.kernels import ranges
 
 FIRST_STEP = 0.3
@@ -171,36 +169,11 @@ def around(x0: Any, scale: Any, dtype: DTypeLike | None) -> dict[str, Any]:
     }
 
 
-def of(variables: Any, dtype: DTypeLike | None) -> dict[str, Any]:
-    """The fields of `Space.of`."""
-    structure: Any
-    found, structure = jax.tree.flatten_with_path(variables, lambda node: node is None)
-    names = [jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path, _ in found]
-    for name, (_, leaf) in zip(names, found, strict=True):
-        if not isinstance(leaf, Real | Integer | Choice):
-            raise TypeError(f"{name} must be a Real, an Integer or a Choice, got {leaf!r}")
-    options = tuple(leaf.options if isinstance(leaf, Choice) else None for _, leaf in found)
-    ranges = [leaf.as_integer() if isinstance(leaf, Choice) else leaf for _, leaf in found]
-
-    def gathered(name: str) -> Any:
-        values = [getattr(each, name) for each in ranges]
-        if name not in _NEEDED and all(value is None for value in values):
-            return None
-        # Arrays, so that a list of variables is not taken for a list of numbers.
-        values = [as_arrays(name, np.nan if value is None else value) for value in values]
-        return structure.unflatten(value if is_traced(value) else np.asarray(value) for value in values)
-
-    whole = tuple(isinstance(each, Integer) for each in ranges)
-    given = {name: gathered(name) for name in ("lower", "upper", "log", "x0", "scale")}
-    fields = box(given | {"integer": structure.unflatten(map(np.asarray, whole))}, None, dtype, gaps=True)
-    labels = {name: labels_of(each) for name, each in zip(names, options, strict=True) if each}
-    choice = _mask(
-        "choice", structure.unflatten(np.asarray(bool(each)) for each in options), fields["layout"]
-    )
-    return fields | {
-        "choice": choice if labels else None,
-        "kinds": Kinds(whole, json.dumps(labels) if labels else None, options),
-    }
+def width_of(given: Any) -> np.dtype[Any]:
+    """The float width of a pytree's arrays, or else JAX's. Lists and Python numbers have none of their own."""
+    typed = [leaf for leaf in jax.tree.leaves(given) if hasattr(leaf, "dtype")]
+    floats = [leaf.dtype.itemsize for leaf in typed if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    return jax.dtypes.canonicalize_dtype(np.float64 if max(floats, default=8) == 8 else np.float32)
 
 
 def _stand_ins(lower: Any, upper: Any, x0: Any) -> tuple[Any, Any]:
@@ -238,10 +211,7 @@ def _read(
         if layout.size != dim:
             raise ValueError(f"dim is {dim}, but the bounds describe {layout.size} variables; leave dim out")
     if dtype is None:
-        # Lists and Python numbers have no width of their own.
-        typed = [leaf for leaf in jax.tree.leaves(given) if hasattr(leaf, "dtype")]
-        floats = [leaf.dtype.itemsize for leaf in typed if jnp.issubdtype(leaf.dtype, jnp.floating)]
-        dtype = jax.dtypes.canonicalize_dtype(np.float64 if max(floats, default=8) == 8 else np.float32)
+        dtype = width_of(given)
     elif np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"dtype must be float32 or float64, got {np.dtype(dtype)}")
     elif is_traced(trees):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evojax_suite.core import points
 from evojax_suite.core.answer import KINDS, Answer, unmasked
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.per_run import PerRun, share_of
@@ -18,7 +19,6 @@ from evojax_suite.core.task import Task
 from evojax_suite.core.trees import is_traced
 from evojax_suite.core.trials import BLANK, DONE, NOWHERE, Trials
 from evojax_suite.core.validation import MAX_COUNT
-from evojax_suite.core.variables import indices_of
 
 # A search is given the best so many. Their number is rounded up, so that most calls share a program.
 _FEWEST_SLOTS, _MOST_SLOTS = 64, 1024
@@ -31,7 +31,7 @@ def read(known: Any, space: Space, objectives: int | None) -> Trials:
     if isinstance(known, list) and all(isinstance(row, dict) for row in known):
         x, tables, run = _from_rows(known, space)
     elif isinstance(known, tuple | list) and 2 <= len(known) <= 4:
-        x, run = _points(known[0], space), NOWHERE
+        x, run = points.rows(known[0], space), NOWHERE
         tables = [
             _table(name, each, len(x)) for name, each in zip(("values", *KINDS), known[1:], strict=False)
         ]
@@ -48,42 +48,6 @@ def read(known: Any, space: Space, objectives: int | None) -> Trials:
     value = values[:, 0] if objectives == 1 else values
     answer = Answer(value=value, **dict(zip(KINDS, limits, strict=False)))
     return _within(Trials.finished(x, answer, run), space)
-
-
-def point(given: Any, space: Space) -> np.ndarray:
-    """One point's own values, flat, if it is one of the space's."""
-    try:
-        leaves = space.layout.structure.flatten_up_to(given)
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"x must have the structure {space.layout.structure}: {error}") from None
-    parts = []
-    for name, leaf, shape, options in zip(
-        space.layout.leaf_names(), leaves, space.layout.shapes, _options(space), strict=True
-    ):
-        if options:
-            is_array = isinstance(leaf, np.ndarray | jax.Array)
-            is_index = is_array and leaf.shape == () and leaf.dtype.kind in "iu"  # as in `result.x`
-            index = int(leaf) if is_index else indices_of([leaf], options)[0]
-            if index not in range(len(options)):
-                raise ValueError(f"{name} must be one of {list(options)!r}, got {leaf!r}")
-            parts.append(np.full(1, index, float))
-        elif np.shape(leaf) != shape or np.asarray(leaf).dtype.kind not in "iuf":
-            raise ValueError(
-                f"{name} must be {f'numbers of shape {shape}' if shape else 'a number'}, got {leaf!r}"
-            )
-        else:
-            parts.append(np.ravel(np.asarray(leaf, float)))
-    return inside(np.concatenate(parts), space, space.layout.names())
-
-
-def inside(x: np.ndarray, space: Space, names: list[str]) -> np.ndarray:
-    """A flat point at the space's resolution, or a refusal that names a variable."""
-    is_inside, kept, (lower, upper) = _placed(x[None], space)
-    if not is_inside.all():
-        i = int(np.argmin(is_inside[0]))
-        kind = "a whole number" if space.integer is not None and space.integer[i] else "a number"
-        raise ValueError(f"{names[i]} must be {kind} from {lower[i]:g} to {upper[i]:g}, got {x[i]:.15g}")
-    return kept[0]
 
 
 def seeds(known: Trials, task: Task) -> Any:
@@ -143,22 +107,11 @@ def _within(known: Trials, space: Space) -> Trials:
     """Those that are points of the space, at its resolution. The others may come from a wider one."""
     if is_traced((known, space)):
         return known
-    is_inside, x, _ = _placed(known.x, space)
+    is_inside, x = points.placed(known.x, space)
     if len(is_inside) and not is_inside.all(1).any():
         name = space.layout.names()[np.argmin(is_inside[0])]
         raise ValueError(f"none of the known points lies in the space; the first one's {name} does not")
     return dataclasses.replace(known, x=x)[is_inside.all(1)]
-
-
-@standard_promotion()
-def _placed(x: np.ndarray, space: Space) -> tuple[np.ndarray, np.ndarray, Any]:
-    """Which values of these rows the space has, the rows at its resolution, and its flat bounds."""
-    space = jax.device_get(space)
-    lower, upper = (space.layout.flatten("bound", bound, float) for bound in (space.lower, space.upper))
-    # Bounds are rounded inwards, which must not lose a point that lies on one.
-    is_inside = (x >= lower - space.eps * abs(lower)) & (x <= upper + space.eps * abs(upper))
-    is_inside &= np.isfinite(x) & (space.integer is None or ~space.integer | (x == x.round()))
-    return is_inside, np.clip(x, lower, upper).astype(space.point_dtype).astype(float), (lower, upper)
 
 
 def _table(name: str, given: Any, count: int) -> Any:
@@ -173,75 +126,9 @@ def _table(name: str, given: Any, count: int) -> Any:
     return table.reshape(count, table.size // count if count else 1)
 
 
-def _points(points: Any, space: Space) -> Any:
-    """Flat rows, from arrays with a leading axis, from a list of points, or from a table."""
-    layout = space.layout
-    if hasattr(points, "to_dict") and hasattr(points, "columns"):
-        return _columns(points.to_dict("records"), layout.names(), space)
-    try:
-        leaves = layout.structure.flatten_up_to(points)
-    except ValueError as error:
-        try:
-            leaves = [*map(list, zip(*map(layout.structure.flatten_up_to, points), strict=True))]
-        except (ValueError, TypeError):
-            raise ValueError(f"known's points must have the structure {layout.structure}: {error}") from None
-    xp: Any = jnp if is_traced(leaves) else np
-    parts: list[Any] = []
-    leaves = leaves or [[]] * len(layout.shapes)
-    for leaf, shape, options in zip(leaves, layout.shapes, _options(space), strict=True):
-        if hasattr(leaf, "to_numpy") and leaf.ndim == 1:
-            leaf = leaf.tolist()  # a column of a table holds options, as its rows do
-        leaf = leaf if xp is jnp else jax.device_get(unmasked(leaf))
-        part = (
-            xp.asarray(leaf) if xp is jnp else _indices(leaf, options) if options else np.asarray(leaf, float)
-        )
-        if part.shape == (0,):
-            part = part.reshape(0, *shape)
-        if part.shape[1:] != shape or not part.ndim or len(part) != len((parts or [part])[0]):
-            raise ValueError(
-                f"known's points need a leading axis of one length before the shape {shape}, got {part.shape}"
-            )
-        parts.append(part.reshape(len(part), int(np.prod(shape))))
-    return xp.concatenate(parts, 1)
-
-
-def _options(space: Space) -> tuple[Any, ...]:
-    return (space.kinds and space.kinds.options) or (None,) * len(space.layout.shapes)
-
-
-def _indices(given: Any, options: tuple[Any, ...]) -> np.ndarray:
-    """Options or indices. Where both readings work, an array holds indices, as `result.x` does."""
-    if isinstance(given, str) or not hasattr(given, "__len__") or getattr(given, "ndim", 1) != 1:
-        return np.zeros(())
-    found = np.array(indices_of(given, options), float)
-    is_index = all(isinstance(v, int | np.integer) and 0 <= v < len(options) for v in given)
-    if is_index and (isinstance(given, np.ndarray) or np.isnan(found).any()):
-        return np.array(given, float)
-    return found
-
-
-def _columns(rows: list[dict[Any, Any]], names: list[str], space: Space) -> np.ndarray:
-    each = [
-        own
-        for own, shape in zip(_options(space), space.layout.shapes, strict=True)
-        for _ in np.ndindex(shape)
-    ]
-    for row in rows:
-        if missing := [name for name in names if name not in row]:
-            raise ValueError(
-                f"known has no column {missing[0]!r}, only {list(row)}; name them so, or give arrays"
-            )
-    columns = [[row[name] for row in rows] for name in names]
-    table = [
-        indices_of(column, own) if own else unmasked(column)
-        for column, own in zip(columns, each, strict=True)
-    ]
-    return np.array(table, float).reshape(len(names), len(rows)).T
-
-
 def _from_rows(rows: list[dict[Any, Any]], space: Space) -> tuple[np.ndarray, list[Any], Any]:
     """The points, a table for each part of the answers, and the runs."""
-    x = _columns(rows, column_names(space.layout.names()), space)
+    x = points.of_records(rows, column_names(space.layout.names()), space)
 
     def numbered(name: str) -> Any:
         keys = [key for key in (rows[0] if rows else ()) if str(key).partition("[")[0] == name]

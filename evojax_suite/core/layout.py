@@ -164,7 +164,7 @@ class Layout:
     def leaf_names(self) -> list[str]:
         """`x`, `lr`, `layer.w`."""
         paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
-        return [jax.tree_util.keystr(path, simple=True, separator=".") or "x" for path, _ in paths]
+        return [name_of(path) for path, _ in paths]
 
     def names(self) -> list[str]:
         """A name for each variable: `x[2]`, `lr`, `layer.w[0,1]`."""
@@ -173,6 +173,11 @@ class Layout:
             for name, shape in zip(self.leaf_names(), self.shapes, strict=True)
             for index in np.ndindex(shape)
         ]
+
+
+def name_of(path: Any) -> str:
+    """That of the leaf at a pytree's path."""
+    return jax.tree_util.keystr(path, simple=True, separator=".") or "x"
 
 
 def _fits(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:

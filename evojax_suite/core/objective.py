@@ -1,7 +1,8 @@
 """Calling a user's JAX functions on a point, or on the rows of a batch."""
 
+import contextlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -43,9 +44,12 @@ def answer_at(task: Task, x: Any, leading: tuple[Any, ...] = (), key: Any = None
     if isinstance(x, Perturbed):
         return called(lambda point: answer_at(task, point, leading, key, **given), x, task.space)[0]
     noise = {} if key is None else {"key": jax.random.wrap_key_data(key, impl="threefry2x32")}
-    parts = parts_of(_call("fun", task.fun, x, *leading, *task.args, **noise, **given), task.parts, task.lead)
+    with _explained(task.space):
+        returned = _call("fun", task.fun, x, *leading, *task.args, **noise, **given)
+        limits = {kind: _call(kind, limit, x) for kind, limit in task.called.items()}
+    parts = parts_of(returned, task.parts, task.lead)
     require_numbers("aux", parts.get("aux"), "; only a host function's may hold other objects")
-    parts |= {kind: _call(kind, limit, x) for kind, limit in task.called.items()}
+    parts |= limits
     with standard_promotion():
         parts = {name: as_part(name, part, jnp) for name, part in parts.items()}
         if task.loss is not None:
@@ -76,6 +80,21 @@ def takes(fun: Function, keyword: str) -> bool:
 def count_values(fun: Function, space: Space) -> int:
     """How many numbers `fun(x)` returns, found without computing them."""
     return jax.eval_shape(lambda x: answer_at(Task(space=space, fun=fun), x), space.point_shapes()).value.size
+
+
+@contextlib.contextmanager
+def _explained(space: Space) -> Iterator[None]:
+    """A function may have been written for options with their values filled in, which JAX cannot trace."""
+    try:
+        yield
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
+        if not space.conditions:
+            raise
+        raise TypeError(
+            "a JAX function cannot get an option with its variables filled in: for that, pass "
+            f"evojax_suite.host(fun). Otherwise it gets arrays named {', '.join(space.layout.leaf_names())}, "
+            f'where "option" is the index, as for jax.lax.switch. It raised {type(error).__name__}: {error}'
+        ) from error
 
 
 def _call(name: str, function: Function, *args: Any, **keywords: Any) -> Any:

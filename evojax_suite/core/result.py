@@ -1,7 +1,6 @@
 """What runs found: arrays with a leading axis of runs, or without one for a single run."""
 
 import dataclasses
-import json
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
@@ -17,6 +16,7 @@ from evojax_suite.core.answer import KINDS
 from evojax_suite.core.front_plots import draw_front
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.layout import Layout
+from evojax_suite.core.legend import Legend
 from evojax_suite.core.progress_plots import draw_progress, new_figure
 from evojax_suite.core.score import best_first
 from evojax_suite.core.status import Status
@@ -51,7 +51,8 @@ class _Outcome:
     carry: Any = None
     """With `carry`, the one under which `fun` was measured."""
     labels: str | None = static_field(default=None)
-    """For a space with choices, JSON that lists each one's options under its name."""
+    """For a space with choices, JSON that lists each one's options under its name. What `rows` must know of
+    steps and of variables inside options is under the empty name."""
     messages: tuple[str, ...] = static_field(default=())
     """Those of the calls that failed, for `calls`."""
 
@@ -93,7 +94,7 @@ class _Outcome:
 
         Returns:
             A dict for each run, or for each point of a front. It has a key for each variable, and shows a
-            choice as its option.
+            choice as its option. A variable inside an option that is not chosen is None.
 
         Example:
             >>> import evojax_suite as ejs
@@ -161,16 +162,19 @@ class _Outcome:
     ) -> Callable[[Any], dict[str, Any]]:
         """A function from a point's index to its variables by name, and a choice by its option."""
         leaves, structure = jax.tree.flatten(x)
-        names = Layout(structure, tuple(leaf.shape[len(points) :] for leaf in leaves)).names()
-        labels = json.loads(self.labels or "{}")
-        columns = list(zip(column_names(names, more), map(labels.get, names), strict=True))
+        layout = Layout(structure, tuple(leaf.shape[len(points) :] for leaf in leaves))
+        legend, names = Legend(self.labels), layout.leaf_names()
+        columns = column_names([*legend.outlines, *layout.names()], more)
 
         def variables(point: Any) -> dict[str, Any]:
-            values = (value for leaf in leaves for value in np.ravel(leaf[point]).tolist())
-            return {
-                name: options[int(value)] if options else value
-                for (name, options), value in zip(columns, values, strict=True)
-            }
+            if self.labels is None:
+                cells = [value for leaf in leaves for value in np.ravel(leaf[point]).tolist()]
+                return dict(zip(columns, cells, strict=True))
+            shown = legend.shown({name: leaf[point] for name, leaf in zip(names, leaves, strict=True)})
+            cells = [shown[name] for name in legend.outlines]
+            for name, shape in zip(names, layout.shapes, strict=True):
+                cells += [*np.broadcast_to(np.array(shown[name], object), shape).flat]
+            return dict(zip(columns, cells, strict=True))
 
         return variables
 

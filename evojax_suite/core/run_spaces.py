@@ -12,7 +12,7 @@ import numpy as np
 from evojax_suite.core.layout import as_arrays
 from evojax_suite.core.per_run import PerRun, holds_per_run, is_per_run, share_of
 from evojax_suite.core.trees import is_traced
-from evojax_suite.core.variables import Integer, Real
+from evojax_suite.core.variables import Integer, Permutation, Real
 
 _ARRAYS = ("low", "high", "width", "start", "limits", "corner")
 
@@ -61,7 +61,7 @@ def each_runs_of(fields_of: Callable[[Any], dict[str, Any]], variables: Any) -> 
     """The same for a pytree of variables."""
     structure: Any
     leaves, structure = jax.tree.flatten(variables, lambda node: node is None)
-    own = [vars(leaf) if isinstance(leaf, Real | Integer) else {} for leaf in leaves]
+    own = [vars(leaf) if isinstance(leaf, Real | Integer | Permutation) else {} for leaf in leaves]
     names = {name for fields in own for name, value in fields.items() if holds_per_run(value)}
 
     def with_values(given: dict[str, Any]) -> dict[str, Any]:

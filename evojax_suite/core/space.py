@@ -1,10 +1,12 @@
 """Where to search.
 
 Users see points shaped like their bounds. Algorithms see flat *search coordinates*: a variable's own
-units, except that a log-scaled one is its logarithm and an integer is a real that gets rounded.
+units, except that a log-scaled one is its logarithm and an integer is a real that gets rounded. Between the
+two are flat *own values*, in which a choice or a step is its number. encoding.py has the other kinds.
 """
 
 import dataclasses
+import itertools
 from typing import Any, Self
 
 import jax
@@ -13,16 +15,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from evojax_suite.core import bounds, memory
+from evojax_suite.core import bounds, encoding, memory
 from evojax_suite.core.aliases import PyTree
 from evojax_suite.core.bounds import FIRST_STEP as FIRST_STEP
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.layout import Layout
-from evojax_suite.core.run_spaces import each_runs, each_runs_of
+from evojax_suite.core.run_spaces import each_runs
 from evojax_suite.core.trees import is_traced, static_field
 from evojax_suite.core.variables import Kinds
 from evojax_suite.jax_private import inside_a_trace
-from evojax_suite.kernels import random, ranges
+from evojax_suite.kernels import random, ranges, ranking
 from evojax_suite.kernels.minima import at_most
 
 
@@ -59,13 +61,17 @@ class Space:
     corner: Array | None = None
     """The low corner of the starting region, where that is not the whole box."""
     choice: Array | None = None
-    """Mask of the integers that index a choice's options, if any."""
+    """Mask of the integers that index options without an order, if any."""
     kinds: Kinds | None = static_field(default=None)
     """For `Space.of`."""
     narrow: bool = static_field(default=False)
     """Whether points are float32 although the search is in float64."""
     uneven: tuple[int, ...] = static_field(default=())
     """For `Space.around`, the places of the matrices whose `scale` is not one number."""
+    permutations: tuple[tuple[int, int], ...] = static_field(default=())
+    """Where each one's keys start and stop. They count as integers."""
+    conditions: tuple[tuple[int, int, int, int], ...] = static_field(default=())
+    """Where some variables start and stop, and a choice's place and the index that it must have for them."""
     own: Any = None
     """If runs have bounds or starts of their own, `per_run` of those arrays. The others then span all."""
 
@@ -118,8 +124,9 @@ class Space:
         """Named variables of any kind.
 
         Args:
-            variables: a pytree of `Real`, `Integer` and `Choice`. If only some have an `x0`, the others begin
-                in the middle of their ranges. A bound, `x0` or `scale` of the first two may be `per_run`.
+            variables: a `Real`, an `Integer`, a `Choice` or a `Permutation`, or a pytree of them. If only
+                some have an `x0`, the others begin in the middle of their ranges. A bound, `x0` or `scale`
+                may be `per_run`, but not a choice's, or the bound that steps count from.
             dtype: as for `Space.box`.
 
         Returns:
@@ -134,7 +141,7 @@ class Space:
             >>> row["kernel"], row["degree"]
             ('rbf', 3)
         """
-        return _as_jax(cls(**each_runs_of(lambda variables: bounds.of(variables, dtype), variables)))
+        return _as_jax(cls(**encoding.of(variables, dtype)))
 
     @classmethod
     @standard_promotion()
@@ -190,12 +197,12 @@ class Space:
     @property
     def lower(self) -> PyTree:
         """The lower bounds, shaped like a point."""
-        return self._bound(0, self.low, -jnp.inf)
+        return self._bound(0)
 
     @property
     def upper(self) -> PyTree:
         """The upper bounds, shaped like a point."""
-        return self._bound(1, self.high, jnp.inf)
+        return self._bound(1)
 
     @property
     def centre(self) -> Array:
@@ -227,15 +234,15 @@ class Space:
 
     @standard_promotion()
     def settled(self, x: Array) -> Array:
-        """Search coordinates within the limits, with each integer on its value."""
-        x = self.clip(x)
+        """Search coordinates within the limits, with each integer on its value. A permutation's keys are
+        its items' places, and what is switched off is at the centre."""
+        x = _by_permutation(self, self.clip(x), jnp, inverse=True)
         if self.integer is None or self.limits is None:
             return self.rounded(x)
         log = False if self.log is None else self.log
         whole = jnp.clip(jnp.floor(jnp.where(log, jnp.exp(jnp.where(log, x, 0)), x) + 0.5), *self.limits)
-        return jnp.where(
-            self.integer, jnp.where(log, jnp.log(jnp.where(log, whole, 1)), whole), self.rounded(x)
-        )
+        x = jnp.where(self.integer, jnp.where(log, jnp.log(jnp.where(log, whole, 1)), whole), self.rounded(x))
+        return jnp.where(switched_on(self, x), x, self.centre) if self.conditions else x
 
     @standard_promotion()
     def grain(self, x: Array) -> Array:
@@ -254,8 +261,7 @@ class Space:
         """Rows of the variables' own values, in the structure and the types of points."""
         leaves = self.layout.split(flat.astype(self.point_dtype) if self.narrow or self.kinds else flat)
         if self.kinds is not None:
-            whole, pairs = f"i{self.point_dtype.itemsize}", zip(leaves, self.kinds.whole, strict=True)
-            leaves = [leaf.astype(whole) if is_whole else leaf for leaf, is_whole in pairs]
+            leaves = typed(self, leaves, self.point_dtype)
         return self.layout.structure.unflatten(leaves)
 
     def point_shapes(self) -> Any:
@@ -278,14 +284,10 @@ class Space:
         return dataclasses.replace(wide, narrow=True)
 
     @standard_promotion()
-    def _bound(self, side: int, limit: Array, none: float) -> Any:
-        flat = limit if self.limits is None else self.limits[..., side, :]
-        if self.is_box:
-            return self.layout.unflatten(flat)
-        xp: Any = np if isinstance(flat, np.ndarray) and not is_traced(self) else jnp
-        far = bounds.vast(self.point_dtype)
-        far = far if self.integer is None else xp.where(self.integer, 1 / self.eps, far)
-        return self.layout.unflatten(xp.where(abs(abs(flat) - far) <= far / 1000, none, flat))
+    def _bound(self, side: int) -> Any:
+        leaves = self.layout.split(own_bounds(self)[side])
+        pairs = itertools.zip_longest(leaves, self.kinds.steps if self.kinds else ())
+        return self.layout.structure.unflatten(s.values(leaf, leaf.dtype) if s else leaf for leaf, s in pairs)
 
     def __repr__(self) -> str:
         kind = "of" if self.kinds else "box" if self.bounded else "around"
@@ -295,18 +297,90 @@ class Space:
 @standard_promotion()
 def own_values(space: Space, x: Any, xp: Any = jnp) -> Any:
     """`Space.decode`, as flat rows. A compiled search stops here, and so does not grow with the leaves."""
+    x = _by_permutation(space, x, xp, inverse=False)
     if space.log is not None:
         x = xp.where(space.log, xp.exp(xp.where(space.log, x, 0)), x)
     if space.integer is not None:
         x = xp.where(space.integer, xp.floor(x + 0.5), x)
     if space.limits is not None:
         x = xp.clip(x, space.limits[0], space.limits[1])
-    return x.astype(space.point_dtype)
+    return at_rest(space, x, xp).astype(space.point_dtype)
+
+
+def at_rest(space: Space, x: Any, xp: Any) -> Any:
+    """Own values with a fixed one for each variable that is switched off, so that equal points are equal."""
+    if not space.conditions or space.limits is None:
+        return x
+    resting = np.zeros(space.dim, np.float32)
+    for start, stop in space.permutations:
+        resting[start:stop] = np.arange(stop - start)
+    return xp.where(switched_on(space, x, xp), x, xp.clip(resting, space.limits[0], space.limits[1]))
+
+
+@standard_promotion()
+def switched_on(space: Space, x: Any, xp: Any = jnp) -> Any:
+    """Mask of the variables whose options are chosen, in rows of either kind within the limits."""
+    options, switches = np.full((1, space.dim), -1), np.zeros((1, space.dim), np.int32)
+    for start, stop, switch, option in space.conditions:
+        if (depth := np.count_nonzero(options[:, start] >= 0)) == len(options):
+            options, switches = (np.pad(a, ((0, 1), (0, 0)), constant_values=-1) for a in (options, switches))
+        options[depth, start:stop], switches[depth, start:stop] = option, switch
+    indices = xp.floor(xp.minimum(x, space.high - 0.5 * (space.high > space.low))[..., switches] + 0.5)
+    return xp.all((indices == options) | (options < 0), -2)
+
+
+def typed(space: Space, leaves: list[Any], floats: Any) -> list[Any]:
+    """The leaves of own values of `Space.of`, as integers where they are, and with each step's value."""
+    assert space.kinds is not None
+    whole, dressed = f"i{space.point_dtype.itemsize}", []
+    for leaf, is_whole, steps in itertools.zip_longest(leaves, space.kinds.whole, space.kinds.steps):
+        with standard_promotion():
+            leaf = steps.values(leaf, whole if is_whole else floats) if steps else leaf
+        dressed.append(leaf.astype(whole) if is_whole else leaf)
+    return dressed
+
+
+@standard_promotion()
+def own_bounds(space: Space) -> tuple[Any, Any]:
+    """The least and the largest own values, which may be infinite."""
+    sides = (space.low, space.high) if space.limits is None else (space.limits[..., k, :] for k in (0, 1))
+    lower, upper = sides
+    if space.is_box:
+        return lower, upper
+    xp: Any = np if isinstance(lower, np.ndarray) and not is_traced(space) else jnp
+    far = bounds.vast(space.point_dtype)
+    far = far if space.integer is None else xp.where(space.integer, 1 / space.eps, far)
+    is_open = [abs(abs(side) - far) <= far / 1000 for side in (lower, upper)]
+    return xp.where(is_open[0], -np.inf, lower), xp.where(is_open[1], np.inf, upper)
 
 
 def search_coordinates(space: Space, x: Any, xp: Any = jnp) -> Any:
     """Of rows of the variables' own values."""
-    return x if space.log is None else xp.where(space.log, xp.log(xp.where(space.log, x, 1)), x)
+    x = _by_permutation(space, x, xp, inverse=False)
+    x = x if space.log is None else xp.where(space.log, xp.log(xp.where(space.log, x, 1)), x)
+    if not space.conditions:
+        return x
+    return xp.where(switched_on(space, x, xp), x, space.centre.astype(x.dtype))
+
+
+def _by_permutation(space: Space, x: Any, xp: Any, inverse: bool) -> Any:
+    """With each permutation's keys replaced by their order, or by their ranks."""
+    if not space.permutations:
+        return x
+    parts = xp.split(x, np.ravel(space.permutations), -1)
+    for place in range(1, len(parts), 2):
+        if xp is np:
+            order = parts[place].argsort(-1, "stable")
+            parts[place] = (order.argsort(-1) if inverse else order).astype(x.dtype)
+        else:
+            parts[place] = _sorted(parts[place], inverse)
+    return xp.concatenate(parts, -1)
+
+
+@jax.jit(static_argnums=1)
+def _sorted(keys: Array, inverse: bool) -> Array:
+    rows = jax.vmap(ranking.ranks if inverse else ranking.order)(keys.reshape(-1, keys.shape[-1]))
+    return rows.reshape(keys.shape).astype(keys.dtype)
 
 
 def within_range(space: Space) -> Space:

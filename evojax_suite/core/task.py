@@ -127,7 +127,7 @@ class Task:
     @property
     def search(self) -> Self:
         """What the search's own programs depend on: nothing of the user's, such as a choice's options."""
-        kinds = self.space.kinds and dataclasses.replace(self.space.kinds, options=())
+        kinds = self.space.kinds and dataclasses.replace(self.space.kinds, options=(), declared=None)
         space = dataclasses.replace(self.space, kinds=kinds)
         unused = {name: getattr(Task, name) for name in _UNUSED}
         return dataclasses.replace(self, space=space, **unused)

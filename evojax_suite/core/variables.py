@@ -9,8 +9,13 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+
+from evojax_suite.core import validation
+from evojax_suite.core.trees import is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +25,8 @@ class Real:
     Args:
         lower, upper: inclusive bounds; either may be infinite.
         log: search on a logarithmic scale.
+        step: it takes only the values `lower`, `lower + step` and so on. Without a lower bound they count
+            from `upper`, or else from 0.
         x0: a first value.
         scale: about how long the first steps are. By default it follows the range, or else `x0`.
 
@@ -27,12 +34,16 @@ class Real:
         >>> import evojax_suite as ejs
         >>> ejs.Space.of({"rate": ejs.Real(1e-5, 1, log=True), "offset": ejs.Real(0, x0=2.5)}).dim
         2
+        >>> flow = ejs.Space.of(ejs.Real(0, 1, step=0.05))
+        >>> ejs.minimize(lambda x: abs(x - 0.33), flow, "random-search", budget=200).rows()[0]["x"]
+        0.35
     """
 
     lower: ArrayLike | Sequence[float] = -math.inf
     upper: ArrayLike | Sequence[float] = math.inf
     _: dataclasses.KW_ONLY
     log: bool = False
+    step: ArrayLike | Sequence[float] | None = None
     x0: ArrayLike | Sequence[float] | None = None
     scale: ArrayLike | Sequence[float] | None = None
 
@@ -43,7 +54,7 @@ class Integer:
 
     Args:
         lower, upper: inclusive bounds; either may be infinite.
-        log, x0, scale: as for `Real`.
+        log, step, x0, scale: as for `Real`.
 
     Example:
         >>> import evojax_suite as ejs
@@ -55,6 +66,7 @@ class Integer:
     upper: ArrayLike | Sequence[float] = math.inf
     _: dataclasses.KW_ONLY
     log: bool = False
+    step: ArrayLike | Sequence[float] | None = None
     x0: ArrayLike | Sequence[float] | None = None
     scale: ArrayLike | Sequence[float] | None = None
 
@@ -71,20 +83,31 @@ _NO_OPTION = _NoOption()
 
 @dataclasses.dataclass(frozen=True)
 class Choice:
-    """One of some options, which have no order. A host function gets the option, a JAX function its index.
+    """One of some options. A host function gets the option, a JAX function its index.
+
+    An option may be a variable, or hold some in dicts, lists, tuples, dataclasses or a `functools.partial`.
+    They exist only while it is chosen, and a host function gets it with their values filled in. A JAX
+    function and `result.x` then get a dict of all the options' variables, with the index under "option".
 
     Args:
         options: any distinct objects.
+        ordered: whether neighbours in the list are alike, as sizes are.
         x0: the option to begin with.
 
     Example:
         >>> import evojax_suite as ejs
         >>> ejs.Space.of({"kernel": ejs.Choice(["poly", "rbf"], x0="rbf")}).dim
         1
+        >>> tree, line = {"kind": "tree", "depth": ejs.Integer(1, 6)}, {"kind": "line"}
+        >>> space = ejs.Space.of({"model": ejs.Choice([tree, line])})
+        >>> loss = ejs.host(lambda p: abs(p["model"].get("depth", 0) - 4))
+        >>> ejs.minimize(loss, space, "random-search", budget=100).rows()[0]["model"]
+        {'kind': 'tree', 'depth': 4}
     """
 
     options: Sequence[Any]
     _: dataclasses.KW_ONLY
+    ordered: bool = False
     x0: Any = _NO_OPTION
 
     def __post_init__(self) -> None:
@@ -96,6 +119,7 @@ class Choice:
         if not options:
             raise ValueError("Choice needs at least one option")
         object.__setattr__(self, "options", options)
+        object.__setattr__(self, "ordered", validation.flag("ordered", self.ordered))
         find = _finder(options)
         for index, option in enumerate(options):
             if find(option) != index:
@@ -110,15 +134,58 @@ class Choice:
 
 
 @dataclasses.dataclass(frozen=True)
+class Permutation:
+    """An order of some items, as of a tour's towns. The function gets an array of 0 to `size - 1`, each once.
+
+    Args:
+        size: the number of items.
+        x0: the order to begin with.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> import evojax_suite as ejs
+        >>> hours = jnp.array([5.0, 1.0, 8.0, 3.0])
+        >>> jobs = ejs.Space.of(ejs.Permutation(4))
+        >>> print(ejs.minimize(lambda order: hours[order].cumsum().sum(), jobs, "random-search", budget=300).x)
+        [1 3 0 2]
+    """
+
+    size: int
+    _: dataclasses.KW_ONLY
+    x0: ArrayLike | Sequence[int] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", validation.whole_number("a Permutation's size", self.size))
+
+    def as_integer(self) -> Integer:
+        """The range of each item's place."""
+        if self.x0 is None:
+            return Integer(np.zeros(self.size, int), self.size - 1)
+        x0 = jnp.asarray(self.x0) if is_traced(self.x0) else np.asarray(jax.device_get(self.x0))
+        if x0.shape != (self.size,) or not (is_traced(x0) or {*x0.tolist()} == {*range(self.size)}):
+            raise ValueError(
+                f"a Permutation's x0 must hold each of 0 to {self.size - 1} once, got {self.x0!r}"
+            )
+        return Integer(np.zeros(self.size, int), self.size - 1, x0=x0.argsort())
+
+
+Variable = Real | Integer | Choice | Permutation
+
+
+@dataclasses.dataclass(frozen=True)
 class Kinds:
     """What the leaves of a point of `Space.of` stand for."""
 
     whole: tuple[bool, ...]
     """Which leaves are integers or indices."""
     labels: str | None
-    """JSON that lists each choice's options under the variable's name."""
+    """The JSON of a `Legend`."""
     options: tuple[Any, ...] = dataclasses.field(default=(), compare=False)
     """Each leaf's options themselves, or None. Compiled programs are given none of them."""
+    steps: tuple[Any, ...] = dataclasses.field(default=(), compare=False)
+    """If any leaf has `Steps`, each one's or None."""
+    declared: Any = dataclasses.field(default=None, compare=False)
+    """If an option holds variables, the structure and the leaves that the user gave. As for `options`."""
 
 
 def labels_of(options: Sequence[Any]) -> list[Any]:
@@ -166,12 +233,16 @@ def _finder(candidates: Sequence[Any]) -> Callable[[Any], int | None]:
         first = places.get(key(value)) if is_plain else None
         rest = others if is_plain else range(len(candidates))
         sooner = itertools.takewhile(lambda place: first is None or place < first, rest)
-        return next((place for place in sooner if _same(value, candidates[place])), first)
+        return next((place for place in sooner if is_same(value, candidates[place])), first)
 
     return find
 
 
-def _same(a: Any, b: Any) -> bool:
+def is_same(a: Any, b: Any) -> bool:
+    """As options, of which True and 1 are two."""
     if isinstance(a, bool) != isinstance(b, bool):
         return False
-    return a is b or (equal := a == b) is True or equal is np.True_
+    try:
+        return a is b or (equal := a == b) is True or equal is np.True_
+    except ValueError:  # they hold arrays
+        return False

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from evojax_suite.core import conditions
 from evojax_suite.core.answer import KINDS, as_part, parts_of, unmasked
-from evojax_suite.core.space import Space
+from evojax_suite.core.space import Space, typed
 from evojax_suite.evaluate.host import Host
 
 Call = tuple[tuple[Any, ...], dict[str, Any]]
@@ -21,26 +22,40 @@ def calls_of(
     rows = x.take(places, 0).astype(space.point_dtype, copy=False)  # a copy, which fun may keep or change
     is_flat = space.layout.shapes == (x.shape[1:],)
     leaves = [rows] if is_flat else [*map(np.ascontiguousarray, space.layout.split(rows))]
-    arrays: list[Any] = [*leaves] if keys is None else [*leaves, keys.take(places, 0)]
+    structure = space.layout.structure
     if space.kinds is not None:
-        for leaf, (is_whole, options) in enumerate(zip(space.kinds.whole, space.kinds.options, strict=True)):
-            array = arrays[leaf].astype(f"i{space.point_dtype.itemsize}") if is_whole else arrays[leaf]
-            if options:
-                array = [options[index] for index in array.tolist()]
-            elif array.ndim == 1 and not host.batched:
-                array = array.tolist()
-            arrays[leaf] = array
+        structure, leaves = _as_declared(space, leaves, bool(host.batched))
+    arrays: list[Any] = [*leaves] if keys is None else [*leaves, keys.take(places, 0)]
     answered: Any = places
     if host.batched:
         size = max(-(-len(places) // (host.workers or 1)), 1) if host.batched is True else host.batched
         answered, *arrays = ([a[i : i + size] for i in range(0, len(a), size)] for a in (places, *arrays))
-    points, structure = arrays[0], space.layout.structure
+    points = arrays[0]
     if structure.num_nodes > 1:
         points = map(structure.unflatten, zip(*arrays[: len(leaves)], strict=True))
     if keys is None:
         return answered, [((point, *args), given) for point in points]
     return answered, [
         ((point, *args), {"key": key} | given) for point, key in zip(points, arrays[-1], strict=True)
+    ]
+
+
+def _as_declared(space: Space, leaves: list[Any], is_batched: bool) -> tuple[Any, list[Any]]:
+    """The structure of the variables, and a column of each one's values."""
+    kinds: Any = space.kinds
+    columns = typed(space, leaves, np.float64)  # a step's value has all its digits
+    for leaf, (column, options) in enumerate(zip(columns, kinds.options, strict=True)):
+        if options:
+            columns[leaf] = [options[index] for index in column.tolist()]
+        elif column.ndim == 1 and not is_batched:
+            columns[leaf] = column.tolist()
+    if kinds.declared is None:
+        return space.layout.structure, columns
+    (structure, variables), rows = kinds.declared, range(len(leaves[0]))
+    parts = zip(variables, structure.flatten_up_to(space.layout.structure.unflatten(columns)), strict=True)
+    return structure, [
+        [conditions.filled(each, part, row) for row in rows] if conditions.branches_of(each) else part
+        for each, part in parts
     ]
 
 

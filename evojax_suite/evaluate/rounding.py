@@ -5,7 +5,7 @@ import warnings
 import jax
 import numpy as np
 
-from evojax_suite.core.space import Space
+from evojax_suite.core.space import Space, own_bounds
 from evojax_suite.core.trials import DONE, Trials
 
 _NEAR = 0.05
@@ -14,7 +14,7 @@ _NEAR = 0.05
 def nudged(x: np.ndarray, space: Space, seed: int, digits: int = 1) -> np.ndarray:
     """Its real variables moved by so many last digits, within their bounds."""
     space = jax.device_get(space)
-    lower, upper = (space.layout.flatten("bound", bound, x.dtype) for bound in (space.lower, space.upper))
+    lower, upper = (bound.astype(x.dtype) for bound in own_bounds(space))
     moved = np.nextafter(x, np.where(np.random.default_rng(seed).random(x.shape) < 0.5, lower, upper))
     moved = np.clip(x + digits * (moved - x), lower, upper)
     return np.where(False if space.integer is None else space.integer, x, moved)

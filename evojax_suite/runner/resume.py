@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojax_suite.core import legend
 from evojax_suite.core.answer import KINDS, Answer
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.options import Options
@@ -102,6 +103,7 @@ def _identity(task: Task) -> dict[str, Any]:
     if isinstance(target, np.ndarray):  # a host job keeps more of its digits
         with np.errstate(over="ignore"):
             target = target.astype(space.dtype)
+    shown = legend.Legend.of(space.kinds)
     if known is not None:
         answer, value = known.answer, known.answer.value
         value = value[:, None] if value.ndim == 1 else value
@@ -109,7 +111,10 @@ def _identity(task: Task) -> dict[str, Any]:
     return {
         "algorithm": changed_options(task.optimizer, space.dtype),
         "space": of_data((space, space.layout.shapes)),
-        "options of a choice": space.kinds and space.kinds.labels,
+        "options of a choice": legend.as_json(shown.labels),
+        "steps": {name: steps.described() for name, steps in shown.steps.items()} or None,
+        "permutations": shown.permutations or None,
+        "variables inside options": shown.outlines or None,
         "key": of_data(task.key),
         "budget": int(task.budget),
         "target": of_data(target),

@@ -4,12 +4,14 @@ import numbers
 from typing import Any
 
 from evojax_suite.core.space import Space
-from evojax_suite.core.variables import Choice, Integer, Real
+from evojax_suite.core.variables import Choice, Integer, Permutation, Real, Variable
 from evojax_suite.study.spec import keys
 from evojax_suite.study.spec.listing import BOX_KEYS
 from evojax_suite.study.spec.sources import Sources
 
-_KINDS = {"real": Real, "integer": Integer, "choice": Choice}
+_KINDS = {"real": Real, "integer": Integer, "choice": Choice, "permutation": Permutation}
+_OPTIONS = {"choice": ["ordered", "x0"], "permutation": ["x0"]}
+_OF_NUMBERS = ["log", "step", "x0", "scale"]
 
 
 def build(entry: dict[str, Any], dim: int | None, sources: Sources) -> Space:
@@ -40,20 +42,33 @@ def _is_one_number(bound: Any) -> bool:
 
 
 def _variable(name: str, given: Any) -> Any:
-    """From `{real = [lower, upper]}`, the same with `integer`, or `{choice = [options]}`."""
-    if isinstance(given, Real | Integer | Choice):
+    """From `{real = [lower, upper]}`, the same with `integer`, `{choice = [options]}` or `{permutation = n}`."""
+    if isinstance(given, Variable):
         return given
-    known = [*_KINDS, "log", "x0", "scale"]
+    known = [*_KINDS, *_OF_NUMBERS, "ordered"]
     options = keys.respelt(given, known) if isinstance(given, dict) else {}
     keys.refuse_others(options, known)
     kinds = [kind for kind in _KINDS if kind in options]
     values = options.pop(kinds[0]) if len(kinds) == 1 else None
-    if not isinstance(values, list | tuple) or (kinds != ["choice"] and len(values) != 2):
+    is_listed = isinstance(values, list | tuple) and (kinds == ["choice"] or len(values) == 2)
+    if not is_listed and kinds != ["permutation"]:
         raise ValueError(
-            f"the variable {name} must be {{real = [lower, upper]}}, {{integer = [lower, upper]}} or "
-            f"{{choice = [options]}}, got {given!r}"
+            f"the variable {name} must be {{real = [lower, upper]}}, {{integer = [lower, upper]}}, "
+            f"{{choice = [options]}} or {{permutation = size}}, got {given!r}"
         )
+    keys.refuse_others(options, [kinds[0], *_OPTIONS.get(kinds[0], _OF_NUMBERS)])
     if kinds == ["choice"]:
-        keys.refuse_others(options, ["choice", "x0"])
-        return Choice(values, **options)
-    return _KINDS[kinds[0]](*values, **options)
+        values = [_with_variables(name, option) for option in values]  # type: ignore[union-attr]
+    return _KINDS[kinds[0]](*([values] if kinds[0] in _OPTIONS else values), **options)  # type: ignore[misc]
+
+
+def _with_variables(name: str, option: Any) -> Any:
+    """Within an option, a table that has a kind of variable's key, with a list or a size, is a variable."""
+    if isinstance(option, list):
+        return [_with_variables(name, part) for part in option]
+    if not isinstance(option, dict):
+        return option
+    given = {str(key).lower(): value for key, value in option.items()}
+    if any(type(given.get(kind)) is (int if kind == "permutation" else list) for kind in _KINDS):
+        return _variable(name, option)
+    return {key: _with_variables(f"{name}.{key}", part) for key, part in option.items()}
