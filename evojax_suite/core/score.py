@@ -181,11 +181,3 @@ def best_first(value: Any, violation: Any, xp: Any, among_equals: Any = None) ->
     return xp.lexsort(
         (value[:, 0] if among_equals is None else among_equals, violation, standing(value, violation, xp))
     )
-
-
-def front_first(rows: Population) -> tuple[Population, Array]:
-    """The non-dominated rows first, by their first objective, and their mask. The others repeat the first."""
-    valid = dominance.non_dominated(rows.score.value, rows.score.penalty)
-    order = jnp.lexsort((rows.score.value[:, 0], ~valid))
-    valid = (valid & rows.score.usable)[order]
-    return rows[jnp.where(valid, order, order[0])], valid

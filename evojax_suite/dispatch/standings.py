@@ -2,8 +2,10 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
+from evojax_suite.core import twins
 from evojax_suite.core.per_run import share_of
 from evojax_suite.core.score import best_first, standing
 from evojax_suite.core.status import Status
@@ -32,7 +34,8 @@ def leading(trials: Trials, task: Task) -> np.ndarray:
     import moocore
 
     order = order[classes[order] == 0]
-    return order[moocore.is_nondominated(np.nan_to_num(value[order]))]
+    order = order[moocore.is_nondominated(np.nan_to_num(value[order]))]
+    return order[twins.distinct(value[order], trials.x[order], jax.device_get(task.space))]
 
 
 def reaches(trials: Trials, task: Task, run: int) -> bool:

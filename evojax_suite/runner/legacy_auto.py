@@ -28,7 +28,7 @@ def of_version(version: int | None, auto: Auto) -> Optimizer[Any]:
     """With these options."""
     if version == 1:
         return _First(sigma=auto.sigma, model=auto.model)
-    return _Second(**{field.name: getattr(auto, field.name) for field in Auto._fields()})
+    return _Second(**{field.name: getattr(auto, field.name) for field in Auto._fields()} | {"walk": False})
 
 
 class _First(Optimizer[Array]):

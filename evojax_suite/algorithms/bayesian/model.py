@@ -34,6 +34,7 @@ _RADIUS, _SHRINK, _CYCLE = 0.25, 0.9, 32
 _GLOBAL_EVERY = 3
 # A gap beyond so many times the median one counts as that.
 _WORST = 1e4
+_MOST_TRIED = 1_024
 
 
 @pytree
@@ -47,6 +48,8 @@ class Model:
     failures: Array
     """The points since the best."""
     batches: Array
+    tried: Array | None = None
+    """With variables inside options, a mark of each of the latest points, even those that it has let go."""
 
     @property
     def count(self) -> Array:
@@ -57,13 +60,15 @@ class Model:
 def blank(key: Array, points: int, run: Run) -> Model:
     """With room for so many."""
     space, columns = run.space, 1 if run.constraints is None else run.constraints.shape[1]
+    design = space.settled(hypercube(random.uniform(key, (2, DESIGN, space.dim), space.dtype), space, jnp))
     return Model(
         seen=Population.unscored(jnp.zeros((points, space.dim), space.dtype)),
         limits=jnp.zeros((points, columns), space.dtype),
-        design=space.settled(hypercube(random.uniform(key, (2, DESIGN, space.dim), space.dtype), space, jnp)),
+        design=design,
         shape=process.prior(space),
         failures=jnp.int32(0),
         batches=jnp.int32(0),
+        tried=jnp.zeros(_MOST_TRIED, np.uint32) if space.conditions else None,
     )
 
 
@@ -72,6 +77,16 @@ def hypercube(draws: Any, space: Space, xp: Any) -> Any:
     shares = (xp.sum(draws[0][None] < draws[0][:, None], 1).astype(space.dtype) + draws[1]) / DESIGN - 0.5
     span = 0.8 * space.width if space.integer is None else xp.where(space.integer, 1, 0.8) * space.width
     return space.centre + shares * span.astype(space.dtype)
+
+
+def _distinct(key: Array, x: Array, taken: Array, space: Space) -> Array:
+    """With uniform rows for any that repeat another, or have one of these marks. An option may have few."""
+    if not space.conditions:
+        return x
+    rows = jnp.vstack([x, space.settled(space.sample(key, 4 * DESIGN + len(x)))])
+    marks = random.marks(rows)[:, 0]
+    is_old = jnp.any((marks[:, None] == marks[None]) & np.tri(len(rows), k=-1, dtype=bool), 1)
+    return rows[ranking.order(is_old + 1.0 * jnp.any(marks[:, None] == taken[None], 1))[: len(x)]]
 
 
 def including(old: Model, told: Population, constraints: Array | None, space: Space) -> Model:
@@ -85,6 +100,11 @@ def including(old: Model, told: Population, constraints: Array | None, space: Sp
     kept = ranking.order(distances.at[best].set(-1))[: len(old.seen)]
     failures = old.failures + told.score.evaluated.sum(dtype=np.int32)
     failures = jnp.where(best >= len(old.seen), 0, failures)
+    if old.tried is not None:
+        is_new = told.score.evaluated
+        marks = random.marks(both.x[len(old.seen) :])[ranking.order(1.0 * is_new), 0]
+        tried = lax.dynamic_slice_in_dim(jnp.append(marks, old.tried), jnp.sum(~is_new), len(old.tried))
+        old = replace(old, tried=tried)
     return replace(old, seen=both[kept], limits=jnp.vstack([old.limits, limits])[kept], failures=failures)
 
 
@@ -102,7 +122,8 @@ def recalling(old: Model, known: Known, space: Space) -> Model:
 def designed(key: Array, model: Model, rows: int, space: Space) -> Array:
     """The design's next rows, and after its end uniform ones."""
     places, uniform = model.count + jnp.arange(rows), space.settled(space.sample(key, rows))
-    return select(places < DESIGN, model.design[jnp.minimum(places, DESIGN - 1)], uniform)
+    x = select(places < DESIGN, model.design[jnp.minimum(places, DESIGN - 1)], uniform)
+    return x if model.tried is None else _distinct(random.fold_in(key, 1), x, model.tried, space)
 
 
 def proposed(
@@ -125,6 +146,7 @@ def proposed(
     )
 
     taken = jnp.where(jnp.arange(room) < fit.count, random.marks(old.seen.x)[:, 0], 0)
+    taken = taken if old.tried is None else jnp.append(taken, old.tried)
     outlook = _Outlook(fit=fit, incumbent=smoothed.min(), taken=taken, frame=frame)
     if pending is not None:
         outlook = lax.fori_loop(0, waiting, lambda j, now: now.awaiting(pending[0][j], space), outlook)

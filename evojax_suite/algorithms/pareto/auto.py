@@ -2,7 +2,8 @@
 
 It sorts into fronts as NSGA-II does, and breeds as rivals.py says. Under constraints a second population, the
 scouts, ignores them and so crosses infeasible gaps, as in CCMO (Tian et al. 2021). extremes.py finds the ends
-of the front, and equalities.py keeps children on equalities. The combination is this library's.
+of the front, equalities.py keeps children on equalities, and combinatorial.py changes integers and orders.
+The combination is this library's.
 """
 
 from dataclasses import replace
@@ -13,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.algorithms.pareto import equalities, extremes, rivals
+from evojax_suite.algorithms.pareto import combinatorial, equalities, extremes, rivals
+from evojax_suite.algorithms.pareto.combinatorial import Changes
 from evojax_suite.algorithms.pareto.equalities import Track
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import Tunable, static, tunable
@@ -54,6 +56,7 @@ class AutoParetoState:
     steps: Array
     """Of the search at each end."""
     track: Track | None
+    changes: Changes | None
 
 
 class AutoPareto(Optimizer[AutoParetoState]):
@@ -106,6 +109,9 @@ class AutoPareto(Optimizer[AutoParetoState]):
             uptake=jnp.full(2, rivals.FIRST_SUCCESS, x.dtype),
             steps=jnp.full(run.objectives, extremes.FIRST_STEP, x.dtype),
             track=None if run.equalities is None else equalities.begin(x, orders, run),
+            changes=None
+            if run.space.integer is None
+            else combinatorial.begin(random.fold_in(key, 2), len(x), orders, run),
         )
         return state, x
 
@@ -133,27 +139,42 @@ class AutoPareto(Optimizer[AutoParetoState]):
         base = parents[:rows].at[own].set(ends)
 
         objective = jnp.full(rows, -1, np.int32).at[own].set(objectives)
+        if state.changes is not None:
+            given = x, everyone, base, parents[rows:]
+            changes, x = combinatorial.children(random.fold_in(key, 9), state.changes, *given, run)
+            state = replace(state, changes=changes)
         brood = Brood(
             parents=everyone.score[base], differential=differential, scouted=scouted, objective=objective
         )
         if state.track is None:
             return replace(state, brood=brood), x
         track, x = equalities.steered(state.track, x, everyone.x, base, space)
+        if state.changes is not None:  # those that it is still at work on are its own
+            is_busy = (track.retries > 0) | (track.probed < space.dim)
+            kinds, is_useful = jnp.where(is_busy, -1, changes.kinds), changes.is_useful | is_busy
+            state = replace(state, changes=replace(changes, kinds=kinds, is_useful=is_useful))
         return replace(state, brood=select(track.retries > 0, state.brood, brood), track=track), x
 
     def wanted(self, state: AutoParetoState, run: Run) -> Array:
         at_once = self.batch or 1
-        return jnp.arange(len(state.brood.scouted)) < -(-_brood_size(run) // at_once) * at_once
+        brood = jnp.arange(len(state.brood.scouted)) < -(-_brood_size(run) // at_once) * at_once
+        return brood if state.changes is None else combinatorial.wanted(state.changes, brood, at_once)
 
     def update(self, key: Array, state: AutoParetoState, told: Population, run: Run) -> AutoParetoState:
         brood, track, judged = state.brood, state.track, told.score.evaluated & (run.generation > 0)
-        groups, orders = self._survivors(key, state.groups, told)
+        everyone, changes = jax.tree.map(jnp.concatenate, state.groups), state.changes
+        rivalling = told if changes is None else combinatorial.without_copies(told, state.groups[0], run)
+        groups, orders = self._survivors(key, state.groups, rivalling)
         if track is not None:
             judged &= track.probed >= run.space.dim
             track = equalities.update(track, told, groups.score[0], orders, run)
             judged &= track.retries == 0
 
         stays = pareto.among(orders, len(told))
+        if changes is not None:
+            joins = stays[0] & rivalling.score.evaluated & ~brood.parents.beats(told.score)
+            changes = combinatorial.update(changes, told, everyone, orders, judged, joins, run)
+            judged &= changes.kinds < 0
         bred = judged & (brood.objective < 0)
         own = _rows_of_ends(len(told), run)
         as_scout = stays[-1] & pareto.unconstrained(told.score).beats(pareto.unconstrained(brood.parents))
@@ -167,6 +188,7 @@ class AutoPareto(Optimizer[AutoParetoState]):
                 state.steps, brood.objective[own], told.score[own], brood.parents[own], judged[own]
             ),
             track=track,
+            changes=changes,
         )
 
     def front(self, state: AutoParetoState) -> Population:

@@ -59,7 +59,11 @@ def begin(x: Array, orders: Array, run: Run) -> Track:
     if known is not None and known.constraints is not None:
         kept = replace(kept, residuals=equality_values(known.constraints, count)[orders])
     return Track(
-        kept=kept, origins=x, models=blank(len(x)), retries=jnp.zeros(len(x), np.int32), probed=jnp.int32(0)
+        kept=kept,
+        origins=x,
+        models=blank(len(x)),
+        retries=jnp.zeros(len(x), np.int32),
+        probed=jnp.where(free(run.space).any(), np.int32(0), np.int32(run.space.dim)),
     )
 
 
@@ -105,7 +109,7 @@ def update(old: Track, told: Population, members: Score, orders: Array, run: Run
     beaten = dominance.dominates(
         members.value[:, None], members.penalty[:, None], score.value, 0 * score.penalty
     )
-    again = missed & nearer & ~beaten.any(0) & (old.retries < _MOST_RETRIES) & ~probing
+    again = missed & nearer & ~beaten.any(0) & (old.retries < _MOST_RETRIES) & ~probing & free(space).any()
     origins, models = jax.tree.map(
         lambda at_anchor, own: jnp.where(probing, at_anchor, own),
         (origin, Linear(residuals=residuals, jacobians=jacobian)),

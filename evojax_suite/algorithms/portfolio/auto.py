@@ -30,6 +30,7 @@ from evojax_suite.algorithms.portfolio.schedule import DESCENDING, LINES, PROBE,
 from evojax_suite.algorithms.portfolio.stretching import Stretching
 from evojax_suite.algorithms.portfolio.surrogate import KnownPoints, Surrogate, allowance, opens_for_reals
 from evojax_suite.algorithms.portfolio.turns import SCHEDULE, Team
+from evojax_suite.algorithms.portfolio.walk import Walk
 from evojax_suite.core.moves import COMMON, Entries, InMoves, Move, play
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import Tunable, static, tunable
@@ -52,7 +53,8 @@ PARTS = (
     (Sampling(), None),  # CMA-ES: first, to polish, and restarted with large or small populations
     (DiagonalSampling(), None),  # for many variables, CMA-ES with a diagonal for the large steps,
     (Stretching(), None),  # and LM-MA-ES for the small ones
-    (Scan(), "scan"),  # one variable of the best point at a time, for integers or without a gradient
+    (Scan(), "scan"),  # one variable of the best point at a time, without a gradient
+    (Walk(), "walk"),  # in its place among integers, choices and permutations: small changes, annealed
     (Evolution(), "evolve"),  # L-SHADE
 )
 ADVISERS = (
@@ -72,7 +74,7 @@ class Auto(Optimizer[Entries]):
         sigma: CMA-ES's first step size, as a share of each variable's range.
         population: how many evaluations run at once; every batch is then a multiple of it. A host function's
             `workers` sets this.
-        local, model, scan, evolve, pause, surrogate: switches that exist to measure each part's gain.
+        local, model, scan, evolve, pause, surrogate, walk: switches that exist to measure each part's gain.
 
     References:
         The combination is this library's. Its parts' papers are under `BFGS`, `SQP`, `CMAES`, `LQCMAES` and
@@ -94,10 +96,11 @@ class Auto(Optimizer[Entries]):
     evolve: bool = static(True)
     pause: bool = static(True)
     surrogate: bool = static(True)
+    walk: bool = static(True)
 
     reads_constraints: ClassVar[bool] = True
     _constrained = _evolves = _models = _descends = _is_vast = True  # see `_BoundAuto`
-    _interpolates, _models_reals = None, False
+    _interpolates, _models_reals, _only_walks = None, False, False
 
     def start(self, key: Array, run: Run) -> tuple[Entries, Array]:
         space, team, at_once = run.space, self._team(run), self.population or 1
@@ -110,7 +113,11 @@ class Auto(Optimizer[Entries]):
         origin = jnp.where(run.evaluations > 0, run.best.x, origin)  # after a change of the objective
         nothing = Population.unscored(jnp.zeros((rows, space.dim), space.dtype))
         turn = self._turn(key, nothing, replace(run, generation=run.generation - 1))
-        first = schedules.possible_firsts(space, self._reachable(team))
+        first = (
+            schedules.possible_firsts(space, team.stages) & self._reachable(team)
+            if self._only_walks
+            else schedules.possible_firsts(space, self._reachable(team))
+        )
         known = run.known and replace(run.known, points=None)  # which may be narrower than the search
         state = play(team.begun(schedules.first(origin, team.stages, run), turn, known, first))
         return self.propose(nearby_key, state, run)
@@ -162,6 +169,7 @@ class Auto(Optimizer[Entries]):
             or space.integer is None
             or bool(schedules.may_model(task.first_budget or task.budget)),
             _models_reals=space.integer is None and opens_for_reals(task),
+            _only_walks=bound.walk and _only_walks(space),
         )
 
     def specialised(self, space: Space, noisy: bool) -> Optimizer[Any]:
@@ -180,6 +188,8 @@ class Auto(Optimizer[Entries]):
 
         has_surrogate = run.space.integer is not None or self._models_reals
         parts = [part for part in chosen(PARTS) if has_surrogate or part.name != Surrogate.name]
+        if any(part.name == Walk.name for part in parts):
+            parts = [part for part in parts if part.name != Scan.name]
         names = {part.name for part in parts}
         advisers = [each for each in chosen(ADVISERS) if {*each.uses} <= names | {each.name}]
         return Team(tuple(parts), tuple(advisers))
@@ -188,7 +198,8 @@ class Auto(Optimizer[Entries]):
         """The stages that the budget has room for."""
         has_room = {Stage.EVOLVE: self._evolves, Stage.SURROGATE: self._models}
         has_room |= dict.fromkeys(DESCENDING, self._descends)
-        return {stage for stage in team.stages if has_room.get(stage, True)}
+        stages = team.stages & {Stage.SURROGATE, Stage.WALK} if self._only_walks else team.stages
+        return {stage for stage in stages if has_room.get(stage, True)}
 
     def _turn(self, key: Array, told: Population, run: Run) -> Turn:
         """In one form, whatever else the job has."""
@@ -209,6 +220,13 @@ class Auto(Optimizer[Entries]):
             may_pause=self.pause,
             may_fit=self.model,
         )
+
+
+def _only_walks(space: Space) -> bool:
+    """As far as can be told before the job runs."""
+    if space.integer is None or is_traced(space):
+        return False
+    return bool(schedules.only_walks(jax.device_get(space), np))
 
 
 def opening_of(optimizer: Optimizer[Any], task: Task, budget: int) -> int:
@@ -235,13 +253,16 @@ class _BoundAuto(Auto, InMoves):
     _models_reals: bool = static(False)
     _descends: bool = static(True)
     _is_vast: bool = static(True)
+    _only_walks: bool = static(False)
     _interpolates: Any = static(None)
 
     def moves(self, run: Run) -> tuple[list[Move], list[str]]:
         team = self._team(run)
         first = ["slopes"] * (run.known is not None) + ["surrogate"] * self._models
         descends = Stage.DESCEND in self._reachable(team)
-        later = ["scan"] * (run.space.integer is not None or not descends) + ["model"] * (not descends)
+        later = (
+            ["walk"] + ["scan"] * (run.space.integer is not None or not descends) + ["model"] * (not descends)
+        )
         usual = [
             *first,
             *["descent"] * descends,
@@ -252,6 +273,8 @@ class _BoundAuto(Auto, InMoves):
         ]
         if Fits().suits(run) and descends:  # other searches seldom get a turn soon
             usual = [*first, "fits", SCHEDULE]
+        if self._only_walks:
+            usual = [*["surrogate"] * self._models, "walk", SCHEDULE]
         return team.moves, [name for name in usual if any(move.program == name for move in team.moves)]
 
     def unpruned(self) -> Self:

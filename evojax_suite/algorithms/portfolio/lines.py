@@ -58,7 +58,12 @@ class LineSearches(Part[Lines]):
 
     def suits(self, run: Run) -> bool:
         space = run.space
-        is_plain = space.choice is None and run.constraints is None and run.residuals is None
+        is_plain = (
+            space.choice is None
+            and not space.permutations
+            and run.constraints is None
+            and run.residuals is None
+        )
         return space.dim <= TABLE_LIMIT and space.is_box and is_plain
 
     def blank(self, turn: Turn) -> Lines:

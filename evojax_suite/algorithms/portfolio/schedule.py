@@ -22,6 +22,7 @@ from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
 from evojax_suite.core.validation import MAX_COUNT
 from evojax_suite.kernels.fusion import fusion_barrier
+from evojax_suite.operators import discrete
 
 
 class Stage(enum.IntEnum):
@@ -42,9 +43,10 @@ class Stage(enum.IntEnum):
     SURROGATE = 10
     PROBE = 11
     """Finds out whether LINES can work, and is shown as that."""
+    WALK = 12
 
 
-FIRST, SCAN, EVOLVE, POLISH, LARGE, SMALL, RESUME, DESCEND, DESCEND_ANEW, LINES, SURROGATE, PROBE = map(
+FIRST, SCAN, EVOLVE, POLISH, LARGE, SMALL, RESUME, DESCEND, DESCEND_ANEW, LINES, SURROGATE, PROBE, WALK = map(
     np.int32, Stage
 )
 SAMPLING: tuple[Stage, ...] = Stage.FIRST, Stage.POLISH, Stage.LARGE, Stage.SMALL, Stage.RESUME
@@ -88,6 +90,15 @@ class Verdict:
 
 
 @pytree
+class Walks:
+    """The account of the search among integers."""
+
+    rows: Array
+    leads: Array
+    """Whether it was the last to find a better optimum."""
+
+
+@pytree
 class Schedule:
     stage: Array
     origin: Array
@@ -121,12 +132,13 @@ class Schedule:
     constrained_or_integer: Array
     """Whether there are integers, or constraints that some point has broken."""
     allowance: Array
-    """The rows that DE may have, if this is its stage."""
+    """The rows that DE or a walk may have, if this is its stage."""
     evolved: Array
-    """Those that it has had."""
+    """Those that DE has had."""
     charges: Array
     """Those of each kind of restart, weighted by favour."""
     favourite: Array
+    walks: Walks | None
 
     def is_at(self, *stages: Stage) -> Array:
         """Whether the stage is one of these."""
@@ -159,6 +171,7 @@ def opening(space: Space, stages: set[Stage]) -> list[Stage]:
     order = [Stage.SURROGATE, Stage.PROBE, Stage.DESCEND, Stage.FIRST, Stage.SCAN]
     if space.start is not None:  # a point that the user gave is refined before anything else
         order = [Stage.SURROGATE, Stage.DESCEND, Stage.POLISH, Stage.PROBE, Stage.FIRST, Stage.SCAN]
+    order = [order[0], Stage.WALK, *order[1:], Stage.WALK]  # first or last: see `_walks_first`
     # Without bounds the first CMA-ES begins at that point too, with the user's own step.
     return [stage for stage in order if stage in stages and (stage != Stage.POLISH or space.is_box)]
 
@@ -166,7 +179,8 @@ def opening(space: Space, stages: set[Stage]) -> list[Stage]:
 def possible_firsts(space: Space, stages: set[Stage]) -> set[Stage]:
     """Those that a run may begin in. The surrogate depends on the budget, and a descent on the bounds."""
     order = opening(space, stages)
-    sure = next(place for place, stage in enumerate(order) if stage not in (Stage.SURROGATE, Stage.DESCEND))
+    unsure = Stage.SURROGATE, Stage.WALK, Stage.DESCEND
+    sure = next(place for place, stage in enumerate(order) if stage not in unsure)
     return {*order[: sure + 1]}
 
 
@@ -177,8 +191,10 @@ def first(origin: Array, stages: set[Stage], run: Run) -> Schedule:
         Stage.DESCEND: _descends(run),
         Stage.SURROGATE: run.horizon is not None or may_model(run.budget),
     }
-    queue = np.full(7, _NONE)
-    for stage in reversed(opening(space, stages)):
+    queue, order = np.full(7, _NONE), opening(space, stages)
+    for place, stage in reversed([*enumerate(order)]):
+        if stage == Stage.WALK:
+            applies[stage] = _walks_first(run) == (place < len(order) - 1)
         xp = np if isinstance(queue, np.ndarray) and stage not in applies else jnp
         queue = xp.where(applies.get(stage, True), xp.append(np.int32(stage), queue[:-1]), queue)
     width = space.width
@@ -204,10 +220,12 @@ def first(origin: Array, stages: set[Stage], run: Run) -> Schedule:
         has_structure=no,
         needs_model=jnp.bool_(True),
         constrained_or_integer=jnp.bool_(space.integer is not None),
-        allowance=zero,
+        # A walk's first turn only descends, but among permutations that ends too soon and too far off.
+        allowance=run.budget if space.permutations and space.start is None else zero,
         evolved=zero,
         charges=jnp.zeros(len(_RESTARTS), space.dtype),
         favourite=jnp.asarray(DESCEND_ANEW),
+        walks=Walks(rows=zero, leads=no) if Stage.WALK in stages else None,
     )
 
 
@@ -223,7 +241,7 @@ def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, r
     has_reals = Stage.DESCEND in stages and _descends(run)
     large_fits, allowance = affordable_level(width, run) >= 1, _evolution(now, run)
     next_up = now.waiting[0]
-    in_opening = (next_up != _NONE) & (next_up != SCAN)
+    in_opening = (next_up != _NONE) & (next_up != SCAN) & (next_up != WALK)
     lacks_digits = is_coarse(space) & now.rough & now.has_hessian  # which can shape the polish
     unrefined = now.rough | (improved & ~sampled & ~descended)
 
@@ -248,6 +266,10 @@ def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, r
         (now.paused & ((was == LARGE) | ~large_fits), RESUME),
         (now.paused, LARGE),
     ]
+    if now.walks is not None:
+        share = _share_of_walks(now.walks, run)
+        rules.insert(-3, (now.walks.rows <= share * now.clock, WALK))
+        rules.insert(0, (only_walks(space), WALK))
     if Stage.SURROGATE in stages and space.integer is None:  # its best point can wait for the short probe
         rules.insert(1, ((was == SURROGATE) & (next_up == PROBE), PROBE))
     # A large restart takes most of what is left, so descents have a turn before the first.
@@ -264,7 +286,36 @@ def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, r
     ranges = jnp.where((stage == POLISH) & descended, jnp.minimum(old.width, space.width), space.width)
     ranges = jnp.where(zooms, zoom.narrowed(run.best.x, old.width, space), ranges)
     waiting = _moved_up(now.waiting, stage == next_up)
+    if now.walks is not None:
+        allowance = jnp.where(
+            stage == WALK, (share * run.left * (now.walks.rows > 0)).astype(np.int32), allowance
+        )
     return replace(now, stage=stage, width=ranges, has_zoomed=zooms, waiting=waiting, allowance=allowance)
+
+
+def only_walks(space: Space, xp: Any = jnp) -> Any:
+    """Whether it has only bits, options and permutations, in which the other searches find no direction."""
+    return ~discrete.is_ordered(space, xp).any()
+
+
+def _walks_first(run: Run) -> Array:
+    """Where most variables are such, or are integers under constraints."""
+    space = run.space
+    others = discrete.is_ordered(space) if run.constraints is None else differences.free(space)
+    return 2 * others.sum() < jnp.sum(space.width > 0)
+
+
+def _share_of_walks(walks: Walks, run: Run) -> Array:
+    """Of all rows."""
+    import os
+
+    E = lambda n, d: float(os.environ.get(n, d))
+    share = jnp.where(
+        _walks_first(run),
+        jnp.where(walks.leads, 0.8, 0.5),
+        jnp.where(walks.leads, E("LEAD", 0.3), E("TRAIL", 0.1)),
+    )
+    return jnp.where(only_walks(run.space), 1, share).astype(np.float32)
 
 
 def may_evolve(space: Space, budget: int, constrained: bool) -> bool:
@@ -306,7 +357,7 @@ def _settled(old: Schedule, verdict: Verdict, improved: Array, run: Run) -> Sche
     # A stage from the best point only finishes another search's work, which has had the credit.
     found = improved & ~old.is_at(Stage.DESCEND, Stage.POLISH, Stage.PROBE, Stage.LINES)
     finder = jnp.where(descended, DESCEND_ANEW, jnp.where(was == SMALL, SMALL, LARGE))
-    favourite = jnp.where(found, finder, old.favourite)
+    favourite = jnp.where(found & (was != WALK), finder, old.favourite)
     charge = old.spent.astype(best.value.dtype) / jnp.where(was == favourite, _FAVOUR, 1)
     needs_no_polish = (was == DESCEND) & ~verdict.rough & (old.waiting[0] == POLISH)
     shows_structure = verdict.separable | ((was == DESCEND) & ~verdict.blind)
@@ -329,6 +380,11 @@ def _settled(old: Schedule, verdict: Verdict, improved: Array, run: Run) -> Sche
         evolved=old.evolved + (was == EVOLVE) * old.spent,
         charges=old.charges + (was == _RESTARTS) * charge,
         favourite=favourite,
+        walks=old.walks
+        and Walks(
+            rows=old.walks.rows + (was == WALK) * old.spent,
+            leads=jnp.where(found, was == WALK, old.walks.leads),
+        ),
     )
 
 

@@ -10,7 +10,7 @@ from evojax_suite.algorithms.bayesian import model as models
 from evojax_suite.algorithms.bayesian.model import DESIGN, POINTS, Model
 from evojax_suite.algorithms.portfolio import zoom
 from evojax_suite.algorithms.portfolio.part import Adviser, Chore, Part, Turn
-from evojax_suite.algorithms.portfolio.schedule import Stage, Verdict
+from evojax_suite.algorithms.portfolio.schedule import Stage, Verdict, may_model
 from evojax_suite.core import differences
 from evojax_suite.core.moves import Entries
 from evojax_suite.core.space import Space
@@ -47,6 +47,8 @@ def allowance(budget: Any, space: Space, xp: Any) -> Any:
         # A dozen gradients' worth make a useful descent, and the model needs about so many to show a basin.
         spare, basin = budget - 12 * space.dim, 20 + 4 * space.dim
         return xp.minimum(POINTS, xp.where(spare <= 3 * DESIGN, budget, xp.minimum(spare, basin)))
+    if space.conditions:  # no other search would know which points are the same
+        return xp.where(may_model(budget), budget, POINTS)
     return xp.minimum(POINTS, xp.where(differences.free(space).any(), budget - budget // 4, budget))
 
 

@@ -16,6 +16,7 @@ from evojax_suite.algorithms.portfolio import zoom
 from evojax_suite.algorithms.portfolio.part import Adviser, Chore, Part, Turn
 from evojax_suite.algorithms.portfolio.schedule import Schedule, Stage, Verdict
 from evojax_suite.core.moves import COMMON, GIVEN, Agenda, Entries, Move, Step
+from evojax_suite.core.space import switched_on
 from evojax_suite.core.trees import pytree
 from evojax_suite.kernels import random
 from evojax_suite.kernels.fusion import fusion_barrier
@@ -163,6 +164,9 @@ def _follow(team: Team, states: Entries, turn: Turn) -> Entries:
     if turn.is_vast:
         own = zoom.around(origin, width, ~from_best, turn.space)
         width = jnp.where(schedule.is_at(*schedules.EVERYWHERE), width, own)
+    if turn.space.conditions:  # these keep their first point's options
+        keeps = schedule.is_at(Stage.DESCEND, Stage.POLISH, Stage.FIRST, Stage.LARGE, Stage.SMALL)
+        width = jnp.where(keeps & ~switched_on(turn.space, origin), 0, width)
     return {COMMON: replace(common, schedule=replace(schedule, origin=origin, width=width))}
 
 

@@ -12,11 +12,12 @@ from jax import Array
 from evojax_suite.core import validation
 from evojax_suite.core.perturbed import Perturbed, is_implicit, written
 from evojax_suite.core.result import ParetoResult, Result
-from evojax_suite.core.score import Population, Score, front_first
+from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import own_values
 from evojax_suite.core.state import State, affordable
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import select
+from evojax_suite.core.twins import front_first
 from evojax_suite.kernels import random, ranking
 from evojax_suite.kernels.batching import cond_any
 
@@ -162,7 +163,7 @@ def found(optimizer: Any, state: State) -> tuple[Population, Array | None]:
     """The best point as it was told, or else the front and its mask."""
     if not optimizer.multi:
         return state.run.best, None
-    return front_first(optimizer.at(state.run.generation, state.x.dtype).front(state.search))
+    return front_first(optimizer.at(state.run.generation, state.x.dtype).front(state.search), state.run.space)
 
 
 def reported(state: State, found: Population, valid: Array | None, error: Array | None = None) -> Any:

@@ -12,11 +12,12 @@ from evojax_suite.core.layers.audits import MEASURE, PROOF, RACE, REFRESH, SEARC
 from evojax_suite.core.layers.layer import reaches
 from evojax_suite.core.perturbed import is_implicit
 from evojax_suite.core.populations import stored_rows, stores_points
-from evojax_suite.core.score import Population, front_first
+from evojax_suite.core.score import Population
 from evojax_suite.core.state import State
 from evojax_suite.core.status import Status
 from evojax_suite.core.tally import Tally
 from evojax_suite.core.trees import select
+from evojax_suite.core.twins import front_first
 
 _RUNNING, _TARGET, _TIME, _DATA = map(np.int32, (Status.RUNNING, Status.TARGET, Status.TIME, Status.DATA))
 
@@ -74,7 +75,9 @@ def next_phase(optimizer: Any, state: State) -> tuple[Population, Noise, Array]:
     phase = jnp.select([was == SEARCH, was == RACE], [interruption(optimizer, state), MEASURE], SEARCH)
 
     if optimizer.multi:
-        front, valid = front_first(optimizer.at(run.generation, run.space.dtype).front(state.search))
+        front, valid = front_first(
+            optimizer.at(run.generation, run.space.dtype).front(state.search), run.space
+        )
         shortlist = select(valid, front, Population.unscored(front.x, run.objectives))
         race = jnp.int32(0)
     elif is_implicit(state.x):

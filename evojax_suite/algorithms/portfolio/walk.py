@@ -1,0 +1,151 @@
+"""The default's search among integers, choices and permutations: one point that walks by small changes.
+
+It goes to its best child if that is no worse, so it crosses plateaus. When so many children in a row have
+brought no gain, it falls back on the least bad of them. That patience grows over a turn, which anneals the
+walk by ranks alone, with no temperature to set. The turn ends with a descent, in which it also breeds with
+the best point of the turns before.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_suite.algorithms.portfolio.part import Part, Turn
+from evojax_suite.algorithms.portfolio.schedule import Stage, Verdict
+from evojax_suite.core import differences
+from evojax_suite.core.score import Score
+from evojax_suite.core.state import Run
+from evojax_suite.core.trees import pytree, select, take
+from evojax_suite.kernels import random, ranking
+from evojax_suite.operators import balance, discrete
+from evojax_suite.operators.balance import Slopes
+from evojax_suite.operators.discrete import Change, Merits
+
+# In neighbourhoods: the first annealing, and the children without a gain that end a descent.
+_SHORTEST, _STALL = 100, 3
+_LEAST_PATIENCE = 8
+# While it moves along a plateau it is not stuck, and children count for only so much.
+_ON_A_PLATEAU = 0.05
+
+
+@pytree
+class Place:
+    x: Array
+    score: Score
+    limits: Array | None
+    """Its constraint values."""
+
+
+@pytree
+class Walking:
+    here: Place
+    fallback: Place
+    """The least bad of its worse children."""
+    idle: Array
+    """How many there have been since it last gained or fell back."""
+    length: Array
+    """The rows of this turn for which it anneals, if the budget lasts."""
+    mate: Array
+    merits: Merits
+    slopes: Slopes | None
+    kinds: Array
+    """Those of the changes in the rows asked."""
+
+
+class Walk(Part[Walking]):
+    name, stages = "walk", (Stage.WALK,)
+
+    def suits(self, run: Run) -> bool:
+        return run.space.integer is not None
+
+    def blank(self, turn: Turn) -> Walking:
+        limits = None if turn.run.constraints is None else turn.run.constraints[0]
+        here = Place(x=turn.schedule.origin, score=Score.unknown((), turn.space.dtype), limits=limits)
+        zero = jnp.zeros((), turn.space.dtype)
+        return Walking(
+            here=here,
+            fallback=here,
+            idle=zero,
+            length=zero,
+            mate=here.x,
+            merits=Merits.fresh(turn.key, zero.dtype),
+            slopes=Slopes.blank(turn.run),
+            kinds=jnp.zeros(turn.rows, np.int32),
+        )
+
+    def open(self, last: Walking, turn: Turn) -> Walking:
+        """Each turn anneals twice as long as the last, or to the end if another would not fit."""
+        new, best = self.blank(turn), turn.run.best
+        length = jnp.maximum(_SHORTEST * _size(turn), 2 * last.length)
+        length = jnp.where(turn.run.left < 2.5 * length, 2.5 * length, length)
+        here = replace(new.here, x=turn.space.settled(jnp.where(best.score.usable, best.x, new.here.x)))
+        if here.limits is None:  # or it needs each constraint's value there
+            here = replace(here, score=select(best.score.usable, best.score, here.score))
+        length = jnp.minimum(length, turn.schedule.allowance.astype(length.dtype))
+        return replace(new, here=here, length=length, mate=here.x, slopes=last.slopes)
+
+    def propose(self, state: Walking, turn: Turn) -> tuple[Walking, Array, Array]:
+        keys, space, here = random.split(turn.key, 3), turn.space, state.here
+        x, is_first = here.x[None], np.arange(turn.rows) == 0
+        has_mate = (state.length > 0) & (_progress(state, turn) >= 1) & jnp.any(here.x != state.mate)
+        reals = differences.free(space).sum(dtype=np.float32) / (2 * space.dim)
+        kinds = state.merits.drawn(keys[0], turn.rows, discrete.possible(space, has_mate), reals)
+        merits, numbers = state.merits.numbered(kinds)
+        rows = discrete.children(keys[1], kinds, numbers, x, state.mate[None], space)
+        may_serve: Array | bool = True
+        if state.slopes is not None and here.limits is not None:
+            given = rows, x, here.limits[None], (numbers[:, None] % 2).astype(x.dtype)
+            rows, may_serve = balance.balanced(keys[2], state.slopes, *given, space)
+        wanted = jnp.any(rows != x, 1) & (may_serve | ~here.score.feasible) & here.score.evaluated
+        rows = jnp.where(here.score.evaluated, rows, x)
+        return replace(state, merits=merits, kinds=kinds), rows, wanted | (is_first & ~wanted.any())
+
+    def learn(self, state: Walking, turn: Turn) -> tuple[Walking, Verdict]:
+        here, score, size, progress = state.here, turn.told.score, _size(turn), _progress(state, turn)
+        rows = Place(x=turn.told.x, score=score, limits=turn.run.constraints)
+        luck, nothing = random.uniform(turn.key, (turn.rows,), score.value.dtype), self.blank(turn).here.score
+
+        def best_by(score: Score) -> Place:
+            return take(replace(rows, score=score), ranking.first(score.penalty, score.value, luck))
+
+        is_discrete = (state.kinds != Change.REAL) & jnp.any(rows.x != here.x[None], 1)
+        is_better, is_worse = score.beats(here.score), here.score.beats(score)
+        gains, is_tie = jnp.any(is_better & is_discrete), ~is_better & ~is_worse & is_discrete
+        may_serve = is_worse & is_discrete & score.usable & (score.feasible == here.score.feasible)
+        child, rival = best_by(score), best_by(select(may_serve, score, take(nothing, None)))
+        fallback = select(rival.score.beats(state.fallback.score), rival, state.fallback)
+
+        count = jnp.maximum(score.evaluated.sum(dtype=size.dtype), 1)
+        idle = jnp.where(gains, 0, state.idle + jnp.where(is_tie.any(), _ON_A_PLATEAU * count, count))
+        patience = _LEAST_PATIENCE * (size / _LEAST_PATIENCE) ** jnp.minimum(progress, 1)
+        falls = (progress < 1) & (idle >= patience) & fallback.score.evaluated
+        child = replace(child, x=jnp.where(here.score.evaluated, child.x, turn.space.settled(child.x)))
+
+        counted, slopes = score.evaluated & here.score.evaluated, state.slopes
+        if slopes is not None and here.limits is not None and rows.limits is not None:
+            rises = jnp.column_stack([score.value - here.score.value, rows.limits - here.limits[None]])
+            slopes = slopes.after(here.x[None], rows.x, rises, score.usable & here.score.usable, turn.run)
+        new = replace(
+            state,
+            here=select(falls, fallback, select(here.score.beats(child.score), here, child)),
+            fallback=replace(fallback, score=select(gains | falls, nothing, fallback.score)),
+            idle=jnp.where(falls, 0, idle),
+            merits=state.merits.after(state.kinds, counted, is_better + 0.1 * is_tie, 300 + 4 * size),
+            slopes=slopes,
+        )
+        return new, Verdict(over=(progress >= 1) & (idle >= 100 + _STALL * size))
+
+
+def _size(turn: Turn) -> Array:
+    """That of a neighbourhood. Under constraints a change comes with others, so there are more."""
+    size = jnp.maximum(discrete.neighbourhood(turn.space), _LEAST_PATIENCE)
+    return size if turn.run.constraints is None else 3 * size
+
+
+def _progress(state: Walking, turn: Turn) -> Array:
+    """Of the annealing, which leaves some of the budget for the descent."""
+    spent = turn.schedule.spent.astype(turn.space.dtype)
+    length = jnp.minimum(state.length, 0.9 * (spent + turn.run.left.astype(spent.dtype)))
+    return (spent + 1) / jnp.maximum(length, 1)
