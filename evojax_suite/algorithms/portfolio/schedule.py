@@ -95,7 +95,7 @@ class Walks:
 
     rows: Array
     leads: Array
-    """Whether it was the last to find a better optimum."""
+    """Whether its last turn found a better optimum, and no other search has since."""
 
 
 @pytree
@@ -306,15 +306,8 @@ def _walks_first(run: Run) -> Array:
 
 
 def _share_of_walks(walks: Walks, run: Run) -> Array:
-    """Of all rows."""
-    import os
-
-    E = lambda n, d: float(os.environ.get(n, d))
-    share = jnp.where(
-        _walks_first(run),
-        jnp.where(walks.leads, 0.8, 0.5),
-        jnp.where(walks.leads, E("LEAD", 0.3), E("TRAIL", 0.1)),
-    )
+    """Of all rows. Among many ordered values the other searches are most often better."""
+    share = jnp.where(_walks_first(run), jnp.where(walks.leads, 0.8, 0.5), jnp.where(walks.leads, 0.6, 0.05))
     return jnp.where(only_walks(run.space), 1, share).astype(np.float32)
 
 
@@ -383,7 +376,7 @@ def _settled(old: Schedule, verdict: Verdict, improved: Array, run: Run) -> Sche
         walks=old.walks
         and Walks(
             rows=old.walks.rows + (was == WALK) * old.spent,
-            leads=jnp.where(found, was == WALK, old.walks.leads),
+            leads=jnp.where(was == WALK, improved, old.walks.leads & ~found),
         ),
     )
 
