@@ -32,12 +32,21 @@ def flow_shop(rng, size, machines=10):
     times = rng.integers(1, 100, (machines, size)).astype("f")
 
     def makespan(order, xp):
+        """Job by job for JAX, and machine by machine for NumPy, as suits each."""
+        if xp is jnp:
+            return jax.lax.scan(with_job, [np.float32(0)] * machines, order)[0][-1]
         done = 0
-        for own in times:
-            busy = xp.cumsum(own := xp.asarray(own)[order], -1)
-            waits = done - (busy - own)
-            done = busy + (np.maximum.accumulate(waits, -1) if xp is np else jax.lax.cummax(waits))
+        for own in times[:, order]:
+            busy = own.cumsum(-1)
+            done = busy + np.maximum.accumulate(done - busy + own, -1)
         return done[..., -1]
+
+    def with_job(ends, job):
+        ready = 0
+        return [
+            ready := jnp.maximum(end, ready) + own
+            for end, own in zip(ends, jnp.asarray(times)[:, job], strict=True)
+        ], None
 
     return makespan
 
@@ -46,7 +55,8 @@ def assignment(rng, size):
     sites = np.column_stack(np.divmod(np.arange(size), 5))
     ways = abs(sites[:, None] - sites).sum(2).astype("f")
     flows = np.triu(rng.integers(0, 10, (size, size)) * (rng.random((size, size)) < 0.6), 1).astype("f")
-    return lambda order, xp: (flows * xp.asarray(ways)[order[..., None], order[..., None, :]]).sum((-2, -1))
+    a, b = np.nonzero(flows)
+    return lambda order, xp: xp.asarray(ways)[order[..., a], order[..., b]] @ flows[a, b]
 
 
 def by_pymoo(functions, size, population, seed, limit=None):

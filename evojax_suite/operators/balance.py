@@ -112,7 +112,9 @@ def balanced(
     probes = jnp.where(
         alone, jnp.where(space.integer, discrete.stepped(keys[2], parents, space), parents + longer), parents
     )
-    return space.settled(jnp.where(is_probe[:, None], probes, x)), is_met | ~model.is_exact | is_probe
+    return discrete.resettled(
+        jnp.where(is_probe[:, None], probes, x), space
+    ), is_met | ~model.is_exact | is_probe
 
 
 def _help(

@@ -13,9 +13,10 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from evojax_suite.core import differences
-from evojax_suite.core.space import Space, switched_on
+from evojax_suite.core.space import Space, own_values, switched_on
 from evojax_suite.core.trees import pytree
 from evojax_suite.kernels import random
+from evojax_suite.kernels.batching import cond_any
 from evojax_suite.kernels.fusion import fusion_barrier
 
 
@@ -87,6 +88,19 @@ class Merits:
         )
 
 
+@pytree
+class Mates:
+    x: Array
+    items: Array | None
+    """At each place of a permutation, the variable that is its item's key."""
+
+    @classmethod
+    def of(cls, x: Array, space: Space) -> Self:
+        """From settled rows."""
+        items = own_values(space, x).astype(np.int32) + _spans(space)[0, :-1]
+        return cls(x=x, items=jnp.where(is_key(space), items, 0) if space.permutations else None)
+
+
 def is_key(space: Space) -> np.ndarray:
     """Mask of the permutations' keys."""
     mask = np.zeros(space.dim, bool)
@@ -118,7 +132,7 @@ def neighbourhood(space: Space) -> Array:
     return (pairs + jnp.sum(others, where=_is_single(space))).astype(space.dtype)
 
 
-def children(key: Array, kinds: Array, numbers: Array, x: Array, mates: Array, space: Space) -> Array:
+def children(key: Array, kinds: Array, numbers: Array, x: Array, mates: Mates, space: Space) -> Array:
     """One for each of `kinds`, from a row of `x` and of `mates`, or from the only one.
 
     Where a change is made follows from its number, by the golden ratio: so all places have a turn before
@@ -133,10 +147,15 @@ def children(key: Array, kinds: Array, numbers: Array, x: Array, mates: Array, s
         is_on = switched_on(space, x)
         new = jnp.where(is_on, x, space.sample(keys[2], len(kinds)))
     if not is_key(space).all():
-        new = _with_values(keys[0], kinds, spots, new, mates, is_on, space)
+        new = _with_values(keys[0], kinds, spots, new, mates.x, is_on, space)
     if space.permutations:
         new = _with_orders(keys[1], kinds, spots, new, mates, is_on, space)
-    return space.settled(fusion_barrier(new))
+    return resettled(fusion_barrier(new), space)
+
+
+def resettled(x: Array, space: Space) -> Array:
+    """`Space.settled` for changed rows. Their permutations need no sorting, unless one was switched on."""
+    return (space if space.conditions else replace(space, permutations=())).settled(x)
 
 
 def stepped(key: Array, x: Array, space: Space) -> Array:
@@ -156,6 +175,14 @@ def stepped(key: Array, x: Array, space: Space) -> Array:
 
 def _is_single(space: Space) -> Array:
     return (space.high > space.low) & space.integer & ~is_key(space)
+
+
+def _spans(space: Space) -> np.ndarray:
+    """For each variable and one more, where its permutation starts and how long that is."""
+    spans = np.zeros((2, space.dim + 1), np.int32)
+    for start, stop in space.permutations:
+        spans[:, start:stop] = [[start], [stop - start]]
+    return spans
 
 
 def _share(spots: Array) -> Array:
@@ -209,12 +236,10 @@ def _with_values(
 
 
 def _with_orders(
-    key: Array, kinds: Array, spots: Array, x: Array, mates: Array, is_on: Any, space: Space
+    key: Array, kinds: Array, spots: Array, x: Array, mates: Mates, is_on: Any, space: Space
 ) -> Array:
     which, length, way, coin = random.uniform(key, (4, len(x), 1))
-    starts, sizes = np.zeros((2, space.dim + 1), np.int32)
-    for start, stop in space.permutations:
-        starts[start:stop], sizes[start:stop] = start, stop - start
+    starts, sizes = _spans(space)
     chosen = _nth(is_on & (sizes[None, :-1] > 1), which)
     start, size = (jnp.asarray(table)[chosen] for table in (starts, sizes))
 
@@ -233,7 +258,14 @@ def _with_orders(
     new = jnp.where(way < 0.5, landed, low + high - landed)
     new = jnp.where(kinds == Change.REVERSE, mirrored, new)
     new = jnp.where(kinds == Change.SWAP, jnp.where((x == low) | (x == high), mirrored, x), new)
-    new = jnp.where(kinds == Change.REORDER, low + (high - low) * mates / jnp.maximum(size, 1), new)
     places = np.arange(space.dim, dtype=np.int32)[None]
     is_within = (start <= places) & (places < start + size) & (low <= x) & (x <= high)
+
+    def reordered() -> Array:
+        items, spots = (jnp.broadcast_to(a, x.shape) for a in (mates.items, starts[:-1] + mates.x))
+        is_met = jnp.take_along_axis(is_within, items, 1, mode="clip") & is_key(space)
+        counts = jnp.take_along_axis(jnp.cumsum(is_met, 1), spots.astype(np.int32), 1, mode="clip")
+        return jnp.where(kinds == Change.REORDER, low + counts.astype(x.dtype) - 1, new)
+
+    new = cond_any(jnp.any(kinds == Change.REORDER), reordered, new)
     return jnp.where(is_within & (kinds >= Change.REVERSE) & (kinds <= Change.REORDER), new, x)

@@ -18,7 +18,7 @@ from evojax_suite.core.trees import pytree, select, take
 from evojax_suite.kernels import random
 from evojax_suite.operators import balance, discrete
 from evojax_suite.operators.balance import Slopes
-from evojax_suite.operators.discrete import Merits
+from evojax_suite.operators.discrete import Mates, Merits
 
 
 @pytree
@@ -62,7 +62,10 @@ def children(
     is_own, parents = random.uniform(keys[0], (rows,)) < share, settled[base]
     kinds = old.merits.drawn(keys[1], rows, discrete.possible(space, has_mate=True), reals=0.0)
     merits, numbers = old.merits.numbered(kinds)
-    x, may_serve = discrete.children(keys[2], kinds, numbers, parents, settled[mates], space), True
+    x, may_serve = (
+        discrete.children(keys[2], kinds, numbers, parents, Mates.of(settled[mates], space), space),
+        True,
+    )
     if old.slopes is not None and old.limits is not None:
         is_own |= old.slopes.probed < space.dim
         aims = _aims(keys[3], everyone.score, rows, run) * (numbers % 2 == 0)[:, None]

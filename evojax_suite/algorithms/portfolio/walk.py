@@ -21,7 +21,7 @@ from evojax_suite.core.trees import pytree, select, take
 from evojax_suite.kernels import random, ranking
 from evojax_suite.operators import balance, discrete
 from evojax_suite.operators.balance import Slopes
-from evojax_suite.operators.discrete import Change, Merits
+from evojax_suite.operators.discrete import Change, Mates, Merits
 
 # In neighbourhoods: the first annealing, and the children without a gain that end a descent.
 _SHORTEST, _STALL = 100, 3
@@ -47,7 +47,7 @@ class Walking:
     """How many there have been since it last gained or fell back."""
     length: Array
     """The rows of this turn for which it anneals, if the budget lasts."""
-    mate: Array
+    mate: Mates
     merits: Merits
     slopes: Slopes | None
     kinds: Array
@@ -69,7 +69,7 @@ class Walk(Part[Walking]):
             fallback=here,
             idle=zero,
             length=zero,
-            mate=here.x,
+            mate=Mates.of(here.x[None], turn.space),
             merits=Merits.fresh(turn.key, zero.dtype),
             slopes=Slopes.blank(turn.run),
             kinds=jnp.zeros(turn.rows, np.int32),
@@ -84,16 +84,18 @@ class Walk(Part[Walking]):
         if here.limits is None:  # or it needs each constraint's value there
             here = replace(here, score=select(best.score.usable, best.score, here.score))
         length = jnp.minimum(length, turn.schedule.allowance.astype(length.dtype))
-        return replace(new, here=here, length=length, mate=here.x, slopes=last.slopes)
+        return replace(
+            new, here=here, length=length, mate=Mates.of(here.x[None], turn.space), slopes=last.slopes
+        )
 
     def propose(self, state: Walking, turn: Turn) -> tuple[Walking, Array, Array]:
         keys, space, here = random.split(turn.key, 3), turn.space, state.here
         x, is_first = here.x[None], np.arange(turn.rows) == 0
-        has_mate = (state.length > 0) & (_progress(state, turn) >= 1) & jnp.any(here.x != state.mate)
+        has_mate = (state.length > 0) & (_progress(state, turn) >= 1) & jnp.any(x != state.mate.x)
         reals = differences.free(space).sum(dtype=np.float32) / (2 * space.dim)
         kinds = state.merits.drawn(keys[0], turn.rows, discrete.possible(space, has_mate), reals)
         merits, numbers = state.merits.numbered(kinds)
-        rows = discrete.children(keys[1], kinds, numbers, x, state.mate[None], space)
+        rows = discrete.children(keys[1], kinds, numbers, x, state.mate, space)
         may_serve: Array | bool = True
         if state.slopes is not None and here.limits is not None:
             given = rows, x, here.limits[None], (numbers[:, None] % 2).astype(x.dtype)
@@ -105,7 +107,7 @@ class Walk(Part[Walking]):
     def learn(self, state: Walking, turn: Turn) -> tuple[Walking, Verdict]:
         here, score, size, progress = state.here, turn.told.score, _size(turn), _progress(state, turn)
         rows = Place(x=turn.told.x, score=score, limits=turn.run.constraints)
-        luck, nothing = random.uniform(turn.key, (turn.rows,), score.value.dtype), self.blank(turn).here.score
+        luck, nothing = random.uniform(turn.key, (turn.rows,), size.dtype), Score.unknown((), size.dtype)
 
         def best_by(score: Score) -> Place:
             return take(replace(rows, score=score), ranking.first(score.penalty, score.value, luck))
@@ -121,7 +123,7 @@ class Walk(Part[Walking]):
         idle = jnp.where(gains, 0, state.idle + jnp.where(is_tie.any(), _ON_A_PLATEAU * count, count))
         patience = _LEAST_PATIENCE * (size / _LEAST_PATIENCE) ** jnp.minimum(progress, 1)
         falls = (progress < 1) & (idle >= patience) & fallback.score.evaluated
-        child = replace(child, x=jnp.where(here.score.evaluated, child.x, turn.space.settled(child.x)))
+        child = replace(child, x=jnp.where(here.score.evaluated, child.x, here.x))
 
         counted, slopes = score.evaluated & here.score.evaluated, state.slopes
         if slopes is not None and here.limits is not None and rows.limits is not None:
