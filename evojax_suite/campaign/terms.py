@@ -151,7 +151,9 @@ def _with_steps(variable: dict[str, Any], steps: Steps | None, is_whole: bool) -
     """In the user's units."""
     if steps is None:
         return variable
-    own = {name: float(steps.values(np.array(variable[name]), float)) for name in _PLACED if name in variable}
+    own: Any = {
+        name: float(steps.values(np.array(variable[name]), float)) for name in _PLACED if name in variable
+    }
     own |= {"kind": "integer" if is_whole else "real", "step": float(steps.stride / steps.divisor)}
     return variable | own | ({"scale": variable["scale"] * own["step"]} if "scale" in variable else {})
 

@@ -170,7 +170,7 @@ def around(x0: Any, scale: Any, dtype: DTypeLike | None) -> dict[str, Any]:
 
 
 def width_of(given: Any) -> np.dtype[Any]:
-    """The float width of a pytree's arrays, or else JAX's. Lists and Python numbers have none of their own."""
+    """The float width of a pytree's arrays, or else JAX's. Lists and Python numbers have none."""
     typed = [leaf for leaf in jax.tree.leaves(given) if hasattr(leaf, "dtype")]
     floats = [leaf.dtype.itemsize for leaf in typed if jnp.issubdtype(leaf.dtype, jnp.floating)]
     return jax.dtypes.canonicalize_dtype(np.float64 if max(floats, default=8) == 8 else np.float32)

@@ -146,7 +146,8 @@ class Permutation:
         >>> import evojax_suite as ejs
         >>> hours = jnp.array([5.0, 1.0, 8.0, 3.0])
         >>> jobs = ejs.Space.of(ejs.Permutation(4))
-        >>> print(ejs.minimize(lambda order: hours[order].cumsum().sum(), jobs, "random-search", budget=300).x)
+        >>> waits = lambda order: hours[order].cumsum().sum()
+        >>> print(ejs.minimize(waits, jobs, "random-search", budget=300).x)
         [1 3 0 2]
     """
 

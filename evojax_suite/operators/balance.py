@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from evojax_suite.core.space import Space, own_values, search_coordinates, switched_on
 from evojax_suite.core.state import Run
-from evojax_suite.core.trees import pytree
+from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random, ranges, ranking
 from evojax_suite.kernels.fusion import fusion_barrier
 from evojax_suite.kernels.linalg import matmul
@@ -25,6 +25,8 @@ _HELPERS, _WORK = 32, 2**14
 _MOST_SLOPES = 10**6
 # A miss by this share of a unit's effect is put down to rounding.
 _ROUNDING = 1e-3
+# A real variable is probed by this share of its range.
+_PROBE = 0.02
 
 
 @pytree
@@ -45,34 +47,26 @@ class Slopes:
             return None
         return cls(table=jnp.zeros(shape, run.space.dtype), probed=jnp.int32(0), is_exact=jnp.bool_(False))
 
-    def after(self, parents: Array, children: Array, rises: Array, is_sound: Array, run: Run) -> Self:
+    def after(self, parents: Array, children: Array, rises: Array, is_usable: Array, run: Run) -> Self:
         """Broyden's update (1965), row by row. `rises` are the children's answers less their parents'."""
-        space, limits = run.space, slice(run.objectives, None)
-        steps, width = _units(children, space) - _units(parents, space), _ranges(space)
-        probed = jnp.minimum(
-            self.probed + jnp.max(is_sound * np.arange(1, 1 + len(steps), dtype=np.int32)), space.dim
-        )
-        is_sound = (is_sound & jnp.all(_is_linear(space) | (steps == 0), 1))[:, None]
-        weights = steps / width**2
-        lengths = jnp.sum(weights * steps, 1, keepdims=True)
-        is_sound &= (lengths > (100 * space.eps) ** 2) & (abs(rises) < ranges.largest(space.dtype, 0.3))
-        weights, rises, is_sound = fusion_barrier(
-            (weights / jnp.where(lengths > 0, lengths, 1), rises, is_sound)
-        )
+        space, places = run.space, np.arange(1, 1 + len(children), dtype=np.int32)
+        probed = jnp.minimum(self.probed + jnp.max(is_usable * places), space.dim)
+        steps = _units(children, space) - _units(parents, space)
+        weights = steps / _ranges(space) ** 2
+        lengths = jnp.sum(weights * steps, 1)
+        counts = is_usable & jnp.all(_is_linear(space) | (steps == 0), 1) & (lengths > (100 * space.eps) ** 2)
+        is_sound = counts[:, None] & (abs(rises) < ranges.largest(space.dtype, 0.3))
+        weights /= jnp.where(lengths > 0, lengths, 1)[:, None]
+        weights, rises, is_sound = fusion_barrier((weights, rises, is_sound))
 
         def learnt(row: Array, table: Array) -> Array:
             surprise = jnp.where(is_sound[row], rises[row] - matmul(table, steps[row]), 0)
             return table + surprise[:, None] * weights[row][None]
 
         misses = abs(rises - matmul(steps, self.table.T)) > _ROUNDING * matmul(abs(steps), abs(self.table.T))
-        return replace(
-            self,
-            probed=probed,
-            table=ranges.finite(lax.fori_loop(0, len(steps), learnt, self.table)),
-            is_exact=is_sound[:, limits].any()
-            & ~(misses & is_sound)[:, limits].any()
-            & (probed >= space.dim),
-        )
+        is_exact = counts.any() & ~(misses & is_sound)[:, run.objectives :].any() & (probed == space.dim)
+        table = ranges.finite(lax.fori_loop(0, len(steps), learnt, self.table))
+        return replace(self, table=table, probed=probed, is_exact=is_exact)
 
 
 def balanced(
@@ -87,78 +81,73 @@ def balanced(
         aims: each row's weights for the objectives. Of the changes that serve, it takes the best by those and
             the model. With zeros it takes the least.
     """
-    keys, columns = random.split(key, 3), limits.shape[1]
+    keys, columns, is_whole = random.split(key, 3), limits.shape[1], jnp.asarray(space.integer)
     gradients, slopes = matmul(aims, model.table[:-columns]), model.table[-columns:]
-    count = min(space.dim, _HELPERS, max(int((_WORK / 2 / columns) ** 0.5), 4))
-    is_helpful = _is_linear(space) & (space.high > space.low)
-    helpers = ranking.order(random.uniform(keys[0], (space.dim,)) - is_helpful)[:count]
-    values = _units(x, space)
+    values, is_helpful = _units(x, space), _is_linear(space) & (space.high > space.low)
     steps = values - _units(parents, space)
     limits = limits + matmul(jnp.where(_is_linear(space), steps, 0), slopes.T)
-    may_move = is_helpful & (steps == 0) & (switched_on(space, x) if space.conditions else True)
-    room = jnp.where(may_move[:, None], space.limits[None] - values[:, None], 0)[..., helpers]  # type: ignore[index]
-    is_whole, width = jnp.asarray(space.integer)[helpers], _ranges(space)[helpers]
-    given = fusion_barrier((slopes[:, helpers], is_whole, width))
-    help_, is_met = jax.vmap(lambda *own: _help(*own, *given))(
-        random.split(keys[1], len(x)), *fusion_barrier((limits, room, gradients[:, helpers]))
-    )
-    moves = matmul(help_, (helpers[:, None] == np.arange(space.dim)[None]).astype(x.dtype))
-    x = jnp.where(moves == 0, x, search_coordinates(_plain(space), values + moves))
 
-    probed = model.probed + np.arange(len(x), dtype=np.int32)
-    alone = (probed[:, None] == np.arange(space.dim)[None]) & is_helpful
-    is_probe, parents = alone.any(1), jnp.broadcast_to(parents, x.shape)
-    longer = jnp.where(parents < space.centre, 0.02, -0.02) * space.width
-    probes = jnp.where(
-        alone, jnp.where(space.integer, discrete.stepped(keys[2], parents, space), parents + longer), parents
-    )
-    return discrete.resettled(
-        jnp.where(is_probe[:, None], probes, x), space
-    ), is_met | ~model.is_exact | is_probe
+    # A variable that has changed may not help, or the best help would be to undo that.
+    may_move = is_helpful & (steps == 0) & (switched_on(space, x) if space.conditions else True)
+    room = jnp.where(may_move[:, None], jnp.asarray(space.limits)[None] - values[:, None], 0)
+    count = min(space.dim, _HELPERS, max(int((_WORK / 2 / columns) ** 0.5), 4))
+    helpers = ranking.order(random.uniform(keys[0], (space.dim,)) - is_helpful)[:count]
+    tables = fusion_barrier([a[..., helpers] for a in (room, gradients, slopes, is_whole, _ranges(space))])
+    each = jax.vmap(_help, (0, 0, 0, 0, None, None, None))
+    changes, is_met = each(random.split(keys[1], len(x)), fusion_barrier(limits), *tables)
+    changes = matmul(changes, (helpers[:, None] == np.arange(space.dim)[None]).astype(x.dtype))
+    x = jnp.where(changes == 0, x, search_coordinates(_plain(space), values + changes))
+
+    is_probed = is_helpful & (model.probed + np.arange(len(x))[:, None] == np.arange(space.dim)[None])
+    parents, is_probe = jnp.broadcast_to(parents, x.shape), is_probed.any(1)
+    nudged = parents + jnp.where(parents < space.centre, _PROBE, -_PROBE) * space.width
+    probes = jnp.where(is_whole, discrete.stepped(keys[2], parents, space), nudged)
+    x = select(is_probe, jnp.where(is_probed, probes, parents), x)
+    return discrete.resettled(x, space), is_met | ~model.is_exact
 
 
 def _help(
     key: Array, limits: Array, room: Array, gradient: Array, slopes: Array, is_whole: Array, width: Array
 ) -> tuple[Array, Array]:
-    """One row's changes of the helpers, and whether the model's constraints are then met."""
-    count, far, is_guided = len(width), ranges.largest(slopes.dtype, 0.4), jnp.any(gradient != 0)
-    draws = random.uniform(key, (3 * count + 2,), slopes.dtype)
+    """One row's changes of the helpers, and whether the model's constraints are then met.
+
+    The tables have a row for each first change, and a column for each variable that may make the second.
+    """
+    count, far = len(width), ranges.largest(slopes.dtype, 0.4)
+    draws, places = random.uniform(key, (3 * count + 2,), slopes.dtype), np.arange(count)
 
     # The first change is a unit up or down, or none.
-    firsts = jnp.append(jnp.concatenate([room[1] >= 1, -1.0 * (room[0] <= -1)]) * jnp.tile(is_whole, 2), 0)
-    firsts, which = firsts.astype(slopes.dtype), np.append(np.tile(np.arange(count), 2), 0)
+    ups, downs = ((is_whole & has_room).astype(slopes.dtype) for has_room in (room[1] >= 1, room[0] <= -1))
+    firsts, which = jnp.concatenate([ups, -downs, 0 * ups[:1]]), np.r_[places, places, 0]
     after = (limits[:, None] + slopes[:, which] * firsts[None])[:, :, None]
 
-    # Each constraint bounds the second on one side.
+    # Each constraint bounds the second on one side. Within that it goes downhill, or as little as it can.
     edges = -after * jnp.where(slopes == 0, 0, 1 / jnp.where(slopes == 0, 1, slopes))[:, None]
     least = jnp.where(slopes[:, None] < 0, edges, -far).max(0)
     most = jnp.where(slopes[:, None] > 0, edges, far).min(0)
-    inset = jnp.where(is_whole, -_ROUNDING, jnp.clip((most - least) / 2, 0, 1e-5 * width))
-    least, most = least + inset, most - inset
-    wish = -jnp.sign(gradient) * jnp.maximum(width * 100 ** -draws[-1], is_whole)
-    seconds = jnp.clip(
-        wish, jnp.where(is_whole, jnp.ceil(least), least), jnp.where(is_whole, jnp.floor(most), most)
-    )
-    seconds = jnp.where(is_whole, jnp.round(seconds), seconds)
-    is_same = (which[:, None] == np.arange(count)[None]) & (firsts != 0)[:, None]
-    seconds = fusion_barrier(jnp.where(is_same, 0, jnp.clip(seconds, room[0], room[1])))
+    inset = jnp.clip((most - least) / 2, 0, 1e-5 * width)
+    least = jnp.where(is_whole, jnp.ceil(least - _ROUNDING), least + inset)
+    most = jnp.where(is_whole, jnp.floor(most + _ROUNDING), most - inset)
+    reach = width * 100 ** -draws[-1]
+    wish = -jnp.sign(gradient) * jnp.where(is_whole, jnp.ceil(reach), reach)
+    is_same = (which[:, None] == places[None]) & (firsts != 0)[:, None]
+    seconds = fusion_barrier(jnp.where(is_same, 0, jnp.clip(jnp.clip(wish, least, most), room[0], room[1])))
 
+    # A miss counts in units of the least that a variable can do to that constraint.
     units = abs(slopes) * jnp.where(is_whole, 1, 1e-3 * width)
     unit = jnp.maximum(units.min(1, where=units > 1e-3 * units.max(1, keepdims=True), initial=far), 1 / far)
-    misses = jnp.maximum((after + slopes[:, None] * seconds[None]) / unit[:, None, None] - _ROUNDING, 0).sum(
-        0
-    )
-    gains = (gradient[which] * firsts)[:, None] + gradient * seconds
-    luck = 1 + 2 * draws[: 2 * count + 1], 1 + 2 * draws[2 * count + 1 : -1]
-    sizes = (abs(firsts) * luck[0])[:, None] + abs(seconds) * jnp.where(is_whole, 1, 10 / width) * luck[1]
-    miss, _, best = ranking.least(
-        *fusion_barrier((misses.ravel(), jnp.where(is_guided, gains, sizes).ravel()))
-    )
-    first, places = best // count, np.arange(count)
-    changes = (places == jnp.asarray(which)[first]) * firsts[first] + (
-        places == best % count
-    ) * seconds.ravel()[best]
-    return changes, miss == 0
+    misses = (after + slopes[:, None] * seconds[None]) / unit[:, None, None]
+    misses = jnp.maximum(misses - _ROUNDING, 0).sum(0)
+    rises = (gradient[which] * firsts)[:, None] + gradient * seconds
+    first_luck, second_luck = jnp.split(1 + 2 * draws[:-1], [len(firsts)])
+    sizes = (abs(firsts) * first_luck)[:, None] + abs(seconds) * jnp.where(
+        is_whole, 1, 10 / width
+    ) * second_luck
+    costs = jnp.where(jnp.any(gradient != 0), rises, sizes)
+    miss, _, best = ranking.least(*fusion_barrier((misses.ravel(), costs.ravel())))
+    first, second = divmod(best, count)
+    changes = jnp.where(places == jnp.asarray(which)[first], firsts[first], 0)
+    return changes + jnp.where(places == second, seconds[first, second], 0), miss == 0
 
 
 def _plain(space: Space) -> Space:

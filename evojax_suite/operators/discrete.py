@@ -162,8 +162,11 @@ def stepped(key: Array, x: Array, space: Space) -> Array:
     """Each row with all its variables changed, by one share of their ranges: most often by one unit."""
     side_key, size_key = random.split(key)
     side, size = random.uniform(side_key, x.shape, x.dtype), random.uniform(size_key, (len(x), 1), x.dtype)
-    least = jnp.where(space.integer, space.grain(x), 1e-5 * space.width)
-    powers = jnp.where(space.integer, size**3, size)
+    is_whole = jnp.asarray(space.integer)
+    least, powers = (
+        jnp.where(is_whole, space.grain(x), 1e-5 * space.width),
+        jnp.where(is_whole, size**3, size),
+    )
     step = least * jnp.exp(powers * jnp.log(jnp.maximum(space.width / jnp.maximum(2 * least, 1e-30), 1)))
     rises = ((side < 0.5) & (x + least < space.high)) | (x - least <= space.low)
     moved = x + jnp.where(rises, step, -step)
@@ -174,7 +177,7 @@ def stepped(key: Array, x: Array, space: Space) -> Array:
 
 
 def _is_single(space: Space) -> Array:
-    return (space.high > space.low) & space.integer & ~is_key(space)
+    return (space.high > space.low) & jnp.asarray(space.integer) & ~is_key(space)
 
 
 def _spans(space: Space) -> np.ndarray:
@@ -262,7 +265,9 @@ def _with_orders(
     is_within = (start <= places) & (places < start + size) & (low <= x) & (x <= high)
 
     def reordered() -> Array:
-        items, spots = (jnp.broadcast_to(a, x.shape) for a in (mates.items, starts[:-1] + mates.x))
+        items, spots = (
+            jnp.broadcast_to(a, x.shape) for a in (jnp.asarray(mates.items), starts[:-1] + mates.x)
+        )
         is_met = jnp.take_along_axis(is_within, items, 1, mode="clip") & is_key(space)
         counts = jnp.take_along_axis(jnp.cumsum(is_met, 1), spots.astype(np.int32), 1, mode="clip")
         return jnp.where(kinds == Change.REORDER, low + counts.astype(x.dtype) - 1, new)

@@ -95,13 +95,21 @@ def upgrade(file: Checkpoint, task: Task, indices: np.ndarray, fresh: Arrays) ->
     file.arrays = new
 
 
-def with_todays_surrogate(file: Checkpoint, fresh: Arrays) -> None:
-    """Early files of version 3 have another in `auto`, or none. It begins anew, and all else goes on."""
-    old, new = ({name for name in arrays if ".surrogate." in name} for arrays in (file.arrays, fresh))
-    if old != new and "states.status" in file.arrays:
-        runs = len(file.arrays["states.status"])
-        file.arrays = {name: array for name, array in file.arrays.items() if name not in old}
-        file.arrays |= {name: _repeated(fresh[name], runs) for name in new}
+def with_todays_parts(file: Checkpoint, fresh: Arrays) -> None:
+    """Files up to the early ones of version 3 have other parts in the defaults, or lack some.
+
+    A surrogate, or the changes of `auto-pareto`, begin anew while all else goes on. So does an `auto` that
+    had no walk.
+    """
+    if "states.status" not in file.arrays:
+        return
+    for part in (".surrogate.", ".search.changes.", ".walk."):
+        old, new = ({name for name in arrays if part in name} for arrays in (file.arrays, fresh))
+        if old != new and part == ".walk.":
+            file.arrays = _with_new_search(file.arrays, fresh)
+        elif old != new:
+            file.arrays = {name: array for name, array in file.arrays.items() if name not in old}
+            file.arrays |= {name: _repeated(fresh[name], len(file.arrays["states.status"])) for name in new}
 
 
 def _repeated(array: np.ndarray, runs: int) -> np.ndarray:

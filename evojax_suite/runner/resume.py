@@ -75,7 +75,7 @@ def claimed(file: Checkpoint, task: Task, evaluator: Evaluator, search: Search) 
         fresh = named("results", like["results"]) | named("states", like["states"])
         if file.version < 3:
             legacy.upgrade(file, task, indices, fresh)
-        legacy.with_todays_surrogate(file, fresh)
+        legacy.with_todays_parts(file, fresh)
         # A job may gain a time limit when it is resumed, and gain or lose the watch on its digits.
         for name in ("states.run.horizon", "states.unresolved") if "states.status" in file.arrays else ():
             if name not in fresh:

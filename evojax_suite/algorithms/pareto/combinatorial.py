@@ -4,7 +4,6 @@ They compete with the children of rivals.py. A point that the populations hold i
 """
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jax import Array
 from evojax_suite.algorithms.pareto import rivals
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run
-from evojax_suite.core.trees import pytree, select, take
+from evojax_suite.core.trees import pytree, select
 from evojax_suite.kernels import random
 from evojax_suite.operators import balance, discrete
 from evojax_suite.operators.balance import Slopes
@@ -72,7 +71,7 @@ def children(
         x, may_serve = balance.balanced(keys[4], old.slopes, x, parents, _of(old.limits, base), aims, space)  # type: ignore[assignment]
         may_serve |= ~is_own | ~everyone.score.feasible[base]
     x = select(is_own, x, jnp.where(discrete.is_key(space), parents, others))  # blended keys keep no order
-    is_useful = may_serve & _is_new(space.settled(x), settled, everyone.score.evaluated)
+    is_useful = may_serve & _is_new(space.settled(x), jnp.ones(rows, bool), settled, everyone.score.evaluated)
     return replace(old, merits=merits, base=base, kinds=jnp.where(is_own, kinds, -1), is_useful=is_useful), x
 
 
@@ -85,7 +84,8 @@ def wanted(now: Changes, brood: Array, at_once: int) -> Array:
 
 def without_copies(told: Population, members: Population, run: Run) -> Population:
     """Copies would crowd out the members that differ."""
-    is_new = _is_new(run.space.settled(told.x), run.space.settled(members.x), members.score.evaluated, told)
+    x, held = run.space.settled(told.x), run.space.settled(members.x)
+    is_new = _is_new(x, told.score.usable, held, members.score.usable)
     unknown = Score.unknown((1,), run.space.dtype, run.objectives)
     return replace(told, score=select(is_new, told.score, unknown))
 
@@ -100,19 +100,19 @@ def update(
         merits=old.merits.after(old.kinds, judged, won, memory),
         success=rivals.faded(old.success, old.kinds >= 0, judged, won),
     )
-    if old.slopes is None or old.limits is None or run.constraints is None:
+    if old.slopes is None or old.limits is None or (limits := run.constraints) is None:
         return new
-    rises = jnp.hstack([told.score.value - parents.score.value, run.constraints - _of(old.limits, old.base)])
+    rises = jnp.hstack([told.score.value - parents.score.value, limits - _of(old.limits, old.base)])
     is_sound = told.score.usable & parents.score.usable & (run.generation > 0)
     return replace(
         new,
         slopes=old.slopes.after(parents.x, told.x, rises, is_sound, run),
-        limits=jax.vmap(lambda own, order: jnp.vstack([run.constraints, own])[order])(old.limits, orders),
+        limits=jax.vmap(lambda own, order: jnp.vstack([limits, own])[order])(old.limits, orders),
     )
 
 
 def _of(limits: Array, base: Array) -> Array:
-    return take(jnp.concatenate(limits), base)
+    return jnp.concatenate(limits)[base]
 
 
 def _aims(key: Array, everyone: Score, rows: int, run: Run) -> Array:
@@ -122,11 +122,9 @@ def _aims(key: Array, everyone: Score, rows: int, run: Run) -> Array:
     return random.uniform(key, (rows, run.objectives), values.dtype) / jnp.where(spread > 1e-15, spread, 1)
 
 
-def _is_new(x: Array, held: Array, is_held: Array, told: Any = None) -> Array:
-    """Mask of the rows that are neither held nor the same as an earlier one."""
-    marks, counts = random.marks(jnp.vstack([held, x])), np.tri(len(x), k=-1, dtype=bool)
-    counts = jnp.hstack(
-        [jnp.tile(is_held, (len(x), 1)), counts if told is None else counts & told.score.usable]
-    )
-    own = marks[len(held) :, None]
-    return ~jnp.any((own[..., 0] == marks[:, 0]) & (own[..., 1] == marks[:, 1]) & counts, 1)
+def _is_new(x: Array, counts: Array, held: Array, is_held: Array) -> Array:
+    """Mask of the rows that are neither held nor the same as an earlier one that `counts`."""
+    marks = random.marks(jnp.vstack([held, x]))
+    own, is_earlier = marks[len(held) :, None], np.tri(len(x), len(marks), len(held) - 1, bool)
+    is_same = (own[..., 0] == marks[:, 0]) & (own[..., 1] == marks[:, 1])
+    return ~jnp.any(is_same & is_earlier & jnp.append(is_held, counts), 1)

@@ -14,7 +14,7 @@ from jax import Array
 
 from evojax_suite.algorithms.bayesian.model import MOST_VARIABLES
 from evojax_suite.algorithms.local.gauss_newton import interpolates
-from evojax_suite.algorithms.portfolio import neighbours, noisy_large, zoom
+from evojax_suite.algorithms.portfolio import neighbours, noisy_large, walk_rules, zoom
 from evojax_suite.algorithms.portfolio import schedule as schedules
 from evojax_suite.algorithms.portfolio.descent import Descents, KnownSlopes
 from evojax_suite.algorithms.portfolio.evolution import Evolution
@@ -113,11 +113,7 @@ class Auto(Optimizer[Entries]):
         origin = jnp.where(run.evaluations > 0, run.best.x, origin)  # after a change of the objective
         nothing = Population.unscored(jnp.zeros((rows, space.dim), space.dtype))
         turn = self._turn(key, nothing, replace(run, generation=run.generation - 1))
-        first = (
-            schedules.possible_firsts(space, team.stages) & self._reachable(team)
-            if self._only_walks
-            else schedules.possible_firsts(space, self._reachable(team))
-        )
+        first = schedules.possible_firsts(space, self._reachable(team))
         known = run.known and replace(run.known, points=None)  # which may be narrower than the search
         state = play(team.begun(schedules.first(origin, team.stages, run), turn, known, first))
         return self.propose(nearby_key, state, run)
@@ -226,7 +222,7 @@ def _only_walks(space: Space) -> bool:
     """As far as can be told before the job runs."""
     if space.integer is None or is_traced(space):
         return False
-    return bool(schedules.only_walks(jax.device_get(space), np))
+    return bool(walk_rules.is_alone(jax.device_get(space), np))
 
 
 def opening_of(optimizer: Optimizer[Any], task: Task, budget: int) -> int:
@@ -260,9 +256,7 @@ class _BoundAuto(Auto, InMoves):
         team = self._team(run)
         first = ["slopes"] * (run.known is not None) + ["surrogate"] * self._models
         descends = Stage.DESCEND in self._reachable(team)
-        later = (
-            ["walk"] + ["scan"] * (run.space.integer is not None or not descends) + ["model"] * (not descends)
-        )
+        later = ["walk", *["scan", "model"] * (not descends)]
         usual = [
             *first,
             *["descent"] * descends,

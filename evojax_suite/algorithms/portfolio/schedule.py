@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.algorithms.portfolio import zoom
+from evojax_suite.algorithms.portfolio import walk_rules, zoom
 from evojax_suite.algorithms.portfolio.headway import Headway
+from evojax_suite.algorithms.portfolio.walk_rules import Walks
 from evojax_suite.core import bounds, differences
 from evojax_suite.core.score import Score
 from evojax_suite.core.space import Space
@@ -22,7 +23,6 @@ from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
 from evojax_suite.core.validation import MAX_COUNT
 from evojax_suite.kernels.fusion import fusion_barrier
-from evojax_suite.operators import discrete
 
 
 class Stage(enum.IntEnum):
@@ -87,15 +87,6 @@ class Verdict:
     """Whether the probe found a sum of terms in one variable each."""
     spread: Any = 0.0
     """By how much the values that the search still draws differ."""
-
-
-@pytree
-class Walks:
-    """The account of the search among integers."""
-
-    rows: Array
-    leads: Array
-    """Whether its last turn found a better optimum, and no other search has since."""
 
 
 @pytree
@@ -171,7 +162,7 @@ def opening(space: Space, stages: set[Stage]) -> list[Stage]:
     order = [Stage.SURROGATE, Stage.PROBE, Stage.DESCEND, Stage.FIRST, Stage.SCAN]
     if space.start is not None:  # a point that the user gave is refined before anything else
         order = [Stage.SURROGATE, Stage.DESCEND, Stage.POLISH, Stage.PROBE, Stage.FIRST, Stage.SCAN]
-    order = [order[0], Stage.WALK, *order[1:], Stage.WALK]  # first or last: see `_walks_first`
+    order = [order[0], Stage.WALK, *order[1:], Stage.WALK]  # first or last: see walk_rules.py
     # Without bounds the first CMA-ES begins at that point too, with the user's own step.
     return [stage for stage in order if stage in stages and (stage != Stage.POLISH or space.is_box)]
 
@@ -180,7 +171,7 @@ def possible_firsts(space: Space, stages: set[Stage]) -> set[Stage]:
     """Those that a run may begin in. The surrogate depends on the budget, and a descent on the bounds."""
     order = opening(space, stages)
     unsure = Stage.SURROGATE, Stage.WALK, Stage.DESCEND
-    sure = next(place for place, stage in enumerate(order) if stage not in unsure)
+    sure = next((place for place, stage in enumerate(order) if stage not in unsure), len(order))
     return {*order[: sure + 1]}
 
 
@@ -194,7 +185,7 @@ def first(origin: Array, stages: set[Stage], run: Run) -> Schedule:
     queue, order = np.full(7, _NONE), opening(space, stages)
     for place, stage in reversed([*enumerate(order)]):
         if stage == Stage.WALK:
-            applies[stage] = _walks_first(run) == (place < len(order) - 1)
+            applies[stage] = walk_rules.goes_first(run) == (place < len(order) - 1)
         xp = np if isinstance(queue, np.ndarray) and stage not in applies else jnp
         queue = xp.where(applies.get(stage, True), xp.append(np.int32(stage), queue[:-1]), queue)
     width = space.width
@@ -220,8 +211,7 @@ def first(origin: Array, stages: set[Stage], run: Run) -> Schedule:
         has_structure=no,
         needs_model=jnp.bool_(True),
         constrained_or_integer=jnp.bool_(space.integer is not None),
-        # A walk's first turn only descends, but among permutations that ends too soon and too far off.
-        allowance=run.budget if space.permutations and space.start is None else zero,
+        allowance=walk_rules.first_allowance(run),
         evolved=zero,
         charges=jnp.zeros(len(_RESTARTS), space.dtype),
         favourite=jnp.asarray(DESCEND_ANEW),
@@ -267,9 +257,8 @@ def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, r
         (now.paused, LARGE),
     ]
     if now.walks is not None:
-        share = _share_of_walks(now.walks, run)
-        rules.insert(-3, (now.walks.rows <= share * now.clock, WALK))
-        rules.insert(0, (only_walks(space), WALK))
+        rules.insert(-3, (now.walks.rows <= now.walks.share(run) * now.clock, WALK))
+        rules.insert(0, (walk_rules.is_alone(space), WALK))
     if Stage.SURROGATE in stages and space.integer is None:  # its best point can wait for the short probe
         rules.insert(1, ((was == SURROGATE) & (next_up == PROBE), PROBE))
     # A large restart takes most of what is left, so descents have a turn before the first.
@@ -287,28 +276,8 @@ def following(old: Schedule, verdict: Verdict, stages: set[Stage], width: int, r
     ranges = jnp.where(zooms, zoom.narrowed(run.best.x, old.width, space), ranges)
     waiting = _moved_up(now.waiting, stage == next_up)
     if now.walks is not None:
-        allowance = jnp.where(
-            stage == WALK, (share * run.left * (now.walks.rows > 0)).astype(np.int32), allowance
-        )
+        allowance = jnp.where(stage == WALK, now.walks.allowance(run), allowance)
     return replace(now, stage=stage, width=ranges, has_zoomed=zooms, waiting=waiting, allowance=allowance)
-
-
-def only_walks(space: Space, xp: Any = jnp) -> Any:
-    """Whether it has only bits, options and permutations, in which the other searches find no direction."""
-    return ~discrete.is_ordered(space, xp).any()
-
-
-def _walks_first(run: Run) -> Array:
-    """Where most variables are such, or are integers under constraints."""
-    space = run.space
-    others = discrete.is_ordered(space) if run.constraints is None else differences.free(space)
-    return 2 * others.sum() < jnp.sum(space.width > 0)
-
-
-def _share_of_walks(walks: Walks, run: Run) -> Array:
-    """Of all rows. Among many ordered values the other searches are most often better."""
-    share = jnp.where(_walks_first(run), jnp.where(walks.leads, 0.8, 0.5), jnp.where(walks.leads, 0.6, 0.05))
-    return jnp.where(only_walks(run.space), 1, share).astype(np.float32)
 
 
 def may_evolve(space: Space, budget: int, constrained: bool) -> bool:
@@ -373,11 +342,7 @@ def _settled(old: Schedule, verdict: Verdict, improved: Array, run: Run) -> Sche
         evolved=old.evolved + (was == EVOLVE) * old.spent,
         charges=old.charges + (was == _RESTARTS) * charge,
         favourite=favourite,
-        walks=old.walks
-        and Walks(
-            rows=old.walks.rows + (was == WALK) * old.spent,
-            leads=jnp.where(was == WALK, improved, old.walks.leads & ~found),
-        ),
+        walks=old.walks and old.walks.after(was == WALK, old.spent, found),
     )
 
 

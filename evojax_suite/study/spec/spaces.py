@@ -42,7 +42,7 @@ def _is_one_number(bound: Any) -> bool:
 
 
 def _variable(name: str, given: Any) -> Any:
-    """From `{real = [lower, upper]}`, the same with `integer`, `{choice = [options]}` or `{permutation = n}`."""
+    """From a table with one of the keys in `_KINDS`, and that kind's options."""
     if isinstance(given, Variable):
         return given
     known = [*_KINDS, *_OF_NUMBERS, "ordered"]
