@@ -163,6 +163,8 @@ def opening(space: Space, stages: set[Stage]) -> list[Stage]:
     if space.start is not None:  # a point that the user gave is refined before anything else
         order = [Stage.SURROGATE, Stage.DESCEND, Stage.POLISH, Stage.PROBE, Stage.FIRST, Stage.SCAN]
     order = [order[0], Stage.WALK, *order[1:], Stage.WALK]  # first or last: see walk_rules.py
+    if space.permutations and Stage.WALK in stages:  # CMA-ES would spend long on their keys
+        order.remove(Stage.FIRST)
     # Without bounds the first CMA-ES begins at that point too, with the user's own step.
     return [stage for stage in order if stage in stages and (stage != Stage.POLISH or space.is_box)]
 

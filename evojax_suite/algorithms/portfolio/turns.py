@@ -20,6 +20,7 @@ from evojax_suite.core.space import switched_on
 from evojax_suite.core.trees import pytree
 from evojax_suite.kernels import random
 from evojax_suite.kernels.fusion import fusion_barrier
+from evojax_suite.operators import discrete
 
 SCHEDULE = "schedule"
 """The program of all that happens only once or twice in a stage."""
@@ -167,6 +168,8 @@ def _follow(team: Team, states: Entries, turn: Turn) -> Entries:
     if turn.space.conditions:  # these keep their first point's options
         keeps = schedule.is_at(Stage.DESCEND, Stage.POLISH, Stage.FIRST, Stage.LARGE, Stage.SMALL)
         width = jnp.where(keeps & ~switched_on(turn.space, origin), 0, width)
+    if turn.space.permutations:
+        width = jnp.where((schedule.stage == Stage.POLISH.value) & discrete.is_key(turn.space), 0, width)
     return {COMMON: replace(common, schedule=replace(schedule, origin=origin, width=width))}
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from evojax_suite.algorithms.portfolio import walk_rules
 from evojax_suite.algorithms.portfolio.part import Part, Turn
 from evojax_suite.algorithms.portfolio.schedule import Stage, Verdict
 from evojax_suite.core import differences
@@ -137,7 +138,8 @@ class Walk(Part[Walking]):
             merits=state.merits.after(state.kinds, counted, is_better + 0.1 * is_tie, 300 + 4 * size),
             slopes=slopes,
         )
-        return new, Verdict(over=(progress >= 1) & (idle >= 100 + _STALL * size))
+        is_overdue = walk_rules.is_overdue(turn.schedule.spent - state.length, turn.run)
+        return new, Verdict(over=(progress >= 1) & ((idle >= 100 + _STALL * size) | is_overdue))
 
 
 def _size(turn: Turn) -> Array:

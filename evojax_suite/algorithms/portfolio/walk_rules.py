@@ -12,6 +12,9 @@ from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree
 from evojax_suite.operators import discrete
 
+# An integer with more values is much like a real.
+_FINE = 100
+
 
 @pytree
 class Walks:
@@ -27,7 +30,7 @@ class Walks:
     def share(self, run: Run) -> Array:
         """Of all rows. Among many ordered values the other searches are most often better."""
         leading, trailing = jnp.where(goes_first(run), *np.array([[0.8, 0.5], [0.6, 0.05]], "f"))
-        return jnp.where(is_alone(run.space), 1, jnp.where(self.leads, leading, trailing))
+        return jnp.where(is_alone(run.space) | bool(run.space.permutations), 1, jnp.where(self.leads, leading, trailing))
 
     def allowance(self, run: Run) -> Array:
         """The rows for which its next turn may anneal. The first only descends."""
@@ -45,7 +48,15 @@ def is_alone(space: Space, xp: Any = jnp) -> Any:
 
 
 def goes_first(run: Run) -> Array:
-    """Whether most variables are such, or are integers under constraints."""
-    space = run.space
-    others = discrete.is_ordered(space) if run.constraints is None else differences.free(space)
-    return 2 * others.sum() < jnp.maximum(jnp.sum(space.width > 0), 1)
+    """Whether three variables in four are such, or are integers that constraints make a puzzle of."""
+    space, others = run.space, discrete.is_ordered(run.space)
+    if run.constraints is not None:
+        is_fine = (space.width > _FINE * space.grain(space.centre)) & (run.equalities is None)
+        others &= differences.free(space) | is_fine
+    return (4 * others.sum() <= jnp.sum(space.width > 0)) | bool(space.permutations)
+
+
+def is_overdue(descended: Array, run: Run) -> Array:
+    """Whether a descent of so many rows must let the others try. In a narrow valley it would gain for ever."""
+    has_rivals = ~is_alone(run.space) & (not run.space.permutations)
+    return has_rivals & (descended > jnp.maximum(run.planned // 8, 50 * run.space.dim))
