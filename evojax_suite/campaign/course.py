@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from evojax_suite import algorithms
-from evojax_suite.algorithms.bayesian.model import MOST_VARIABLES, POINTS
+from evojax_suite.algorithms.bayesian.model import POINTS
 from evojax_suite.algorithms.portfolio import surrogate, zoom
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.task import Task
@@ -66,7 +66,7 @@ class Course:
         if is_uncounted or type(optimizer := self._optimizer) is algorithms.GP:
             return True
         is_vast = task.space.is_box and zoom.may_be_vast(task.space)
-        if task.space.dim > MOST_VARIABLES or "equalities" in task.limits or is_vast:
+        if not surrogate.suits(task.space) or "equalities" in task.limits or is_vast:
             return False
         if type(optimizer) is algorithms.Auto:
             return optimizer.surrogate and account.paid < surrogate.allowance(task.budget, task.space, np)

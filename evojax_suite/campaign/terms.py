@@ -112,7 +112,8 @@ def optimizer_of(terms: Terms) -> Optimizer[Any] | None:
 
 
 def _variables(space: Space) -> list[dict[str, Any]]:
-    names, labels = space.layout.names(), Legend.of(space.kinds).labels
+    names, legend = space.layout.names(), Legend.of(space.kinds)
+    labels, outlines = legend.labels, dict(legend.outlines.values())
     lower, upper = (bound.astype(float).tolist() for bound in own_bounds(space))
     log, integer = (
         np.zeros(space.dim, bool) if mask is None else mask for mask in (space.log, space.integer)
@@ -134,6 +135,7 @@ def _variables(space: Space) -> list[dict[str, Any]]:
         }
         each |= {"options": labels[name]} if name in labels else {}
         each |= {"ordered": True} if name in labels and (space.choice is None or not space.choice[i]) else {}
+        each |= {"contents": outlines[name]} if name in outlines else {}
         each |= {"lower": lower[i], "upper": upper[i], "log": bool(log[i])}
         each |= {} if space.start is None else {"x0": float(x0[i])}
         variables.append(each | ({"scale": float(scale[i])} if has_scale[i] else {}))

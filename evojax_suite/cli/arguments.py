@@ -65,6 +65,8 @@ def variables(ctx: click.Context, option: click.Parameter, pairs: tuple[str, ...
         inner = re.fullmatch(r"(.+)\[(.+?)\]\.(.+)", name)
         if inner and isinstance(choice := parsed.get(inner[1]), ejs.Choice):
             parsed[inner[1]] = _with_inner(choice, inner[2], inner[3], parsed.pop(name), name)
+        elif inner and not inner[2].isdecimal() and any(isinstance(v, ejs.Choice) for v in parsed.values()):
+            raise click.BadParameter(f"{name}: there is no choice {inner[1]}")
     return parsed
 
 

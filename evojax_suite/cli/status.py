@@ -57,9 +57,8 @@ def command(campaign: Path, csv: Path | None) -> None:
         if not np.isnan(value).any():
             notes = [f" +- {fields['standard_error']:.2g}"] if "standard_error" in fields else []
             notes += [f", with a violation of {violation:g}"] * bool(violation)
-            point = ", ".join(
-                f"{name} = {cell}" for name, cell in zip(form.names, form.shown(table.x[place]), strict=True)
-            )
+            cells = zip(form.names, form.shown(table.x[place]), strict=True)
+            point = ", ".join(f"{name} = {cell}" for name, cell in cells if cell != "")
             fun = ", ".join(f"{each:.10g}" for each in value)
             click.echo(f"best: trial {place + 1}, fun = {fun}{''.join(notes)} at {point}")
     if len(places) > _MOST_SHOWN:

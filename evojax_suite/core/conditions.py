@@ -9,17 +9,22 @@ import contextlib
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+import gc
+import itertools
+import operator
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Set
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from evojax_suite.core.variables import Choice, Real, Variable, indices_of, is_same, labels_of
+from evojax_suite.core.stepped import Steps
+from evojax_suite.core.variables import Choice, Permutation, Real, Variable, indices_of, is_same, labels_of
 
 OPTION = "option"
-# How deep to look for a variable that cannot be reached. One in a scikit-learn pipeline lies so deep.
-_MOST_HIDDEN = 4
+_MOST_SEARCHED = 10_000
+"""The parts of an object among which a variable is looked for."""
 
 
 class Branches(NamedTuple):
@@ -43,9 +48,16 @@ def spread(variable: Any) -> Any:
     """A variable, or a dict of them none of which has any inside."""
     if (branches := branches_of(variable)) is None:
         return variable
-    x0 = variable.as_integer().x0
-    start: Any = {} if x0 is None else {"x0": branches.labels[x0]}
-    inner = {key: spread(each) for own in branches.inner for key, each in own.items()}
+    inner, start = {key: each for own in branches.inner for key, each in own.items()}, {}
+    if variable.x0 is not Choice.x0:
+        values: dict[str, Any] = {}
+        (index,) = indices_of([variable.x0], branches.labels)
+        if index is None:
+            index, values = _reading(variable, branches, variable.x0, "x0")
+        given = {key: value for key, value in values.items() if value is not inner[key]}
+        inner |= {key: dataclasses.replace(inner[key], x0=value) for key, value in given.items()}
+        start["x0"] = branches.labels[index]
+    inner = {key: spread(each) for key, each in inner.items()}
     return {OPTION: Choice(branches.labels, ordered=variable.ordered, **start)} | inner
 
 
@@ -55,7 +67,10 @@ def filled(variable: Any, part: Any, row: int) -> Any:
         return part[row].item() if isinstance(part, np.ndarray) and part.ndim == 1 else part[row]
     index = next(i for i, label in enumerate(branches.labels) if is_same(label, part[OPTION][row]))
     values = (filled(each, part[key], row) for key, each in branches.inner[index].items())
-    return _substituted(variable.options[index], values)
+    option = variable.options[index]
+    return _substituted(
+        copy.copy(option) if type(option) in (dict, list) else option, values
+    )  # fun may change it
 
 
 def unfilled(variable: Any, given: Any, name: str) -> Any:
@@ -65,14 +80,8 @@ def unfilled(variable: Any, given: Any, name: str) -> Any:
     blank = jax.tree.map(lambda _: None, spread(variable))
     if isinstance(given, dict) and given.keys() == blank.keys() and not _readings(variable, given):
         return given
-    readings = _readings(variable, given)
-    # Two options may have one form, and differ in what their variables allow.
-    readings.sort(key=lambda reading: not all(map(_allows, *reading[1:])))
-    if not readings:
-        raise ValueError(f"{name} must be one of {list(variable.options)!r} with its values, got {given!r}")
-    (index, variables, values), *_ = readings
-    own = zip(branches.inner[index], variables, values, strict=True)
-    inner = {key: unfilled(each, value, f"{name}.{key}") for key, each, value in own}
+    index, values = _reading(variable, branches, given, name)
+    inner = {key: unfilled(each, values[key], f"{name}.{key}") for key, each in branches.inner[index].items()}
     return blank | {OPTION: branches.labels[index]} | inner
 
 
@@ -144,69 +153,98 @@ def _variables(node: Any, within: tuple[int, ...] = ()) -> Iterator[tuple[tuple[
     if isinstance(node, Variable):
         yield (), node
     elif (parts := _parts(node)) is None:
-        if _hides_one(node, _MOST_HIDDEN):
-            raise TypeError(
-                f"an option holds a variable inside a {type(node).__name__}, where it cannot be filled in; "
-                'write the option as a dict, such as {"kind": "svc", "c": Real(0.1, 10)}'
-            )
+        _check_hidden(node)
     elif id(node) not in within:
         for key, part in parts.items():
             yield from (((key, *path), each) for path, each in _variables(part, (*within, id(node))))
 
 
-def _hides_one(node: Any, depth: int) -> bool:
-    if isinstance(node, Variable) or not depth:
-        return isinstance(node, Variable)
-    parts: Any = _parts(node) or {}
-    if isinstance(node, set | frozenset) or (isinstance(node, np.ndarray) and node.dtype == object):
-        parts = dict(enumerate(getattr(node, "flat", node)))
-    elif not parts and _is_users(node):
-        parts = getattr(node, "__dict__", {})
-    return any(_hides_one(part, depth - 1) for part in parts.values())
+def _check_hidden(option: Any) -> None:
+    """An object's own attribute was surely meant to be searched. One in a table may be for another search."""
+    pending, seen = [(option, False)], set[int]()
+    while pending and len(seen) < _MOST_SEARCHED:
+        node, is_attribute = pending.pop()
+        if isinstance(node, Variable):
+            message = (
+                f"an option holds a variable inside a {type(option).__name__}, where it is not searched; "
+                'write the option as a dict, such as {"kind": "svc", "c": Real(0.1, 10)}'
+            )
+            if is_attribute:
+                raise TypeError(message)
+            warnings.warn(message, stacklevel=1)
+        elif id(node) not in seen and _is_users(node) and not isinstance(node, str | bytes | int | float):
+            seen.add(id(node))
+            is_table = isinstance(node, Mapping | Set | list | tuple | collections.deque)
+            parts = gc.get_referents(node)[:_MOST_SEARCHED] if is_table or hasattr(node, "__slots__") else []
+            pending += [(part, not is_table) for part in (*parts, *getattr(node, "__dict__", {}).values())]
 
 
 def _is_users(node: Any) -> bool:
-    """Not a class, a module, or an object of ours such as a space."""
-    return not (isinstance(node, type | type(np)) or type(node).__module__.startswith("evojax_suite."))
+    """Not a class, a module, a function, or an object of ours such as a space."""
+    return not (
+        isinstance(node, type | type(np) | type(_parts)) or type(node).__module__.startswith("evojax_suite.")
+    )
 
 
-def _substituted(node: Any, values: Iterator[Any]) -> Any:
+def _substituted(node: Any, values: Iterator[Any], within: tuple[int, ...] = ()) -> Any:
     if isinstance(node, Variable):
         return next(values)
-    if next(_variables(node), None) is None:
+    if (parts := _parts(node)) is None or id(node) in within:
         return node
-    return _with_parts(node, {key: _substituted(part, values) for key, part in _parts(node).items()})  # type: ignore[union-attr]
+    new = {key: _substituted(part, values, (*within, id(node))) for key, part in parts.items()}
+    return node if all(map(operator.is_, new.values(), parts.values())) else _with_parts(node, new)
 
 
-def _readings(choice: Choice, given: Any) -> list[tuple[int, list[Any], list[Any]]]:
-    """For each option that has the form of `given`: its index, its variables, and their values."""
-    readings = []
-    for index, option in enumerate(choice.options):
-        pairs: list[Any] = []
-        if _matches(option, given, pairs.append):
-            readings.append((index, [each for each, _ in pairs], [value for _, value in pairs]))
-    return readings
+def _reading(choice: Choice, branches: Branches, given: Any, name: str) -> tuple[int, dict[str, Any]]:
+    """The index of the option that suits a filled value best, and its variables' values by their keys."""
+    if not (readings := _readings(choice, given)):
+        raise ValueError(f"{name} must be one of {list(choice.options)!r} with its values, got {given!r}")
+    index, pairs = min(readings, key=lambda reading: (_misfit(reading[1]), len(reading[1])))
+    return index, dict(zip(branches.inner[index], (value for _, value in pairs), strict=True))
+
+
+def _readings(choice: Choice, given: Any) -> list[tuple[int, list[Any]]]:
+    """For each option that has the form of `given`: its index, and its variables paired with their values."""
+    found: list[list[Any]] = [[] for _ in choice.options]
+    return [
+        (i, found[i]) for i, option in enumerate(choice.options) if _matches(option, given, found[i].append)
+    ]
 
 
 def _matches(node: Any, given: Any, note: Callable[[Any], None]) -> bool:
     if isinstance(node, Variable):
         note((node, given))
         return isinstance(node, Choice) or not isinstance(given, dict)
+    if isinstance(node, np.ndarray | jax.Array):
+        return node is given or np.array_equal(node, given)
     parts, others = _parts(node), _parts(given)
     if parts is None or others is None:
         return indices_of([given], [node]) == [0]
-    if isinstance(node, functools.partial) and not is_same(node.func, getattr(given, "func", node.func)):
+    kinds = [
+        dict if isinstance(n, dict) else list if isinstance(n, list | tuple) else type(n)
+        for n in (node, given)
+    ]
+    if kinds[0] is not kinds[1] or getattr(node, "func", None) != getattr(given, "func", None):
         return False
-    is_alike = isinstance(given, dict | list | tuple) or type(given) is type(node)
-    is_alike &= parts.keys() == others.keys()
-    return is_alike and all(_matches(part, others[key], note) for key, part in parts.items())
+    return parts.keys() == others.keys() and all(_matches(parts[key], others[key], note) for key in parts)
 
 
-def _allows(variable: Any, value: Any) -> bool:
-    if isinstance(variable, Choice):
-        return any(all(map(_allows, *reading[1:])) for reading in _readings(variable, value))
-    with contextlib.suppress(TypeError, ValueError, AttributeError):
-        numbers = np.asarray(value)
-        is_whole = isinstance(variable, Real) or (numbers % 1 == 0).all()
-        return bool(is_whole and ((variable.lower <= numbers) & (numbers <= variable.upper)).all())
-    return np.ndim(value) == 1
+def _misfit(pairs: list[Any]) -> int:
+    """2 if a variable cannot have its value, and 1 if it would give it as another type: 1.0 is not 1."""
+
+    def of_one(variable: Any, value: Any) -> int:
+        if isinstance(variable, Choice):
+            return min((_misfit(inner) for _, inner in _readings(variable, value)), default=2)
+        with contextlib.suppress(TypeError, ValueError):
+            if (numbers := np.asarray(value)).dtype.kind not in "iuf":
+                return 2
+            if isinstance(variable, Permutation):
+                return 2 * (numbers.shape != (variable.size,))
+            step = variable.step if variable.step is not None or isinstance(variable, Real) else 1
+            first = variable.lower if variable.step is not None else 0
+            places = 0 if step is None else Steps.of(first, variable.upper, step, False).places(numbers, 1e-7)
+            if np.all((variable.lower <= numbers) & (numbers <= variable.upper) & (places % 1 == 0)):
+                return int(isinstance(variable, Real) != (numbers.dtype.kind == "f"))
+        return 2
+
+    return max(itertools.starmap(of_one, pairs), default=0)

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -38,9 +39,6 @@ def of(variables: Any, dtype: DTypeLike | None) -> dict[str, Any]:
 
     fields = each_runs_of(lambda own: _ranges(own, names, steps, dtype), spread)
     layout: Layout = fields["layout"]
-    for name, leaf, own in zip(names, leaves, steps, strict=True):
-        if own:
-            _require_room(name, leaf, fields["low"].dtype)
     ends = [0, *itertools.accumulate(map(math.prod, layout.shapes))]
     spans = [*itertools.pairwise(ends)]
     branching = [each for path, leaf in found for each in _branching(path, leaf)]
@@ -87,6 +85,9 @@ def _ranges(variables: Any, names: Any, steps: Any, dtype: DTypeLike | None) -> 
     if dtype is None and any(steps):  # their places have lost the width of their bounds
         own = [leaf for leaf in leaves if isinstance(leaf, Real | Integer)]
         dtype = bounds.width_of([(each.lower, each.upper, each.x0, each.scale) for each in own])
+    for name, leaf, has_steps in zip(names, leaves, steps, strict=True):
+        if has_steps and np.dtype(dtype) in (np.float32, np.float64):
+            _require_room(name, leaf, np.dtype(dtype))
     return bounds.box(given, None, dtype, gaps=True)
 
 
@@ -97,7 +98,12 @@ def _as_range(name: str, variable: Any, steps: Steps | None) -> Any:
         return variable
     given = {field: getattr(variable, field) for field in ("lower", "upper", "x0", "scale")}
     given = {field: as_typed(as_arrays(field, each)) for field, each in given.items() if each is not None}
-    places = {field: steps.places(each, 1e-15) for field, each in given.items()}
+    places = {
+        field: steps.places(
+            each, float(jnp.finfo(jnp.result_type(each, 1.0)).eps) if is_traced(each) else 1e-15
+        )
+        for field, each in given.items()
+    }
     if not is_traced(given):
         got = f"but {name} has {', '.join(f'{field}={each.tolist()}' for field, each in given.items())}"
         if not np.all(given["lower"] <= given["upper"]):
@@ -128,6 +134,8 @@ def _steps(name: str, variable: Any) -> Steps | None:
     if not np.all((step > 0) & (step < np.inf)) or np.asarray(given["step"]).dtype == bool:
         raise ValueError(f"step must be above 0, but {name} has step={variable.step}")
     try:
+        if not holds_per_run(variable.upper):
+            np.broadcast_shapes(step.shape, np.shape(as_arrays("upper", variable.upper)))
         steps = Steps.of(lower, given.get("upper", np.inf), step, variable.log)
     except ValueError:
         raise ValueError(

@@ -91,9 +91,9 @@ def _explained(space: Space) -> Iterator[None]:
         if not space.conditions:
             raise
         raise TypeError(
-            "a JAX function cannot get an option with its variables filled in: for that, pass "
-            f"evojax_suite.host(fun). Otherwise it gets arrays named {', '.join(space.layout.leaf_names())}, "
-            f'where "option" is the index, as for jax.lax.switch. It raised {type(error).__name__}: {error}'
+            f"{type(error).__name__}: {error}. Where options hold variables, a JAX function gets the arrays "
+            f'{", ".join(space.layout.leaf_names())}, in which "option" is an index, as for jax.lax.switch. '
+            "To get the chosen option with its values filled in, pass evojax_suite.host(fun)"
         ) from error
 
 

@@ -16,7 +16,7 @@ from evojax_suite.core.legend import Legend
 from evojax_suite.core.space import Space, at_rest, own_bounds
 from evojax_suite.core.stepped import Steps
 from evojax_suite.core.trees import is_traced
-from evojax_suite.core.variables import indices_of
+from evojax_suite.core.variables import indices_of, labels_of
 
 _COARSEST = float(np.finfo(np.float32).eps)
 
@@ -32,7 +32,7 @@ def one(given: Any, space: Space) -> np.ndarray:
     for name, leaf, shape, options in zip(
         space.layout.leaf_names(), leaves, space.layout.shapes, _options(space), strict=True
     ):
-        if leaf is None and space.conditions and not (options and None in options):
+        if leaf is None and space.conditions and not any(each is None for each in options or ()):
             parts.append(np.full(int(np.prod(shape)), np.nan))
         elif options:
             is_array = isinstance(leaf, np.ndarray | jax.Array)
@@ -186,6 +186,13 @@ def _indices(given: Any, options: tuple[Any, ...]) -> np.ndarray:
     return found
 
 
+def _as_read(column: list[Any], options: tuple[Any, ...]) -> list[int | None]:
+    """The indices of a table's cells. In a CSV file's column that has any text, numbers are text too."""
+    texts = {str(label): index for index, label in enumerate(labels_of(options))}
+    found = zip(column, indices_of(column, options), strict=True)
+    return [texts.get(cell) if index is None and isinstance(cell, str) else index for cell, index in found]
+
+
 def of_records(records: list[dict[Any, Any]], names: list[str], space: Space) -> np.ndarray:
     """From dicts that have these names for the variables, or the names of what a host function gets."""
     if space.conditions and records and any(name not in records[0] for name in names):
@@ -205,7 +212,6 @@ def of_records(records: list[dict[Any, Any]], names: list[str], space: Space) ->
             )
     columns = [[row[name] for row in records] for name in names]
     table = [
-        indices_of(column, own) if own else unmasked(column)
-        for column, own in zip(columns, each, strict=True)
+        _as_read(column, own) if own else unmasked(column) for column, own in zip(columns, each, strict=True)
     ]
     return _with_places(np.array(table, float).reshape(len(names), len(records)).T, space)

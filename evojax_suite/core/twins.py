@@ -21,7 +21,7 @@ def front_first(rows: Population, space: Space) -> tuple[Population, Array]:
     """The non-dominated rows first, by their first objective, and their mask. The others repeat the first."""
     valid = dominance.non_dominated(rows.score.value, rows.score.penalty)
     order = jnp.lexsort((rows.score.value[:, 0], ~valid))
-    rows, valid = fusion_barrier((rows[order], valid[order]))
+    rows, valid = fusion_barrier((rows[jnp.where(valid[order], order, order[0])], valid[order]))
     x = own_values(space, space.clip(rows.x))
     marks = random.marks(x)  # under noise, equal points are not side by side
     is_same = (marks[:, None, 0] == marks[None, :, 0]) & (marks[:, None, 1] == marks[None, :, 1])
@@ -46,12 +46,20 @@ def distinct(values: np.ndarray, x: np.ndarray, space: Space) -> np.ndarray:
 
 @standard_promotion()
 def _table(values: Any, x: Any, space: Space, xp: Any, is_same: Any = False) -> Any:
-    """Whether each row has each later one as a twin: by their values or, if side by side, by their points."""
+    """Whether each row has each later one as a twin: by their values or, if side by side, by their points.
+
+    A front may be small beside its values, or beside the box, so twins must also be close for its size.
+    """
     is_alike: Any = True
-    for column in values.T:
-        is_alike &= abs(column[:, None] - column) <= _DIGITS * np.finfo(values.dtype).eps * abs(column)
+    eps, spreads = np.finfo(values.dtype).eps, values.max(0) - values.min(0)
+    for column, spread in zip(values.T, spreads, strict=True):
+        last_digit = eps * abs(column)
+        is_alike &= abs(column[:, None] - column) <= xp.clip(
+            spread / 1e3, 2 * last_digit, _DIGITS * last_digit
+        )
     sizes = xp.maximum(abs(x[1:]), xp.where(False if space.log is None else space.log, 0, space.width))
     sizes = sizes if space.integer is None else xp.where(space.integer, 0, sizes)
     is_near = xp.all(abs(x[1:] - x[:-1]) <= _DIGITS * space.eps * sizes, 1)
+    is_near &= xp.all(abs(values[1:] - values[:-1]) <= 100 * space.eps * spreads, 1)
     gaps = np.arange(len(x)) - np.arange(len(x))[:, None]
     return (gaps > 0) & (is_alike | is_same | ((gaps == 1) & xp.append(False, is_near)))

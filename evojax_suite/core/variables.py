@@ -79,6 +79,7 @@ class _NoOption:
 
 
 _NO_OPTION = _NoOption()
+_PLAIN = (str, int, float, bool, type(None))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,7 +93,7 @@ class Choice:
     Args:
         options: any distinct objects.
         ordered: whether neighbours in the list are alike, as sizes are.
-        x0: the option to begin with.
+        x0: the option to begin with. One that holds variables goes by its label, or has their values.
 
     Example:
         >>> import evojax_suite as ejs
@@ -124,12 +125,18 @@ class Choice:
         for index, option in enumerate(options):
             if find(option) != index:
                 raise ValueError(f"Choice has the option {option!r} twice")
-        if self.x0 is not _NO_OPTION and indices_of([self.x0], options) == [None]:
-            raise ValueError(f"x0 must be one of the options {list(options)!r}, got {self.x0!r}")
+        if all(type(option) in _PLAIN for option in options):  # or it may be an option with its values
+            self.as_integer()
+
+    @property
+    def _has_x0(self) -> bool:
+        return self.x0 is not _NO_OPTION
 
     def as_integer(self) -> Integer:
         """The range of its indices."""
-        x0 = None if self.x0 is _NO_OPTION else indices_of([self.x0], self.options)[0]
+        x0 = indices_of([self.x0], self.options)[0] if self._has_x0 else None
+        if self._has_x0 and x0 is None:
+            raise ValueError(f"x0 must be one of the options {list(self.options)!r}, got {self.x0!r}")
         return Integer(0, len(self.options) - 1, x0=x0)
 
 
@@ -225,12 +232,11 @@ def _finder(candidates: Sequence[Any]) -> Callable[[Any], int | None]:
     def key(value: Any) -> Any:
         return isinstance(value, bool), value
 
-    plain = (str, int, float, bool, type(None))
-    places = {key(each): place for place, each in reversed([*enumerate(candidates)]) if type(each) in plain}
-    others = [place for place, each in enumerate(candidates) if type(each) not in plain]
+    places = {key(each): place for place, each in reversed([*enumerate(candidates)]) if type(each) in _PLAIN}
+    others = [place for place, each in enumerate(candidates) if type(each) not in _PLAIN]
 
     def find(value: Any) -> int | None:
-        is_plain = type(value) in plain
+        is_plain = type(value) in _PLAIN
         first = places.get(key(value)) if is_plain else None
         rest = others if is_plain else range(len(candidates))
         sooner = itertools.takewhile(lambda place: first is None or place < first, rest)

@@ -56,7 +56,7 @@ class Spares:
 
     def prepare(self) -> None:
         """Compile now, so that no worker need wait for that."""
-        if self._task.space.dim <= models.MOST_VARIABLES:
+        if models.suits(self._task.space):
             self._programs[str(max(self._columns, 1))]
 
     def new(self, run: int, count: int, is_cheap: bool = False) -> np.ndarray:
@@ -67,7 +67,7 @@ class Spares:
         pending = [place for place in latest if place >= first]
         if len(account.settled) < DESIGN:
             draws = [self._designed(run, count)]
-        elif is_cheap or space.dim > models.MOST_VARIABLES or len(pending) >= POINTS // 2:
+        elif is_cheap or not models.suits(space) or len(pending) >= POINTS // 2:
             draws = [_bred(rng, self._scored(run, rng)[0], count, space)]
         else:
             most = min(count, _ROWS, POINTS // 2 - len(pending))
@@ -84,7 +84,7 @@ class Spares:
     def belief(self, run: int) -> int:
         """The place of the trial that is best once the noise is smoothed away. There must be one."""
         settled, rng = self._ledger.accounts[run].settled, np.random.default_rng(self._seed)
-        has_model = len(settled) >= DESIGN and self._task.space.dim <= models.MOST_VARIABLES
+        has_model = len(settled) >= DESIGN and models.suits(self._task.space)
         return settled[self._modelled(run, rng, 0, [])[1] if has_model else self._scored(run, rng)[3][0]]
 
     def _designed(self, run: int, count: int) -> np.ndarray:

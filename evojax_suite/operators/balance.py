@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from evojax_suite.core.score import Score
 from evojax_suite.core.space import Space, own_values, search_coordinates, switched_on
 from evojax_suite.core.state import Run
 from evojax_suite.core.trees import pytree, select
@@ -27,6 +28,8 @@ _MOST_SLOPES = 10**6
 _ROUNDING = 1e-3
 # A real variable is probed by this share of its range.
 _PROBE = 0.02
+# With a smaller budget for each variable, it learns only from the changes that the search makes anyway.
+_BUDGET_FOR_A_PROBE = 10
 
 
 @pytree
@@ -47,14 +50,18 @@ class Slopes:
             return None
         return cls(table=jnp.zeros(shape, run.space.dtype), probed=jnp.int32(0), is_exact=jnp.bool_(False))
 
-    def after(self, parents: Array, children: Array, rises: Array, is_usable: Array, run: Run) -> Self:
-        """Broyden's update (1965), row by row. `rises` are the children's answers less their parents'."""
+    def after(self, parents: Array, children: Array, rises: Array, is_made: Array, run: Run) -> Self:
+        """Broyden's update (1965), row by row. `rises` are the children's answers less their parents'.
+
+        Those of a call that failed, or was spared, are vast. A probe that failed is not made again.
+        """
         space, places = run.space, np.arange(1, 1 + len(children), dtype=np.int32)
-        probed = jnp.minimum(self.probed + jnp.max(is_usable * places), space.dim)
+        probed = jnp.minimum(self.probed + jnp.max(is_made * places), space.dim)
+        probed = jnp.where(space.dim > run.planned // _BUDGET_FOR_A_PROBE, space.dim, probed)
         steps = _units(children, space) - _units(parents, space)
         weights = steps / _ranges(space) ** 2
         lengths = jnp.sum(weights * steps, 1)
-        counts = is_usable & jnp.all(_is_linear(space) | (steps == 0), 1) & (lengths > (100 * space.eps) ** 2)
+        counts = is_made & jnp.all(_is_linear(space) | (steps == 0), 1) & (lengths > (100 * space.eps) ** 2)
         is_sound = counts[:, None] & (abs(rises) < ranges.largest(space.dtype, 0.3))
         weights /= jnp.where(lengths > 0, lengths, 1)[:, None]
         weights, rises, is_sound = fusion_barrier((weights, rises, is_sound))
@@ -64,9 +71,15 @@ class Slopes:
             return table + surprise[:, None] * weights[row][None]
 
         misses = abs(rises - matmul(steps, self.table.T)) > _ROUNDING * matmul(abs(steps), abs(self.table.T))
-        is_exact = counts.any() & ~(misses & is_sound)[:, run.objectives :].any() & (probed == space.dim)
+        is_exact = is_sound.any() & ~(misses & is_sound)[:, run.objectives :].any() & (probed == space.dim)
         table = ranges.finite(lax.fori_loop(0, len(steps), learnt, self.table))
         return replace(self, table=table, probed=probed, is_exact=is_exact)
+
+
+def rises_of(score: Score, limits: Array, parents: Score, their_limits: Array) -> Array:
+    """For `Slopes.after`."""
+    rises = jnp.column_stack([score.value - parents.value, limits - their_limits])
+    return select(score.usable & parents.usable, rises, jnp.full_like(rises, np.inf))
 
 
 def balanced(

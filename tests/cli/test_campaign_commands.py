@@ -156,3 +156,28 @@ def test_every_digit_is_read_back(values, marks):
     text = "".join(f"1{marks[0]}{value!r}\n".replace(".", marks[1]) for value in [0.5, *values])
     sheet = sheets.read(f"id{marks[0]}fun\n{text}".encode(), ["id", "fun"], "fun", ["fun"], None)
     assert [sheet.number(row["fun"])[0] for _, row in sheet.rows[1:]] == values
+
+
+def test_a_sheet_has_steps_orders_and_empty_cells_for_what_is_switched_off(run, tmp_path):
+    kinds = (
+        "flow=real:0:1:step=0.05 size=ordered:S,M route=permutation:3 m=choice:a,b m[b].k=integer:2:8:step=3"
+    )
+    for row in table(run(f"ask lab -v {kinds.replace(' ', ' -v ')} --budget 20 -n 6")):
+        assert row["flow"] in {str(k / 20) for k in range(21)}
+        assert row["m.k"] in ({""} if row["m.option"] == "a" else {"2", "5", "8"})
+        assert sorted(row[f"route[{i}]"] for i in range(3)) == ["0", "1", "2"]
+
+    def tell(cells, code=0):
+        (tmp_path / "mine.csv").write_text(
+            f"flow,size,route[0],route[1],route[2],m.option,m.k,fun\n{cells},1"
+        )
+        return run("tell lab mine.csv", code)
+
+    assert "steps of 0.05" in tell("0.33,M,2,0,1,a,", 1) and "route must hold" in tell("0.3,M,2,2,1,a,", 1)
+    assert "needs its m.k" in tell("0.3,M,2,0,1,b,", 1) and "leave it empty" in tell("0.3,M,2,0,1,a,5", 1)
+    tell("0.35,M,2,0,1,b,5")
+    options = [{"kind": "a"}, {"kind": "b", "k": ejs.Integer(2, 8, step=3)}]
+    space = {"flow": ejs.Real(0, 1, step=0.05), "size": ejs.Choice(["S", "M"], ordered=True)}
+    space = ejs.Space.of(space | {"route": ejs.Permutation(3), "m": ejs.Choice(options)})
+    row = ejs.Campaign(space, budget=20, path="lab").result().rows()[0]
+    assert (row["flow"], row["m"], row["route[0]"]) == (0.35, {"kind": "b", "k": 5}, 2)

@@ -240,6 +240,18 @@ def test_named_variables_reach_a_host_function_and_the_output(run, folder):
     assert "leave --dim out" in run(f"{line} --dim 3", 1)
     for bad in ("c", "d=real:1", "d=choice:", "d=float:0:1", "d=real:0:1:lin", "n=integer:0:1"):
         assert "--variable" in run(f"{line} -v {bad}", 2)
+    for bad in ("d=real:0:1:step", "d=permutation:x", "kernel[no].d=real:0:1", "kernal[rbf].d=real:0:1"):
+        assert "--variable" in run(f"{line} -v {bad}", 2)
+
+
+def test_steps_orders_and_options_with_variables_are_printed_as_the_function_got_them(run, folder):
+    (folder / "plan.py").write_text(
+        "def cost(p):\n    return abs(p['f'] - 0.3) + p['r'][0] + abs(p['m'].get('k', 0) - 2)\n"
+    )
+    kinds = "-v f=real:0:0.4:step=0.1 -v r=permutation:2 -v m=choice:a,b -v m[b].k=integer:1:2"
+    line = f"plan.py:cost {kinds} --host -a random-search --budget 400"
+    assert run(f"{line} --json")["best"]["x"] == {"f": 0.3, "r": [0, 1], "m": {"kind": "b", "k": 2}}
+    assert "f=0.3, m={'kind': 'b', 'k': 2}, r=[0, 1]" in run(line)
 
 
 def test_half_bounds_equalities_and_a_time_limit(run):

@@ -21,7 +21,7 @@ from evojax_suite import Status
 FEATURES = ["host", "constraints", "equalities", "noisy", "known", "seconds", "checkpoint", "per_run",
             "choices", "maximize", "changes", "minimize_pareto", "record", "remember",
             "returned", "has_aux", "carry", "data", "spaces", "target",
-            "keep_feasible", "least_squares", "asynchronous", "raised"]  # fmt: skip
+            "keep_feasible", "least_squares", "asynchronous", "raised", "kinds"]  # fmt: skip
 REFUSED = [
     {"changes", "known"},
     {"changes", "minimize_pareto"},
@@ -69,11 +69,22 @@ def drawn():
 JOBS = drawn()
 
 
-def truth(job, xp, a, b, size, moment, centre):
+def truth(job, xp, a, b, size, moment, centre, toll=0):
     """The optimum breaks both kinds of constraint, so that ignoring either shows."""
-    value = (a - centre) ** 2 + (xp.log(b) - 0.1 * moment) ** 2 + abs(size - 2) + 1
+    value = (a - centre) ** 2 + (xp.log(b) - 0.1 * moment) ** 2 + abs(size - 2) + 1 + toll
     value = xp.stack([value, value + 2 * a]) if "minimize_pareto" in job else value
     return -value if "maximize" in job else value
+
+
+KINDS = {"route": ejs.Permutation(3), "gate": ejs.Choice([None, ejs.Real(0.1, 0.5, step=0.2)])}
+
+
+def toll(p, xp):
+    """It differs between any two points of `KINDS`."""
+    if "route" not in p:
+        return 0
+    gate = (p["gate"] or 0) if xp is np else jnp.where(p["gate"]["option"] == 1, p["gate"]["value"], 0)
+    return gate + p["route"][0] / 64 + p["route"][1] / 256
 
 
 def limits(job, a, b):
@@ -99,10 +110,13 @@ def known_rows(job):
     generator = np.random.default_rng(0)
     for run, centre in enumerate(centres(job)):
         for a, b in [(centre, 1.0), *generator.uniform([-3, 0.1], [3, 9], (4, 2)).astype("f").tolist()]:
-            value = np.ravel(truth(job, np, a, b, 2, 0, centre)).tolist()
-            row = {"run": run, "a": a, "b": b, "size": 2} | {
-                f"fun[{m}]": each for m, each in enumerate(value)
-            }
+            more = {"route": [2, 0, 1], "gate": 0.3} if "kinds" in job else {}
+            value = np.ravel(truth(job, np, a, b, 2, 0, centre, toll(more, np))).tolist()
+            row = (
+                {"run": run, "a": a, "b": b, "size": 2}
+                | more
+                | {f"fun[{m}]": each for m, each in enumerate(value)}
+            )
             yield row | {f"{kind}[0]": h for kind, (h,) in limits(job, a, b).items() if "returned" in job}
 
 
@@ -112,9 +126,9 @@ def solve(job, calls, less=0, **keywords):
     def fun(p, *args, key=None, carry=0, data=0):
         moment, centre = args if "changes" in job else (0, *args)
         size = xp.asarray(SIZES)[p["size"]] if "choices" in job and xp is jnp else p["size"]
-        value = truth(job, xp, p["a"], p["b"], size, moment, centre) + carry + data
+        value = truth(job, xp, p["a"], p["b"], size, moment, centre, toll(p, xp)) + carry + data
         if xp is np:
-            calls.append((p["a"], p["b"], size, float(centre)))
+            calls.append((p["a"], p["b"], size, float(centre), toll(p, np)))
         if key is not None:
             value += SIGMA * (np.random.default_rng(key).normal() if xp is np else jax.random.normal(key))
         if "least_squares" in job:
@@ -134,7 +148,9 @@ def solve(job, calls, less=0, **keywords):
     optional |= {"target": 9.0 if "maximize" in job else -9.0}  # beyond reach
     optional |= {"keep_feasible": True}
     a = ejs.Real(ejs.per_run(lowest(job)) if "spaces" in job else -3, 3)
-    space = ejs.Space.of({"a": a, "b": ejs.Real(0.1, 9, log=True), "size": size})
+    space = ejs.Space.of(
+        {"a": a, "b": ejs.Real(0.1, 9, log=True), "size": size} | (KINDS if "kinds" in job else {})
+    )
     at_once = {"asynchronous": True, "executor": THREADS, "retries": 1}
     entry = next((name for name in ("minimize_pareto", "least_squares") if name in job), "minimize")
     return getattr(ejs, entry)(
@@ -195,7 +211,7 @@ def test_the_result_is_what_numpy_finds_at_its_points(job, tmp_path, monkeypatch
             "remember" in job and len(calls) == len({*calls}) < counts.sum()
         )
         assert "keep_feasible" not in job or all(a <= -0.5 for a, *_ in calls)
-        assert all(-3 <= a <= 3 and 0.1 <= b <= 9 and 1 <= size <= 8 for a, b, size, _ in calls)
+        assert all(-3 <= a <= 3 and 0.1 <= b <= 9 and 1 <= size <= 8 for a, b, size, *_ in calls)
     if "record" in job:
         assert len({*result.history["evaluations"][0]}) > 5 and np.all(
             counts >= result.history["evaluations"].T
@@ -222,7 +238,11 @@ def test_the_result_is_what_numpy_finds_at_its_points(job, tmp_path, monkeypatch
         values, errors = ([v for name, v in row.items() if name.startswith(n)] for n in ("fun", "standard_"))
         assert np.isfinite(errors).all() or "minimize_pareto" in job  # a point of a front may get one draw
         assert bool(errors) == (is_audited and "changes" not in job)
-        expected = truth(job, np, a, b, size, moment, centres(job)[row["run"]])
+        more = (
+            {"route": [row[f"route[{i}]"] for i in range(3)], "gate": row["gate"]} if "kinds" in job else {}
+        )
+        assert not more or (sorted(more["route"]) == [0, 1, 2] and more["gate"] in (None, 0.1, 0.3, 0.5))
+        expected = truth(job, np, a, b, size, moment, centres(job)[row["run"]], toll(more, np))
         expected += result.carry[row["run"]] if "carry" in job else 0
         np.testing.assert_allclose(
             values, expected, rtol=1e-5, atol=6 * SIGMA * bool(job & {"noisy", "data"})

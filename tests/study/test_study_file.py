@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+import tomllib
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 
 import evojax_suite as ejs
 from evojax_suite.study.spec import file as studyfile
-from evojax_suite.study.spec import keys
+from evojax_suite.study.spec import keys, spaces
 from evojax_suite.study.spec.study import KEYS, make_study
 
 CLEAN = """\
@@ -209,6 +210,20 @@ Kernel = {choice = ["poly", "RBF"]}
 n = {Integer = [1, 6], x0 = 2}
 c = {real = [0, inf], scale = 2}
 """
+
+
+def test_a_table_gives_steps_orders_and_variables_inside_options():
+    text = """
+    flow = {real = [0, 1], Step = 0.05}
+    size = {choice = ["S", "M", "L"], ordered = true}
+    route = {permutation = 3, x0 = [2, 0, 1]}
+    model = {choice = [{kind = "a", real = true}, {kind = "b", k = {choice = [0, {integer = [2, 9]}]}}]}
+    """
+    model = ejs.Choice([{"kind": "a", "real": True}, {"kind": "b", "k": ejs.Choice([0, ejs.Integer(2, 9)])}])
+    variables = {"flow": ejs.Real(0, 1, step=0.05), "size": ejs.Choice(["S", "M", "L"], ordered=True)}
+    wanted = ejs.Space.of(variables | {"route": ejs.Permutation(3, x0=[2, 0, 1]), "model": model})
+    got = spaces.build({"variables": tomllib.loads(text)}, None, None)
+    assert jax.tree.all(jax.tree.map(np.array_equal, got, wanted))
 
 
 def test_a_study_takes_named_variables_equalities_and_a_host_s_options(tmp_path, monkeypatch):

@@ -6,7 +6,7 @@ import pytest
 MARKED = {
     "slow": {
         "campaign": "*",
-        "algorithms": "auto beside_peers cliffs eggroll gp large_scale local networks "
+        "algorithms": "auto beside_peers cliffs discrete eggroll gp large_scale local networks "
         "pareto_default pareto_use",
         "cli": "cli_studies device_command",
         "core": "noise rewrite",

@@ -27,8 +27,8 @@ from evojax_suite.kernels.linalg import matmul
 
 POINTS, DESIGN = 128, 8
 """How many a table usually holds, and how many come before the first fit."""
-MOST_VARIABLES = 50
-"""In which so few points still say something."""
+# The most variables in which so few points still say something, and the most if only some are on at once.
+_MOST_ON, _MOST_VARIABLES = 50, 200
 # The trust region's half side as a share of the points' spread: its largest, and its factor at a failure.
 _RADIUS, _SHRINK, _CYCLE = 0.25, 0.9, 32
 _GLOBAL_EVERY = 3
@@ -55,6 +55,11 @@ class Model:
     def count(self) -> Array:
         """How many points it holds."""
         return self.seen.score.evaluated.sum(dtype=np.int32)
+
+
+def suits(space: Space) -> bool:
+    """Whether it has few enough variables for a default to use this model."""
+    return process.variables_on(space) <= _MOST_ON and space.dim <= _MOST_VARIABLES
 
 
 def blank(key: Array, points: int, run: Run) -> Model:

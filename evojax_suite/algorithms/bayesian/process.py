@@ -5,6 +5,7 @@ through its ripples. Points are in units of their own spread, about 0. The first
 others are the constraints; they share the kernel, and each has a variance of its own.
 """
 
+import collections
 from dataclasses import replace
 from typing import Self
 
@@ -66,10 +67,20 @@ class Process:
         return replace(self, u=points, root=root, count=self.count + 1)
 
 
+def variables_on(space: Space) -> float:
+    """About how many are switched on in a uniform point."""
+    chances, options = np.ones(space.dim), collections.defaultdict(set)
+    for _, _, switch, option in space.conditions:
+        options[switch].add(option)
+    for start, stop, switch, _ in space.conditions:
+        chances[start:stop] /= len(options[switch])
+    return float(chances.sum())
+
+
 def prior(space: Space) -> Shape:
     """Two uniform points are one or two lengths apart, and the function is exact."""
     usual = 15.0 if space.choice is None else jnp.where(space.choice, 3.0, 15.0)
-    relevance = jnp.log(jnp.broadcast_to(usual / space.dim, space.dim))
+    relevance = jnp.log(jnp.broadcast_to(usual / variables_on(space), space.dim))
     shape = Shape(relevance=relevance, trend=jnp.zeros(TERMS), noise=jnp.log(1e-6), offset=jnp.zeros(()))
     return jax.tree.map(lambda leaf: leaf.astype(space.dtype), shape)
 

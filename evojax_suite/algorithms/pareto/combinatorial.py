@@ -102,11 +102,11 @@ def update(
     )
     if old.slopes is None or old.limits is None or (limits := run.constraints) is None:
         return new
-    rises = jnp.hstack([told.score.value - parents.score.value, limits - _of(old.limits, old.base)])
-    is_sound = told.score.usable & parents.score.usable & (run.generation > 0)
+    rises = balance.rises_of(told.score, limits, parents.score, _of(old.limits, old.base))
+    is_made = told.score.evaluated & parents.score.evaluated
     return replace(
         new,
-        slopes=old.slopes.after(parents.x, told.x, rises, is_sound, run),
+        slopes=old.slopes.after(parents.x, told.x, rises, is_made, run),
         limits=jax.vmap(lambda own, order: jnp.vstack([limits, own])[order])(old.limits, orders),
     )
 

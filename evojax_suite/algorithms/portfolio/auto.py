@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from evojax_suite.algorithms.bayesian.model import MOST_VARIABLES
 from evojax_suite.algorithms.local.gauss_newton import interpolates
-from evojax_suite.algorithms.portfolio import neighbours, noisy_large, walk_rules, zoom
+from evojax_suite.algorithms.portfolio import neighbours, noisy_large, surrogate, walk_rules, zoom
 from evojax_suite.algorithms.portfolio import schedule as schedules
 from evojax_suite.algorithms.portfolio.descent import Descents, KnownSlopes
 from evojax_suite.algorithms.portfolio.evolution import Evolution
@@ -28,7 +27,7 @@ from evojax_suite.algorithms.portfolio.sampling import DiagonalSampling, Hessian
 from evojax_suite.algorithms.portfolio.scan import Scan
 from evojax_suite.algorithms.portfolio.schedule import DESCENDING, LINES, PROBE, SAMPLING, Stage
 from evojax_suite.algorithms.portfolio.stretching import Stretching
-from evojax_suite.algorithms.portfolio.surrogate import KnownPoints, Surrogate, allowance, opens_for_reals
+from evojax_suite.algorithms.portfolio.surrogate import KnownPoints, Surrogate
 from evojax_suite.algorithms.portfolio.turns import SCHEDULE, Team
 from evojax_suite.algorithms.portfolio.walk import Walk
 from evojax_suite.core.moves import COMMON, Entries, InMoves, Move, play
@@ -163,8 +162,9 @@ class Auto(Optimizer[Entries]):
             _interpolates=task.loss and interpolates(task),
             _models=is_open
             or space.integer is None
+            or bool(space.conditions)
             or bool(schedules.may_model(task.first_budget or task.budget)),
-            _models_reals=space.integer is None and opens_for_reals(task),
+            _models_reals=space.integer is None and surrogate.opens_for_reals(task),
             _only_walks=bound.walk and _only_walks(space),
         )
 
@@ -227,10 +227,10 @@ def _only_walks(space: Space) -> bool:
 
 def opening_of(optimizer: Optimizer[Any], task: Task, budget: int) -> int:
     """How many of these evaluations a bound task's algorithm begins by giving to the surrogate."""
-    if not (isinstance(optimizer, _BoundAuto) and optimizer.surrogate and task.space.dim <= MOST_VARIABLES):
+    if not (isinstance(optimizer, _BoundAuto) and optimizer.surrogate and surrogate.suits(task.space)):
         return 0
     has_it = optimizer._models_reals if task.space.integer is None else optimizer._models
-    return int(allowance(budget, jax.device_get(task.space), np)) if has_it else 0
+    return int(surrogate.allowance(budget, jax.device_get(task.space), np)) if has_it else 0
 
 
 class PlainRowsAuto(Auto):

@@ -163,8 +163,6 @@ def opening(space: Space, stages: set[Stage]) -> list[Stage]:
     if space.start is not None:  # a point that the user gave is refined before anything else
         order = [Stage.SURROGATE, Stage.DESCEND, Stage.POLISH, Stage.PROBE, Stage.FIRST, Stage.SCAN]
     order = [order[0], Stage.WALK, *order[1:], Stage.WALK]  # first or last: see walk_rules.py
-    if space.permutations and Stage.WALK in stages:  # CMA-ES would spend long on their keys
-        order.remove(Stage.FIRST)
     # Without bounds the first CMA-ES begins at that point too, with the user's own step.
     return [stage for stage in order if stage in stages and (stage != Stage.POLISH or space.is_box)]
 
@@ -182,7 +180,7 @@ def first(origin: Array, stages: set[Stage], run: Run) -> Schedule:
     zero, no, space = jnp.int32(0), jnp.bool_(False), run.space
     applies = {
         Stage.DESCEND: _descends(run),
-        Stage.SURROGATE: run.horizon is not None or may_model(run.budget),
+        Stage.SURROGATE: run.horizon is not None or bool(space.conditions) or may_model(run.budget),
     }
     queue, order = np.full(7, _NONE), opening(space, stages)
     for place, stage in reversed([*enumerate(order)]):

@@ -30,6 +30,11 @@ class Modelling:
     wanted: Array
 
 
+def suits(space: Space) -> bool:
+    """Whether such a space can have it. Among orders alone, a walk gets further from the start."""
+    return models.suits(space) and sum(stop - start for start, stop in space.permutations) < space.dim
+
+
 def opens_for_reals(task: Task) -> bool:
     """Whether a job without integers has it. A fit needs fewer points, and an equality finer ones."""
     space, budget = task.space, task.first_budget or task.budget
@@ -60,7 +65,7 @@ class Surrogate(Part[Modelling]):
     )
 
     def suits(self, run: Run) -> bool:
-        return run.space.dim <= models.MOST_VARIABLES
+        return suits(run.space)
 
     def blank(self, turn: Turn) -> Modelling:
         return _designing(models.blank(turn.key, POINTS, turn.run), turn)

@@ -168,8 +168,10 @@ def _follow(team: Team, states: Entries, turn: Turn) -> Entries:
     if turn.space.conditions:  # these keep their first point's options
         keeps = schedule.is_at(Stage.DESCEND, Stage.POLISH, Stage.FIRST, Stage.LARGE, Stage.SMALL)
         width = jnp.where(keeps & ~switched_on(turn.space, origin), 0, width)
-    if turn.space.permutations:
-        width = jnp.where((schedule.stage == Stage.POLISH.value) & discrete.is_key(turn.space), 0, width)
+    if turn.space.permutations and Stage.WALK in team.stages:  # CMA-ES would spend long on their keys
+        is_key = discrete.is_key(turn.space)
+        origin = jnp.where(is_key & best.score.usable, best.x, origin)
+        width = jnp.where(is_key & schedule.is_at(*schedules.SAMPLING), 0, width)
     return {COMMON: replace(common, schedule=replace(schedule, origin=origin, width=width))}
 
 

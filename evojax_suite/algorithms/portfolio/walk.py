@@ -24,8 +24,8 @@ from evojax_suite.operators import balance, discrete
 from evojax_suite.operators.balance import Slopes
 from evojax_suite.operators.discrete import Change, Mates, Merits
 
-# In neighbourhoods: the first annealing, and the children without a gain that end a descent.
-_SHORTEST, _STALL = 100, 3
+# In neighbourhoods: the first annealing, the children without a gain that end a descent, and a budget.
+_SHORTEST, _STALL, _AMPLE = 100, 3, 40
 _LEAST_PATIENCE = 8
 # While it moves along a plateau it is not stuck, and children count for only so much.
 _ON_A_PLATEAU = 0.05
@@ -102,6 +102,7 @@ class Walk(Part[Walking]):
             given = rows, x, here.limits[None], (numbers[:, None] % 2).astype(x.dtype)
             rows, may_serve = balance.balanced(keys[2], state.slopes, *given, space)
         wanted = jnp.any(rows != x, 1) & (may_serve | ~here.score.feasible) & here.score.evaluated
+        wanted &= jnp.cumsum(wanted) <= _brood(merits, turn)
         rows = jnp.where(here.score.evaluated, rows, x)
         return replace(state, merits=merits, kinds=kinds), rows, wanted | (is_first & ~wanted.any())
 
@@ -128,14 +129,14 @@ class Walk(Part[Walking]):
 
         counted, slopes = score.evaluated & here.score.evaluated, state.slopes
         if slopes is not None and here.limits is not None and rows.limits is not None:
-            rises = jnp.column_stack([score.value - here.score.value, rows.limits - here.limits[None]])
-            slopes = slopes.after(here.x[None], rows.x, rises, score.usable & here.score.usable, turn.run)
+            rises = balance.rises_of(score, rows.limits, here.score, here.limits[None])
+            slopes = slopes.after(here.x[None], rows.x, rises, counted, turn.run)
         new = replace(
             state,
             here=select(falls, fallback, select(here.score.beats(child.score), here, child)),
             fallback=replace(fallback, score=select(gains | falls, nothing, fallback.score)),
             idle=jnp.where(falls, 0, idle),
-            merits=state.merits.after(state.kinds, counted, is_better + 0.1 * is_tie, 300 + 4 * size),
+            merits=state.merits.after(state.kinds, counted, is_better, 300 + 4 * size),
             slopes=slopes,
         )
         is_overdue = walk_rules.is_overdue(turn.schedule.spent - state.length, turn.run)
@@ -146,6 +147,13 @@ def _size(turn: Turn) -> Array:
     """That of a neighbourhood. Under constraints a change comes with others, so there are more."""
     size = jnp.maximum(discrete.neighbourhood(turn.space), _LEAST_PATIENCE)
     return size if turn.run.constraints is None else 3 * size
+
+
+def _brood(merits: Merits, turn: Turn) -> Array:
+    """Only one child of a batch is taken. While many gain, small batches make a tight budget go further."""
+    ample = turn.run.planned.astype(turn.space.dtype) / (_AMPLE * _size(turn))
+    useful = (merits.tries.sum() + 2) / (2 * merits.wins.sum() + 2)
+    return jnp.maximum(jnp.maximum(useful, ample * turn.rows), turn.at_once)
 
 
 def _progress(state: Walking, turn: Turn) -> Array:

@@ -30,7 +30,7 @@ class Walks:
     def share(self, run: Run) -> Array:
         """Of all rows. Among many ordered values the other searches are most often better."""
         leading, trailing = jnp.where(goes_first(run), *np.array([[0.8, 0.5], [0.6, 0.05]], "f"))
-        return jnp.where(is_alone(run.space) | bool(run.space.permutations), 1, jnp.where(self.leads, leading, trailing))
+        return jnp.where(is_alone(run.space), 1, jnp.where(self.leads, leading, trailing))
 
     def allowance(self, run: Run) -> Array:
         """The rows for which its next turn may anneal. The first only descends."""
@@ -39,7 +39,9 @@ class Walks:
 
 def first_allowance(run: Run) -> Array:
     """A descent among permutations is long and ends far off, so unless it has a start the walk anneals."""
-    return run.budget if run.space.permutations and run.space.start is None else jnp.int32(0)
+    if not run.space.permutations or run.space.start is not None:
+        return jnp.int32(0)
+    return jnp.where(is_alone(run.space), run.budget, run.budget // 2)
 
 
 def is_alone(space: Space, xp: Any = jnp) -> Any:
@@ -48,15 +50,17 @@ def is_alone(space: Space, xp: Any = jnp) -> Any:
 
 
 def goes_first(run: Run) -> Array:
-    """Whether three variables in four are such, or are integers that constraints make a puzzle of."""
+    """Whether three variables in four are such, or are integers that constraints make a puzzle of.
+
+    Also if there is a permutation, or are variables inside options: CMA-ES keeps its first order and option.
+    """
     space, others = run.space, discrete.is_ordered(run.space)
     if run.constraints is not None:
         is_fine = (space.width > _FINE * space.grain(space.centre)) & (run.equalities is None)
         others &= differences.free(space) | is_fine
-    return (4 * others.sum() <= jnp.sum(space.width > 0)) | bool(space.permutations)
+    return (4 * others.sum() <= jnp.sum(space.width > 0)) | bool(space.permutations or space.conditions)
 
 
 def is_overdue(descended: Array, run: Run) -> Array:
-    """Whether a descent of so many rows must let the others try. In a narrow valley it would gain for ever."""
-    has_rivals = ~is_alone(run.space) & (not run.space.permutations)
-    return has_rivals & (descended > jnp.maximum(run.planned // 8, 50 * run.space.dim))
+    """Whether a descent of so many rows must let the others try. Along a valley it would gain for ever."""
+    return ~is_alone(run.space) & (descended > jnp.maximum(run.planned // 8, 50 * run.space.dim))
