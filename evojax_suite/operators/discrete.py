@@ -44,6 +44,8 @@ class Change(enum.IntEnum):
 
 
 _GOLDEN = np.uint32(0x9E3779B9)
+_TIE = 0.3
+"""Its worth, beside a gain's."""
 
 
 @pytree
@@ -52,7 +54,8 @@ class Merits:
 
     tries: Array
     wins: Array
-    """Both fade."""
+    ties: Array
+    """All three fade."""
     turns: Array
     """How many there have been."""
 
@@ -60,31 +63,35 @@ class Merits:
     def fresh(cls, key: Array, dtype: DTypeLike) -> Self:
         """Before any."""
         zeros = jnp.zeros(len(Change), dtype)
-        return cls(tries=zeros, wins=zeros, turns=random.bits(key, (len(Change),)))
+        return cls(tries=zeros, wins=zeros, ties=zeros, turns=random.bits(key, (len(Change),)))
 
     def drawn(self, key: Array, rows: int, is_possible: Array, reals: Array | float) -> Array:
         """A kind for each row. A real's tiny steps nearly always gain, so those have a fixed share."""
-        rates = jnp.where(is_possible, (self.wins + 0.2) / (self.tries + 1), 0)[: Change.REAL]
+        # A tie may lead across a plateau, unless it comes from a kind that never makes a difference.
+        worth = self.wins + _TIE * self.ties * (1 - self.ties / (self.tries + 1)) ** 2
+        rates = jnp.where(is_possible, (worth + 0.2) / (self.tries + 1), 0)[: Change.REAL]
         ends = jnp.cumsum(rates) / jnp.maximum(rates.sum(), 1e-30) * (1 - reals)
         kinds = jnp.sum(random.uniform(key, (rows, 1)) >= ends[None], 1, dtype=np.int32)
         return jnp.where(reals > 0, kinds, jnp.minimum(kinds, jnp.argmax(ends).astype(np.int32)))
 
-    def numbered(self, kinds: Array) -> tuple[Self, Array]:
-        """With these counted, and each one's number."""
+    def spotted(self, kinds: Array) -> tuple[Self, Array]:
+        """With these counted, and for each a *spot*: where to make it, as a share of 2³².
+
+        Spots advance by the golden ratio, so all places have a turn before many have had two.
+        """
         is_own = kinds[:, None] == np.arange(len(Change))[None]
         is_earlier = (kinds[:, None] == kinds[None]) & np.tri(len(kinds), k=-1, dtype=bool)
         numbers = self.turns[kinds] + is_earlier.sum(1, dtype=np.uint32)
-        return replace(self, turns=self.turns + is_own.sum(0, dtype=np.uint32)), numbers
+        return replace(self, turns=self.turns + is_own.sum(0, dtype=np.uint32)), numbers * _GOLDEN
 
-    def after(self, kinds: Array, counted: Array, wins: Array, memory: Array | float) -> Self:
+    def after(self, kinds: Array, counted: Array, wins: Array, ties: Array, memory: Array) -> Self:
         """With a batch. What lies `memory` rows back counts 1/e."""
         is_own = (kinds[:, None] == np.arange(len(Change))[None]) & counted[:, None]
         dtype = self.wins.dtype
         fade = jnp.exp(-counted.sum(dtype=dtype) / memory)
+        tries, wins, ties = (jnp.sum(is_own & each[:, None], 0, dtype) for each in (counted, wins, ties))
         return replace(
-            self,
-            tries=fade * self.tries + is_own.sum(0, dtype=dtype),
-            wins=fade * self.wins + jnp.sum(is_own * wins.astype(dtype)[:, None], 0),
+            self, tries=fade * self.tries + tries, wins=fade * self.wins + wins, ties=fade * self.ties + ties
         )
 
 
@@ -132,16 +139,9 @@ def neighbourhood(space: Space) -> Array:
     return (pairs + jnp.sum(others, where=_is_single(space))).astype(space.dtype)
 
 
-def children(key: Array, kinds: Array, numbers: Array, x: Array, mates: Mates, space: Space) -> Array:
-    """One for each of `kinds`, from a row of `x` and of `mates`, or from the only one.
-
-    Where a change is made follows from its number, by the golden ratio: so all places have a turn before
-    many have had two.
-    """
-    keys, (kinds, spots) = (
-        random.split(key, 3),
-        fusion_barrier((kinds[:, None], (numbers * _GOLDEN)[:, None])),
-    )
+def children(key: Array, kinds: Array, spots: Array, x: Array, mates: Mates, space: Space) -> Array:
+    """One for each of `kinds`, from a row of `x` and of `mates`, or from the only one."""
+    keys, (kinds, spots) = random.split(key, 3), fusion_barrier((kinds[:, None], spots[:, None]))
     is_on, new = np.ones((1, space.dim), bool), jnp.broadcast_to(x, (len(kinds), space.dim))
     if space.conditions:  # an option's variables come with it, drawn afresh
         is_on = switched_on(space, x)
@@ -151,6 +151,13 @@ def children(key: Array, kinds: Array, numbers: Array, x: Array, mates: Mates, s
     if space.permutations:
         new = _with_orders(keys[1], kinds, spots, new, mates, is_on, space)
     return resettled(fusion_barrier(new), space)
+
+
+def spot_after(changed: Array, space: Space) -> Array:
+    """That of the variable which follows the last of these. Neighbours in an array are often related."""
+    is_single, places = _is_single(space), np.arange(space.dim)
+    passed = jnp.sum(is_single & (places <= jnp.max(changed * places)))
+    return ((passed + 0.5) / jnp.maximum(is_single.sum(), 1) * 2**24).astype(np.uint32) << 8
 
 
 def resettled(x: Array, space: Space) -> Array:
@@ -163,10 +170,8 @@ def stepped(key: Array, x: Array, space: Space) -> Array:
     side_key, size_key = random.split(key)
     side, size = random.uniform(side_key, x.shape, x.dtype), random.uniform(size_key, (len(x), 1), x.dtype)
     is_whole = jnp.asarray(space.integer)
-    least, powers = (
-        jnp.where(is_whole, space.grain(x), 1e-5 * space.width),
-        jnp.where(is_whole, size**3, size),
-    )
+    least = jnp.where(is_whole, space.grain(x), 1e-5 * space.width)
+    powers = jnp.where(is_whole, size**3, size)
     step = least * jnp.exp(powers * jnp.log(jnp.maximum(space.width / jnp.maximum(2 * least, 1e-30), 1)))
     rises = ((side < 0.5) & (x + least < space.high)) | (x - least <= space.low)
     moved = x + jnp.where(rises, step, -step)
@@ -210,20 +215,21 @@ def _with_values(
     size, coin = random.uniform(keys[0], (2, len(x), 1))
     chances, moved = random.uniform(keys[1], x.shape), fusion_barrier(stepped(keys[2], x, space))
     is_single = _is_single(space) & is_on
-    first = jnp.where(
-        kinds == Change.REAL, *(_nth(m, _share(spots)) for m in (differences.free(space) & is_on, is_single))
-    )
+    real, single = (_nth(mask, _share(spots)) for mask in (differences.free(space) & is_on, is_single))
+    first = jnp.where(kinds == Change.REAL, real, single)
     is_first = places == fusion_barrier(first)
 
     def own(table: Array, is_it: Array) -> Array:
         return jnp.sum(jnp.where(is_it, table, 0), 1, keepdims=True)
 
+    # A partner, for the changes that need one.
     value, rises = fusion_barrier((own(x, is_first), own(moved - x, is_first) > 0))
     can_trade = (x != value) & (space.low <= value) & (value <= space.high)
     suits = is_single & jnp.where(kinds == Change.PAIR, (moved > x) != rises, can_trade) & ~is_first
     ranked = jnp.where(suits, chances, -1)
     is_second = suits & (ranked == fusion_barrier(ranked.max(1, keepdims=True)))
 
+    # The variables of those that change several.
     total = is_single.sum(1, keepdims=True, dtype=np.int32)
     count = 1 + _heavy(size, jnp.maximum(total // 2, 1))
     count = jnp.where(kinds == Change.CROSS, 2 + (size**2 * total / 2).astype(np.int32), count)
@@ -231,6 +237,7 @@ def _with_values(
     first, count, is_run = fusion_barrier((first, count, is_run))
     after = places - first + jnp.where(places < first, space.dim, 0)
     several = is_single & jnp.where(is_run, after < count, is_first | (chances * total < count - 1))
+
     changes = jnp.where((kinds == Change.SINGLE) | (kinds == Change.REAL), is_first, several)
     changes = jnp.where((kinds == Change.PAIR) | (kinds == Change.EXCHANGE), is_first | is_second, changes)
     traded = jnp.where(is_second, value, jnp.where(is_second.any(1, keepdims=True), own(x, is_second), moved))
@@ -246,14 +253,14 @@ def _with_orders(
     chosen = _nth(is_on & (sizes[None, :-1] > 1), which)
     start, size = (jnp.asarray(table)[chosen] for table in (starts, sizes))
 
+    # The spot gives the distance between the two ends of a stretch, and its further digits the first end.
     half = jnp.maximum(size // 2, 1)
     one = (_share(spots * half.astype(np.uint32)) * size).astype(np.int32)
     other = (one + 1 + (_share(spots) * half).astype(np.int32)) % jnp.maximum(size, 1)
     low, high = jnp.minimum(one, other), jnp.maximum(one, other)
     block = _heavy(length**2, jnp.maximum(high - low, 1))
-    low, high, block, start, size = fusion_barrier(
-        (*(a.astype(x.dtype) for a in (low, high, block)), start, size)
-    )
+    low, high, block = (each.astype(x.dtype) for each in (low, high, block))
+    low, high, block, start, size = fusion_barrier((low, high, block, start, size))
 
     mirrored = low + high - x
     gone = jnp.where(way < 0.5, x, mirrored) - low  # from the end at which the block lies
@@ -265,11 +272,10 @@ def _with_orders(
     is_within = (start <= places) & (places < start + size) & (low <= x) & (x <= high)
 
     def reordered() -> Array:
-        items, spots = (
-            jnp.broadcast_to(a, x.shape) for a in (jnp.asarray(mates.items), starts[:-1] + mates.x)
-        )
+        items = jnp.broadcast_to(jnp.asarray(mates.items), x.shape)
+        in_mate = jnp.broadcast_to(starts[:-1] + mates.x.astype(np.int32), x.shape)
         is_met = jnp.take_along_axis(is_within, items, 1, mode="clip") & is_key(space)
-        counts = jnp.take_along_axis(jnp.cumsum(is_met, 1), spots.astype(np.int32), 1, mode="clip")
+        counts = jnp.take_along_axis(jnp.cumsum(is_met, 1), in_mate, 1, mode="clip")
         return jnp.where(kinds == Change.REORDER, low + counts.astype(x.dtype) - 1, new)
 
     new = cond_any(jnp.any(kinds == Change.REORDER), reordered, new)

@@ -60,15 +60,13 @@ def children(
     share = 1 if discrete.is_key(space).all() else 0.1 + 0.8 * merit[1] / merit.sum()
     is_own, parents = random.uniform(keys[0], (rows,)) < share, settled[base]
     kinds = old.merits.drawn(keys[1], rows, discrete.possible(space, has_mate=True), reals=0.0)
-    merits, numbers = old.merits.numbered(kinds)
-    x, may_serve = (
-        discrete.children(keys[2], kinds, numbers, parents, Mates.of(settled[mates], space), space),
-        True,
-    )
+    merits, spots = old.merits.spotted(kinds)
+    x = discrete.children(keys[2], kinds, spots, parents, Mates.of(settled[mates], space), space)
+    may_serve: Array | bool = True
     if old.slopes is not None and old.limits is not None:
         is_own |= old.slopes.probed < space.dim
-        aims = _aims(keys[3], everyone.score, rows, run) * (numbers % 2 == 0)[:, None]
-        x, may_serve = balance.balanced(keys[4], old.slopes, x, parents, _of(old.limits, base), aims, space)  # type: ignore[assignment]
+        aims = _aims(keys[3], everyone.score, rows, run) * (spots % 2 == 0)[:, None]
+        x, may_serve = balance.balanced(keys[4], old.slopes, x, parents, _of(old.limits, base), aims, space)
         may_serve |= ~is_own | ~everyone.score.feasible[base]
     x = select(is_own, x, jnp.where(discrete.is_key(space), parents, others))  # blended keys keep no order
     is_useful = may_serve & _is_new(space.settled(x), jnp.ones(rows, bool), settled, everyone.score.evaluated)
@@ -97,7 +95,7 @@ def update(
     parents, memory = everyone[old.base], 1_000 + 4 * discrete.neighbourhood(run.space)
     new = replace(
         old,
-        merits=old.merits.after(old.kinds, judged, won, memory),
+        merits=old.merits.after(old.kinds, judged, won, jnp.zeros_like(won), memory),
         success=rivals.faded(old.success, old.kinds >= 0, judged, won),
     )
     if old.slopes is None or old.limits is None or (limits := run.constraints) is None:

@@ -27,8 +27,9 @@ from evojax_suite.operators.discrete import Change, Mates, Merits
 # In neighbourhoods: the first annealing, the children without a gain that end a descent, and a budget.
 _SHORTEST, _STALL, _AMPLE = 100, 3, 40
 _LEAST_PATIENCE = 8
-# While it moves along a plateau it is not stuck, and children count for only so much.
-_ON_A_PLATEAU = 0.05
+# While it moves along a plateau it is not stuck, and children count for only so much. A descent
+# also follows one so narrow that most batches have no tie.
+_ON_A_PLATEAU, _ON_A_RIDGE = 0.05, 0.002
 
 
 @pytree
@@ -42,6 +43,13 @@ class Place:
 @pytree
 class Walking:
     here: Place
+    changed: Array
+    """Mask of the integers in which its last batch has moved it."""
+    shore: Array
+    """Where it came on to its plateau, or last stuck on it."""
+    stuck: Array
+    dry: Array
+    """The rows since it moved, and since a child tied."""
     fallback: Place
     """The least bad of its worse children."""
     idle: Array
@@ -67,6 +75,10 @@ class Walk(Part[Walking]):
         zero = jnp.zeros((), turn.space.dtype)
         return Walking(
             here=here,
+            changed=jnp.zeros(turn.space.dim, bool),
+            shore=here.x,
+            stuck=zero,
+            dry=zero,
             fallback=here,
             idle=zero,
             length=zero,
@@ -86,7 +98,12 @@ class Walk(Part[Walking]):
             here = replace(here, score=select(best.score.usable, best.score, here.score))
         length = jnp.minimum(length, turn.schedule.allowance.astype(length.dtype))
         return replace(
-            new, here=here, length=length, mate=Mates.of(here.x[None], turn.space), slopes=last.slopes
+            new,
+            here=here,
+            shore=here.x,
+            length=length,
+            mate=Mates.of(here.x[None], turn.space),
+            slopes=last.slopes,
         )
 
     def propose(self, state: Walking, turn: Turn) -> tuple[Walking, Array, Array]:
@@ -95,11 +112,15 @@ class Walk(Part[Walking]):
         has_mate = (state.length > 0) & (_progress(state, turn) >= 1) & jnp.any(x != state.mate.x)
         reals = differences.free(space).sum(dtype=np.float32) / (2 * space.dim)
         kinds = state.merits.drawn(keys[0], turn.rows, discrete.possible(space, has_mate), reals)
-        merits, numbers = state.merits.numbered(kinds)
-        rows = discrete.children(keys[1], kinds, numbers, x, state.mate, space)
+        merits, spots = state.merits.spotted(kinds)
+        if not discrete.is_key(space).all():  # carried on so, a change can sweep along a plateau
+            follows = is_first & jnp.any(state.changed)
+            kinds = jnp.where(follows, np.int32(Change.SINGLE), kinds)
+            spots = jnp.where(follows, discrete.spot_after(state.changed, space), spots)
+        rows = discrete.children(keys[1], kinds, spots, x, state.mate, space)
         may_serve: Array | bool = True
         if state.slopes is not None and here.limits is not None:
-            given = rows, x, here.limits[None], (numbers[:, None] % 2).astype(x.dtype)
+            given = rows, x, here.limits[None], (spots[:, None] % 2).astype(x.dtype)
             rows, may_serve = balance.balanced(keys[2], state.slopes, *given, space)
         wanted = jnp.any(rows != x, 1) & (may_serve | ~here.score.feasible) & here.score.evaluated
         wanted &= jnp.cumsum(wanted) <= _brood(merits, turn)
@@ -118,14 +139,22 @@ class Walk(Part[Walking]):
         is_better, is_worse = score.beats(here.score), here.score.beats(score)
         gains, is_tie = jnp.any(is_better & is_discrete), ~is_better & ~is_worse & is_discrete
         may_serve = is_worse & is_discrete & score.usable & (score.feasible == here.score.feasible)
-        child, rival = best_by(score), best_by(select(may_serve, score, take(nothing, None)))
+        # Ties that lead back are refused. A walk at random would take the square of the plateau's width.
+        retreats = is_tie & (jnp.sum(rows.x != state.shore[None], 1) < jnp.sum(here.x != state.shore))
+        child, rival = (best_by(select(mask, score, take(nothing, None))) for mask in (~retreats, may_serve))
         fallback = select(rival.score.beats(state.fallback.score), rival, state.fallback)
 
         count = jnp.maximum(score.evaluated.sum(dtype=size.dtype), 1)
-        idle = jnp.where(gains, 0, state.idle + jnp.where(is_tie.any(), _ON_A_PLATEAU * count, count))
+        dry = jnp.where(is_tie.any(), 0, state.dry + count)
+        is_on_a_ridge = (progress >= 1) & (dry < 2 * turn.space.dim)
+        weight = jnp.where(is_tie.any(), _ON_A_PLATEAU, jnp.where(is_on_a_ridge, _ON_A_RIDGE, 1))
+        idle = jnp.where(gains, 0, state.idle + weight * count)
         patience = _LEAST_PATIENCE * (size / _LEAST_PATIENCE) ** jnp.minimum(progress, 1)
         falls = (progress < 1) & (idle >= patience) & fallback.score.evaluated
         child = replace(child, x=jnp.where(here.score.evaluated, child.x, here.x))
+        after = select(falls, fallback, select(here.score.beats(child.score), here, child))
+        changed = (after.x != here.x) & ~differences.free(turn.space)
+        stuck = jnp.where(changed.any(), 0, state.stuck + count)
 
         counted, slopes = score.evaluated & here.score.evaluated, state.slopes
         if slopes is not None and here.limits is not None and rows.limits is not None:
@@ -133,10 +162,14 @@ class Walk(Part[Walking]):
             slopes = slopes.after(here.x[None], rows.x, rises, counted, turn.run)
         new = replace(
             state,
-            here=select(falls, fallback, select(here.score.beats(child.score), here, child)),
+            here=after,
+            changed=changed & ~discrete.is_key(turn.space),
+            shore=jnp.where(gains | falls | (stuck > 2 * size), after.x, state.shore),
+            stuck=stuck,
+            dry=dry,
             fallback=replace(fallback, score=select(gains | falls, nothing, fallback.score)),
             idle=jnp.where(falls, 0, idle),
-            merits=state.merits.after(state.kinds, counted, is_better, 300 + 4 * size),
+            merits=state.merits.after(state.kinds, counted, is_better, is_tie, 300 + 4 * size),
             slopes=slopes,
         )
         is_overdue = walk_rules.is_overdue(turn.schedule.spent - state.length, turn.run)
