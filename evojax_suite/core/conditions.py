@@ -5,26 +5,19 @@ Here a point has that form when it is *spread*, and the form that a host functio
 """
 
 import collections
-import contextlib
 import copy
 import dataclasses
 import functools
-import gc
-import itertools
-import operator
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Set
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from evojax_suite.core.stepped import Steps
-from evojax_suite.core.variables import Choice, Permutation, Real, Variable, indices_of, is_same, labels_of
+from evojax_suite.core import templates
+from evojax_suite.core.variables import Choice, Variable, indices_of, is_same, labels_of
 
 OPTION = "option"
-_MOST_SEARCHED = 10_000
-"""The parts of an object among which a variable is looked for."""
 
 
 class Branches(NamedTuple):
@@ -68,9 +61,8 @@ def filled(variable: Any, part: Any, row: int) -> Any:
     index = next(i for i, label in enumerate(branches.labels) if is_same(label, part[OPTION][row]))
     values = (filled(each, part[key], row) for key, each in branches.inner[index].items())
     option = variable.options[index]
-    return _substituted(
-        copy.copy(option) if type(option) in (dict, list) else option, values
-    )  # fun may change it
+    option = copy.copy(option) if type(option) in (dict, list) else option  # a function may change it
+    return templates.substituted(option, values)
 
 
 def unfilled(variable: Any, given: Any, name: str) -> Any:
@@ -78,7 +70,7 @@ def unfilled(variable: Any, given: Any, name: str) -> Any:
     if (branches := branches_of(variable)) is None:
         return given
     blank = jax.tree.map(lambda _: None, spread(variable))
-    if isinstance(given, dict) and given.keys() == blank.keys() and not _readings(variable, given):
+    if isinstance(given, dict) and given.keys() == blank.keys() and not templates.readings(variable, given):
         return given
     index, values = _reading(variable, branches, given, name)
     inner = {key: unfilled(each, values[key], f"{name}.{key}") for key, each in branches.inner[index].items()}
@@ -89,7 +81,7 @@ def outline(option: Any, names: Iterator[str]) -> list[Any]:
     """An option as JSON, with these names for its variables."""
     if isinstance(option, Variable):
         return ["variable", next(names)]
-    if (parts := _parts(option)) is None:
+    if (parts := templates.parts_of(option)) is None:
         return ["label", labels_of([option])[0]]
     outlines = [outline(part, names) for part in parts.values()]
     if isinstance(option, list | tuple):
@@ -98,7 +90,7 @@ def outline(option: Any, names: Iterator[str]) -> list[Any]:
 
 
 def _branches(options: Any) -> Branches | None:
-    found = [[*_variables(option)] for option in options]
+    found = [[*templates.variables_in(option)] for option in options]
     if not any(found):
         return None
     labels = labels_of([*map(_label, options, range(len(options)))])
@@ -117,134 +109,16 @@ def _label(option: Any, index: int) -> Any:
     """Its first text or class, as "svc" in {"kind": "svc", ...}."""
     if isinstance(option, Variable):
         return type(option).__name__.lower()
-    if (parts := _parts(option)) is None:
+    if (parts := templates.parts_of(option)) is None:
         return option
     if isinstance(option, functools.partial) or dataclasses.is_dataclass(option):
         return getattr(option, "func", type(option))
     return next((part for part in parts.values() if isinstance(part, str) or callable(part)), f"#{index}")
 
 
-def _parts(node: Any) -> dict[Any, Any] | None:
-    """Those of an object that can be made again with others."""
-    if isinstance(node, dict):
-        return node
-    if isinstance(node, list | tuple):
-        return dict(zip(getattr(node, "_fields", range(len(node))), node, strict=True))
-    if isinstance(node, functools.partial):
-        return dict(enumerate(node.args)) | node.keywords
-    if dataclasses.is_dataclass(node) and _is_users(node):
-        return {field.name: getattr(node, field.name) for field in dataclasses.fields(node) if field.init}
-    return None
-
-
-def _with_parts(node: Any, parts: dict[Any, Any]) -> Any:
-    if isinstance(node, dict):
-        (new := copy.copy(node)).update(parts)
-        return new
-    if isinstance(node, list | tuple):
-        return getattr(node, "_make", type(node))(parts.values())
-    if isinstance(node, functools.partial):
-        return type(node)(node.func, *map(parts.pop, range(len(node.args))), **parts)
-    return dataclasses.replace(node, **parts)
-
-
-def _variables(node: Any, within: tuple[int, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
-    """With their paths. An object may hold itself."""
-    if isinstance(node, Variable):
-        yield (), node
-    elif (parts := _parts(node)) is None:
-        _check_hidden(node)
-    elif id(node) not in within:
-        for key, part in parts.items():
-            yield from (((key, *path), each) for path, each in _variables(part, (*within, id(node))))
-
-
-def _check_hidden(option: Any) -> None:
-    """An object's own attribute was surely meant to be searched. One in a table may be for another search."""
-    pending, seen = [(option, False)], set[int]()
-    while pending and len(seen) < _MOST_SEARCHED:
-        node, is_attribute = pending.pop()
-        if isinstance(node, Variable):
-            message = (
-                f"an option holds a variable inside a {type(option).__name__}, where it is not searched; "
-                'write the option as a dict, such as {"kind": "svc", "c": Real(0.1, 10)}'
-            )
-            if is_attribute:
-                raise TypeError(message)
-            warnings.warn(message, stacklevel=1)
-        elif id(node) not in seen and _is_users(node) and not isinstance(node, str | bytes | int | float):
-            seen.add(id(node))
-            is_table = isinstance(node, Mapping | Set | list | tuple | collections.deque)
-            parts = gc.get_referents(node)[:_MOST_SEARCHED] if is_table or hasattr(node, "__slots__") else []
-            pending += [(part, not is_table) for part in (*parts, *getattr(node, "__dict__", {}).values())]
-
-
-def _is_users(node: Any) -> bool:
-    """Not a class, a module, a function, or an object of ours such as a space."""
-    return not (
-        isinstance(node, type | type(np) | type(_parts)) or type(node).__module__.startswith("evojax_suite.")
-    )
-
-
-def _substituted(node: Any, values: Iterator[Any], within: tuple[int, ...] = ()) -> Any:
-    if isinstance(node, Variable):
-        return next(values)
-    if (parts := _parts(node)) is None or id(node) in within:
-        return node
-    new = {key: _substituted(part, values, (*within, id(node))) for key, part in parts.items()}
-    return node if all(map(operator.is_, new.values(), parts.values())) else _with_parts(node, new)
-
-
 def _reading(choice: Choice, branches: Branches, given: Any, name: str) -> tuple[int, dict[str, Any]]:
     """The index of the option that suits a filled value best, and its variables' values by their keys."""
-    if not (readings := _readings(choice, given)):
+    if not (readings := templates.readings(choice, given)):
         raise ValueError(f"{name} must be one of {list(choice.options)!r} with its values, got {given!r}")
-    index, pairs = min(readings, key=lambda reading: (_misfit(reading[1]), len(reading[1])))
+    index, pairs = min(readings, key=lambda reading: (templates.misfit(reading[1]), len(reading[1])))
     return index, dict(zip(branches.inner[index], (value for _, value in pairs), strict=True))
-
-
-def _readings(choice: Choice, given: Any) -> list[tuple[int, list[Any]]]:
-    """For each option that has the form of `given`: its index, and its variables paired with their values."""
-    found: list[list[Any]] = [[] for _ in choice.options]
-    return [
-        (i, found[i]) for i, option in enumerate(choice.options) if _matches(option, given, found[i].append)
-    ]
-
-
-def _matches(node: Any, given: Any, note: Callable[[Any], None]) -> bool:
-    if isinstance(node, Variable):
-        note((node, given))
-        return isinstance(node, Choice) or not isinstance(given, dict)
-    if isinstance(node, np.ndarray | jax.Array):
-        return node is given or np.array_equal(node, given)
-    parts, others = _parts(node), _parts(given)
-    if parts is None or others is None:
-        return indices_of([given], [node]) == [0]
-    kinds = [
-        dict if isinstance(n, dict) else list if isinstance(n, list | tuple) else type(n)
-        for n in (node, given)
-    ]
-    if kinds[0] is not kinds[1] or getattr(node, "func", None) != getattr(given, "func", None):
-        return False
-    return parts.keys() == others.keys() and all(_matches(parts[key], others[key], note) for key in parts)
-
-
-def _misfit(pairs: list[Any]) -> int:
-    """2 if a variable cannot have its value, and 1 if it would give it as another type: 1.0 is not 1."""
-
-    def of_one(variable: Any, value: Any) -> int:
-        if isinstance(variable, Choice):
-            return min((_misfit(inner) for _, inner in _readings(variable, value)), default=2)
-        with contextlib.suppress(TypeError, ValueError):
-            if (numbers := np.asarray(value)).dtype.kind not in "iuf":
-                return 2
-            if isinstance(variable, Permutation):
-                return 2 * (numbers.shape != (variable.size,))
-            step = variable.step if variable.step is not None or isinstance(variable, Real) else 1
-            first = variable.lower if variable.step is not None else 0
-            places = 0 if step is None else Steps.of(first, variable.upper, step, False).places(numbers, 1e-7)
-            if np.all((variable.lower <= numbers) & (numbers <= variable.upper) & (places % 1 == 0)):
-                return int(isinstance(variable, Real) != (numbers.dtype.kind == "f"))
-        return 2
-
-    return max(itertools.starmap(of_one, pairs), default=0)

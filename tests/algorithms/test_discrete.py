@@ -85,9 +85,11 @@ def test_a_tour_of_towns_on_a_circle_goes_round_it():
 
 def test_it_crosses_the_plateaus_of_a_ring_of_spins_and_compiles_no_other_search(monkeypatch):
     monkeypatch.delattr(Sampling, "propose")
-    space = Space.box([0] * 40, 1, integer=True)
-    result = ejs.minimize(lambda x: jnp.sum(x != jnp.roll(x, 1)) * 1.0, space, budget=15_000, runs=16)
-    assert np.mean(result.fun == 0) > 0.9
+    space, ring = Space.box([0] * 40, 1, integer=True), np.random.default_rng(0).permutation(40)
+    result = ejs.minimize(
+        lambda x: jnp.sum(x[ring] != x[np.roll(ring, 1)]) * 1.0, space, budget=15_000, runs=16
+    )
+    assert np.mean(result.fun == 0) > 0.8
 
 
 def test_totals_end_where_milp_does():

@@ -27,8 +27,6 @@ from evojax_suite.operators.discrete import Change, Mates, Merits
 # In neighbourhoods: the first annealing, the children without a gain that end a descent, and a budget.
 _SHORTEST, _STALL, _AMPLE = 100, 3, 40
 _LEAST_PATIENCE = 8
-# While it moves along a plateau it is not stuck, and children count for only so much. A descent
-# also follows one so narrow that most batches have no tie.
 _ON_A_PLATEAU, _ON_A_RIDGE = 0.05, 0.002
 
 
@@ -41,15 +39,31 @@ class Place:
 
 
 @pytree
+class Plateau:
+    """A walk at random would take the square of its width to cross it, so ties that lead back are refused."""
+
+    shore: Array
+    """Where the walk came on to it, or last stuck."""
+    stuck: Array
+    dry: Array
+    """The rows since the walk moved, and since a child tied."""
+
+    def leads_back(self, children: Array, here: Array) -> Array:
+        """Mask of those that are nearer the shore."""
+        return jnp.sum(children != self.shore[None], 1) < jnp.sum(here != self.shore)
+
+    def weight(self, descends: Array) -> Array:
+        """What a child counts for towards a stall. A descent also follows a ridge, where ties are few."""
+        is_on_a_ridge = descends & (self.dry < 2 * len(self.shore))
+        return jnp.where(self.dry == 0, _ON_A_PLATEAU, jnp.where(is_on_a_ridge, _ON_A_RIDGE, 1))
+
+
+@pytree
 class Walking:
     here: Place
     changed: Array
     """Mask of the integers in which its last batch has moved it."""
-    shore: Array
-    """Where it came on to its plateau, or last stuck on it."""
-    stuck: Array
-    dry: Array
-    """The rows since it moved, and since a child tied."""
+    plateau: Plateau
     fallback: Place
     """The least bad of its worse children."""
     idle: Array
@@ -70,15 +84,16 @@ class Walk(Part[Walking]):
         return run.space.integer is not None
 
     def blank(self, turn: Turn) -> Walking:
-        limits = None if turn.run.constraints is None else turn.run.constraints[0]
-        here = Place(x=turn.schedule.origin, score=Score.unknown((), turn.space.dtype), limits=limits)
+        """At the best point, if there is one."""
+        best, limits = turn.run.best, None if turn.run.constraints is None else turn.run.constraints[0]
+        x = turn.space.settled(jnp.where(best.score.usable, best.x, turn.schedule.origin))
+        is_known = best.score.usable & (limits is None)  # or it needs each constraint's value there
+        here = Place(x=x, score=select(is_known, best.score, Score.unknown((), x.dtype)), limits=limits)
         zero = jnp.zeros((), turn.space.dtype)
         return Walking(
             here=here,
             changed=jnp.zeros(turn.space.dim, bool),
-            shore=here.x,
-            stuck=zero,
-            dry=zero,
+            plateau=Plateau(shore=here.x, stuck=zero, dry=zero),
             fallback=here,
             idle=zero,
             length=zero,
@@ -90,21 +105,10 @@ class Walk(Part[Walking]):
 
     def open(self, last: Walking, turn: Turn) -> Walking:
         """Each turn anneals twice as long as the last, or to the end if another would not fit."""
-        new, best = self.blank(turn), turn.run.best
         length = jnp.maximum(_SHORTEST * _size(turn), 2 * last.length)
         length = jnp.where(turn.run.left < 2.5 * length, 2.5 * length, length)
-        here = replace(new.here, x=turn.space.settled(jnp.where(best.score.usable, best.x, new.here.x)))
-        if here.limits is None:  # or it needs each constraint's value there
-            here = replace(here, score=select(best.score.usable, best.score, here.score))
         length = jnp.minimum(length, turn.schedule.allowance.astype(length.dtype))
-        return replace(
-            new,
-            here=here,
-            shore=here.x,
-            length=length,
-            mate=Mates.of(here.x[None], turn.space),
-            slopes=last.slopes,
-        )
+        return replace(self.blank(turn), length=length, slopes=last.slopes)
 
     def propose(self, state: Walking, turn: Turn) -> tuple[Walking, Array, Array]:
         keys, space, here = random.split(turn.key, 3), turn.space, state.here
@@ -129,44 +133,39 @@ class Walk(Part[Walking]):
 
     def learn(self, state: Walking, turn: Turn) -> tuple[Walking, Verdict]:
         here, score, size, progress = state.here, turn.told.score, _size(turn), _progress(state, turn)
-        rows = Place(x=turn.told.x, score=score, limits=turn.run.constraints)
-        luck, nothing = random.uniform(turn.key, (turn.rows,), size.dtype), Score.unknown((), size.dtype)
+        x = jnp.where(here.score.evaluated, turn.told.x, here.x[None])  # an `x0` may not be settled
+        rows, count = Place(x=x, score=score, limits=turn.run.constraints), score.evaluated.sum(dtype=x.dtype)
+        luck, nothing = random.uniform(turn.key, (turn.rows,), x.dtype), Score.unknown((), x.dtype)
 
-        def best_by(score: Score) -> Place:
-            return take(replace(rows, score=score), ranking.first(score.penalty, score.value, luck))
+        def best_of(mask: Array) -> Place:
+            own = select(mask, score, take(nothing, None))
+            return take(replace(rows, score=own), ranking.first(own.penalty, own.value, luck))
 
-        is_discrete = (state.kinds != Change.REAL) & jnp.any(rows.x != here.x[None], 1)
+        is_discrete = (state.kinds != Change.REAL) & jnp.any(x != here.x[None], 1)
         is_better, is_worse = score.beats(here.score), here.score.beats(score)
         gains, is_tie = jnp.any(is_better & is_discrete), ~is_better & ~is_worse & is_discrete
-        may_serve = is_worse & is_discrete & score.usable & (score.feasible == here.score.feasible)
-        # Ties that lead back are refused. A walk at random would take the square of the plateau's width.
-        retreats = is_tie & (jnp.sum(rows.x != state.shore[None], 1) < jnp.sum(here.x != state.shore))
-        child, rival = (best_by(select(mask, score, take(nothing, None))) for mask in (~retreats, may_serve))
+        child = best_of(~(is_tie & state.plateau.leads_back(x, here.x)))
+        rival = best_of(is_worse & is_discrete & score.usable & (score.feasible == here.score.feasible))
         fallback = select(rival.score.beats(state.fallback.score), rival, state.fallback)
 
-        count = jnp.maximum(score.evaluated.sum(dtype=size.dtype), 1)
-        dry = jnp.where(is_tie.any(), 0, state.dry + count)
-        is_on_a_ridge = (progress >= 1) & (dry < 2 * turn.space.dim)
-        weight = jnp.where(is_tie.any(), _ON_A_PLATEAU, jnp.where(is_on_a_ridge, _ON_A_RIDGE, 1))
-        idle = jnp.where(gains, 0, state.idle + weight * count)
+        plateau = replace(state.plateau, dry=jnp.where(is_tie.any(), 0, state.plateau.dry + count))
+        idle = jnp.where(gains, 0, state.idle + plateau.weight(progress >= 1) * jnp.maximum(count, 1))
         patience = _LEAST_PATIENCE * (size / _LEAST_PATIENCE) ** jnp.minimum(progress, 1)
         falls = (progress < 1) & (idle >= patience) & fallback.score.evaluated
-        child = replace(child, x=jnp.where(here.score.evaluated, child.x, here.x))
         after = select(falls, fallback, select(here.score.beats(child.score), here, child))
         changed = (after.x != here.x) & ~differences.free(turn.space)
-        stuck = jnp.where(changed.any(), 0, state.stuck + count)
+        stuck = jnp.where(changed.any(), 0, plateau.stuck + count)
+        shore = jnp.where(gains | falls | (stuck > 2 * size), after.x, plateau.shore)
 
         counted, slopes = score.evaluated & here.score.evaluated, state.slopes
         if slopes is not None and here.limits is not None and rows.limits is not None:
             rises = balance.rises_of(score, rows.limits, here.score, here.limits[None])
-            slopes = slopes.after(here.x[None], rows.x, rises, counted, turn.run)
+            slopes = slopes.after(here.x[None], x, rises, counted, turn.run)
         new = replace(
             state,
             here=after,
             changed=changed & ~discrete.is_key(turn.space),
-            shore=jnp.where(gains | falls | (stuck > 2 * size), after.x, state.shore),
-            stuck=stuck,
-            dry=dry,
+            plateau=replace(plateau, shore=shore, stuck=stuck),
             fallback=replace(fallback, score=select(gains | falls, nothing, fallback.score)),
             idle=jnp.where(falls, 0, idle),
             merits=state.merits.after(state.kinds, counted, is_better, is_tie, 300 + 4 * size),
