@@ -15,7 +15,7 @@ from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run
 
 pytestmark = pytest.mark.usefixtures("usual_promotion", "x64")
-DIM, PARTS = 10, set(Stage) - {Stage.SURROGATE}
+DIM, PARTS = 10, set(Stage) - {Stage.SURROGATE, Stage.WALK}
 USUAL = {
     "budget": 1_500 * DIM,
     "clock": 3_000,
@@ -101,3 +101,27 @@ def following(
 def test_the_next_stage(was, circumstances, then):
     given = USUAL | {"x0": None, "dtype": np.float64} | circumstances
     assert Stage(int(following(np.int32(Stage[was]), **given))).name == then
+
+
+@pytest.mark.parametrize(
+    ("variables", "limits", "first"),
+    [
+        ([ejs.Integer([0] * 8, 1)], 0, "WALK"),
+        ([ejs.Integer([0] * 8, 1), ejs.Real([0] * 2, 1)], 0, "WALK"),
+        ([ejs.Integer([0] * 8, 1), ejs.Real([0] * 3, 1)], 0, "PROBE"),
+        ([ejs.Permutation(3), ejs.Real([0] * 8, 1)], 0, "WALK"),
+        ([ejs.Integer([0] * 8, 20)], 0, "PROBE"),
+        ([ejs.Integer([0] * 8, 20)], 1, "WALK"),
+        ([ejs.Integer([0] * 8, 500)], 1, "PROBE"),
+    ],
+)
+def test_the_walk_opens_where_the_others_find_no_direction_and_else_closes(variables, limits, first):
+    @jax.jit
+    def stages(space):
+        zero, best = jnp.int32(0), Population.unscored(space.centre)
+        run = Run(space, zero + 9_000, zero, zero, best, jnp.zeros((1, 1)) if limits else None)
+        now = schedule.first(space.centre, PARTS - {Stage.SCAN} | {Stage.WALK}, run)
+        return jnp.append(now.stage, now.waiting)
+
+    order = [stage for stage in stages(ejs.Space.of(variables)).tolist() if stage >= 0]
+    assert order[0] == Stage[first] and order.count(Stage.WALK) == 1 and Stage.WALK in (order[0], order[-1])

@@ -38,3 +38,14 @@ def test_a_version_1_study_folder_is_reported(tmp_path):
     folder = shutil.copytree(STORED / "study-1", tmp_path / "study")
     ejs.study.report(folder)
     assert "sphere" in (folder / "report" / "index.html").read_text()
+
+
+def counts(path, **keywords):
+    fun = lambda x: jnp.stack([x.sum(), jnp.sum((x - 6) ** 2)])  # noqa: E731
+    space, algorithm = ejs.Space.box([0] * 3, 9, integer=True), ejs.algorithms.AutoPareto(population=20)
+    return ejs.minimize_pareto(fun, space, algorithm, budget=2_000, checkpoint=path, **keywords)
+
+
+def test_a_version_2_front_of_integers_goes_on_to_the_whole_of_it(tmp_path):
+    result = counts(shutil.copy(STORED / "checkpoint-2-pareto-integers.npz", tmp_path))
+    assert result.evaluations == 2_000 and result.fun[result.valid, 0].tolist() == [*range(19)]

@@ -56,7 +56,8 @@ class GP(Optimizer[Model]):
 
     def propose(self, key: Array, state: Model, run: Run) -> tuple[Model, Array]:
         rows, (design_key, key) = self.population or 1, random.split(key)
-        state = select(state.failures >= self.points, models.blank(design_key, self.points, run), state)
+        anew = replace(models.blank(design_key, self.points, run), tried=state.tried)
+        state = select(state.failures >= self.points, anew, state)
         return cond_any(
             state.count >= models.DESIGN,
             lambda: models.proposed(key, state, rows, rows, run.space)[:2],

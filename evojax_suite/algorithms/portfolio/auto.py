@@ -165,6 +165,7 @@ class Auto(Optimizer[Entries]):
             or bool(space.conditions)
             or bool(schedules.may_model(task.first_budget or task.budget)),
             _models_reals=space.integer is None and surrogate.opens_for_reals(task),
+            _only_models=bool(space.conditions and not is_open and schedules.may_model(task.budget)),
             _only_walks=bound.walk and _only_walks(space),
         )
 
@@ -249,6 +250,7 @@ class _BoundAuto(Auto, InMoves):
     _models_reals: bool = static(False)
     _descends: bool = static(True)
     _is_vast: bool = static(True)
+    _only_models: bool = static(False)
     _only_walks: bool = static(False)
     _interpolates: Any = static(None)
 
@@ -269,7 +271,9 @@ class _BoundAuto(Auto, InMoves):
             usual = [*first, "fits", SCHEDULE]
         if self._only_walks:
             usual = [*["surrogate"] * self._models, "walk", SCHEDULE]
+        if self._only_models and Stage.SURROGATE in team.stages:
+            usual = [*["points"] * (run.known is not None), "surrogate"]
         return team.moves, [name for name in usual if any(move.program == name for move in team.moves)]
 
     def unpruned(self) -> Self:
-        return replace(self, _evolves=True, _models=True, _descends=True)
+        return replace(self, _evolves=True, _models=True, _descends=True, _only_models=False)
