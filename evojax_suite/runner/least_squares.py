@@ -15,7 +15,7 @@ from evojax_suite.core.fit import Fit
 from evojax_suite.core.losses import Loss
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.record import Record
-from evojax_suite.core.space import Space
+from evojax_suite.core.space import Space, switched_on
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import is_traced
 from evojax_suite.dynamic.changes import Changes
@@ -116,6 +116,9 @@ def _warn_of_gaps(fit: Fit, space: Space) -> None:
         -1, 1
     )
     is_lacking = np.isnan(variances) & ~has_failed & (True if integer is None else ~integer)
+    if space.conditions:
+        leaves = (np.reshape(leaf, (len(variances), -1)) for leaf in jax.device_get(jax.tree.leaves(fit.x)))
+        is_lacking &= switched_on(jax.device_get(space), np.hstack([*leaves]), np)
     is_blank = ~(variances > 0).any(1, keepdims=True)
     lacks_all = "is NaN for {}: on a bound, or else too few evaluations were left, or answered, to measure it"
     gaps = {

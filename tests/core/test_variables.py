@@ -291,3 +291,11 @@ def test_a_campaign_hands_out_and_takes_every_kind(tmp_path):
     opened("rbf")
     with pytest.raises(ValueError, match="option's contents"):
         opened("poly")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_fit_has_no_error_bar_and_no_warning_for_what_is_switched_off():
+    data, space = np.array([1.0, 2, 4, 5]), Space.of(Choice([{"a": Real(0, 9)}, {"b": Real(0, 9)}], x0="#0"))
+    algorithm = ejs.algorithms.GaussNewton(restarts=False)
+    fit = ejs.least_squares(ejs.host(lambda p: data - p.get("a", 0)), space, algorithm, budget=60)
+    assert fit.x_std["a"] == pytest.approx(data.std(ddof=1) / 2, rel=1e-3) and np.isnan(fit.x_std["b"])

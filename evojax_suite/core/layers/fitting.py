@@ -18,7 +18,7 @@ from evojax_suite.core.layers.layer import Layer, best_of, reaches
 from evojax_suite.core.losses import Loss
 from evojax_suite.core.perturbed import is_implicit
 from evojax_suite.core.score import Population, Score
-from evojax_suite.core.space import Space, own_values
+from evojax_suite.core.space import Space, own_values, switched_on
 from evojax_suite.core.state import State, affordable, bounded_constraints
 from evojax_suite.core.status import Status
 from evojax_suite.core.survey import Survey
@@ -187,6 +187,7 @@ class Fitting(Layer):
         x, residuals, reach = survey.x, survey.answers[:count], surveys.reach(survey, space)
         slopes, error = surveys.slopes(survey, count, space)
         jacobian, normals, is_real = slopes[:, :count], slopes[:, count:], differences.free(space)
+        is_real = is_real & switched_on(space, x) if space.conditions else is_real
         free = is_real & (jnp.minimum(x - space.low, space.high - x) > reach / 10)
         is_active = survey.answers[count:] + (abs(normals) * reach[:, None]).max(0) >= 0
         is_active |= np.arange(self.columns) >= self.columns - 2 * self.pairs
