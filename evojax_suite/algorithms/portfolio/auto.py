@@ -258,7 +258,7 @@ class _BoundAuto(Auto, InMoves):
         team = self._team(run)
         first = ["slopes"] * (run.known is not None) + ["surrogate"] * self._models
         descends = Stage.DESCEND in self._reachable(team)
-        later = ["walk", *["scan", "model"] * (not descends)]
+        later = ["walk"] * (not self._models) + ["scan", "model"] * (not descends)
         usual = [
             *first,
             *["descent"] * descends,
