@@ -172,12 +172,10 @@ def _with_options(x: Any, labels: str | None, rows: tuple[int, ...] = ()) -> Any
 
     def column(path: Any, node: Any) -> Any:
         name, cells = name_of(path), np.empty(rows, object)
+        if name in legend.steps:
+            return np.array([each[name] for each in shown.values()]).reshape(node.shape)
         if name not in legend.outlines and name not in legend.labels:
-            return (
-                np.array([each[name] for each in shown.values()]).reshape(node.shape)
-                if name in legend.steps
-                else node
-            )
+            return node
         for row, each in shown.items():
             cells[row] = each[name]
         return cells

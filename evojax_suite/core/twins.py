@@ -54,9 +54,8 @@ def _table(values: Any, x: Any, space: Space, xp: Any, is_same: Any = False) -> 
     eps, spreads = np.finfo(values.dtype).eps, values.max(0) - values.min(0)
     for column, spread in zip(values.T, spreads, strict=True):
         last_digit = eps * abs(column)
-        is_alike &= abs(column[:, None] - column) <= xp.clip(
-            spread / 1e3, 2 * last_digit, _DIGITS * last_digit
-        )
+        slack = xp.clip(spread / 1e3, 2 * last_digit, _DIGITS * last_digit)
+        is_alike &= abs(column[:, None] - column) <= slack
     sizes = xp.maximum(abs(x[1:]), xp.where(False if space.log is None else space.log, 0, space.width))
     sizes = sizes if space.integer is None else xp.where(space.integer, 0, sizes)
     is_near = xp.all(abs(x[1:] - x[:-1]) <= _DIGITS * space.eps * sizes, 1)

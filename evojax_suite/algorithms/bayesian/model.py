@@ -65,11 +65,10 @@ def suits(space: Space) -> bool:
 def blank(key: Array, points: int, run: Run) -> Model:
     """With room for so many."""
     space, columns = run.space, 1 if run.constraints is None else run.constraints.shape[1]
-    design = space.settled(hypercube(random.uniform(key, (2, DESIGN, space.dim), space.dtype), space, jnp))
     return Model(
         seen=Population.unscored(jnp.zeros((points, space.dim), space.dtype)),
         limits=jnp.zeros((points, columns), space.dtype),
-        design=design,
+        design=space.settled(hypercube(random.uniform(key, (2, DESIGN, space.dim), space.dtype), space, jnp)),
         shape=process.prior(space),
         failures=jnp.int32(0),
         batches=jnp.int32(0),
@@ -86,8 +85,6 @@ def hypercube(draws: Any, space: Space, xp: Any) -> Any:
 
 def _distinct(key: Array, x: Array, taken: Array, space: Space) -> Array:
     """With uniform rows for any that repeat another, or have one of these marks. An option may have few."""
-    if not space.conditions:
-        return x
     rows = jnp.vstack([x, space.settled(space.sample(key, 4 * DESIGN + len(x)))])
     marks = random.marks(rows)[:, 0]
     is_old = jnp.any((marks[:, None] == marks[None]) & np.tri(len(rows), k=-1, dtype=bool), 1)

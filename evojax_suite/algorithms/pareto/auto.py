@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from evojax_suite.algorithms.pareto import combinatorial, equalities, extremes, rivals
-from evojax_suite.algorithms.pareto.combinatorial import Changes
+from evojax_suite.algorithms.pareto.combinatorial import Tweaking
 from evojax_suite.algorithms.pareto.equalities import Track
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.options import Tunable, static, tunable
@@ -56,7 +56,7 @@ class AutoParetoState:
     steps: Array
     """Of the search at each end."""
     track: Track | None
-    changes: Changes | None
+    changes: Tweaking | None
 
 
 class AutoPareto(Optimizer[AutoParetoState]):

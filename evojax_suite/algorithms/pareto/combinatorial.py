@@ -21,7 +21,7 @@ from evojax_suite.operators.discrete import Mates, Merits
 
 
 @pytree
-class Changes:
+class Tweaking:
     merits: Merits
     success: Array
     """The rates at which the other children and these join the members."""
@@ -34,13 +34,13 @@ class Changes:
     """For each row asked: its parent, its kind of change or -1, and whether it is new and may be feasible."""
 
 
-def begin(key: Array, rows: int, orders: Array, run: Run) -> Changes:
+def begin(key: Array, rows: int, orders: Array, run: Run) -> Tweaking:
     """For so many rows, and populations that `orders` took from the known points."""
     slopes, limits, dtype = Slopes.blank(run), None, run.space.dtype
     if slopes is not None and run.constraints is not None:
         has_known = run.known is not None and run.known.constraints is not None
         limits = (run.known.constraints if has_known else run.constraints)[orders]  # type: ignore[index,union-attr]
-    return Changes(
+    return Tweaking(
         merits=Merits.fresh(key, dtype),
         success=jnp.full(2, rivals.FIRST_SUCCESS, dtype),
         slopes=slopes,
@@ -52,8 +52,8 @@ def begin(key: Array, rows: int, orders: Array, run: Run) -> Changes:
 
 
 def children(
-    key: Array, old: Changes, others: Array, everyone: Population, base: Array, mates: Array, run: Run
-) -> tuple[Changes, Array]:
+    key: Array, old: Tweaking, others: Array, everyone: Population, base: Array, mates: Array, run: Run
+) -> tuple[Tweaking, Array]:
     """The rows to ask for: changes of `everyone[base]`, in place of some of the `others`."""
     keys, space, rows = random.split(key, 5), run.space, len(others)
     settled, merit = space.settled(everyone.x), (old.success + 1e-3) ** 2
@@ -73,7 +73,7 @@ def children(
     return replace(old, merits=merits, base=base, kinds=jnp.where(is_own, kinds, -1), is_useful=is_useful), x
 
 
-def wanted(now: Changes, brood: Array, at_once: int) -> Array:
+def wanted(now: Tweaking, brood: Array, at_once: int) -> Array:
     """Of the brood, the useful rows. Others fill the workers, and keep a quarter of it, so that runs end."""
     useful = brood & now.is_useful
     count = jnp.maximum(useful.sum(dtype=np.int32), -(-brood.sum(dtype=np.int32) // 4))
@@ -89,8 +89,8 @@ def without_copies(told: Population, members: Population, run: Run) -> Populatio
 
 
 def update(
-    old: Changes, told: Population, everyone: Population, orders: Array, judged: Array, won: Array, run: Run
-) -> Changes:
+    old: Tweaking, told: Population, everyone: Population, orders: Array, judged: Array, won: Array, run: Run
+) -> Tweaking:
     """Take the rows' values. `orders` picks each population's survivors from them and its old members."""
     parents, memory = everyone[old.base], 1_000 + 4 * discrete.neighbourhood(run.space)
     new = replace(
