@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import DictKey
 from jax.typing import DTypeLike
 
 from evojax_suite.core import bounds, conditions, legend
@@ -52,7 +53,9 @@ def of(variables: Any, dtype: DTypeLike | None) -> dict[str, Any]:
         permutations=[
             name for name, leaf in zip(names, leaves, strict=True) if isinstance(leaf, Permutation)
         ],
-        outlines={name: [name_of((*path, _key(OPTION))), _outlines(path, c)] for name, path, c in branching},
+        outlines={
+            name: [name_of((*path, DictKey(OPTION))), _outlines(path, c)] for name, path, c in branching
+        },
     )
     is_unordered = [isinstance(leaf, Choice) and not leaf.ordered for leaf in leaves]
     whole = tuple(not isinstance(leaf, Real) for leaf in leaves)
@@ -121,7 +124,7 @@ def _as_range(name: str, variable: Any, steps: Steps | None) -> Any:
 def _steps(name: str, variable: Any) -> Steps | None:
     if getattr(variable, "step", None) is None:
         return None
-    given = {"step": variable.step, "lower": variable.lower}
+    given: dict[str, Any] = {}
     for field in ("step", "lower", "upper"):
         if field == "upper" and np.isfinite(given["lower"]).all():
             break
@@ -157,26 +160,22 @@ def _require_room(name: str, variable: Any, dtype: np.dtype[Any]) -> None:
         raise ValueError(f"{dtype} cannot hold each step of {name} as far as {largest:g}; use float64")
 
 
-def _key(key: str) -> Any:
-    return jax.tree_util.DictKey(key)
-
-
 def _branching(path: Any, variable: Any) -> Iterator[tuple[str, Any, Choice]]:
     """The name and the path of each choice that has variables inside, from the outermost."""
     if (branches := conditions.branches_of(variable)) is not None:
         yield name_of(path), path, variable
         for key, each in (item for own in branches.inner for item in own.items()):
-            yield from _branching((*path, _key(key)), each)
+            yield from _branching((*path, DictKey(key)), each)
 
 
 def _outlines(path: Any, choice: Any) -> list[Any]:
     pairs = zip(choice.options, conditions.branches_of(choice).inner, strict=True)  # type: ignore[union-attr]
-    return [conditions.outline(option, (name_of((*path, _key(k))) for k in own)) for option, own in pairs]
+    return [conditions.outline(option, (name_of((*path, DictKey(k))) for k in own)) for option, own in pairs]
 
 
 def _conditions(branching: list[Any], spans: dict[str, tuple[int, int]]) -> Iterator[tuple[int, ...]]:
     for _, path, choice in branching:
-        switch = spans[name_of((*path, _key(OPTION)))][0]
+        switch = spans[name_of((*path, DictKey(OPTION)))][0]
         for index, own in enumerate(conditions.branches_of(choice).inner):  # type: ignore[union-attr]
             for inner, _ in jax.tree.leaves_with_path({key: conditions.spread(v) for key, v in own.items()}):
                 yield *spans[name_of((*path, *inner))], switch, index

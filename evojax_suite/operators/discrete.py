@@ -110,10 +110,7 @@ class Mates:
 
 def is_key(space: Space) -> np.ndarray:
     """Mask of the permutations' keys."""
-    mask = np.zeros(space.dim, bool)
-    for start, stop in space.permutations:
-        mask[start:stop] = True
-    return mask
+    return _spans(space)[1, :-1] > 0
 
 
 def is_ordered(space: Space, xp: Any = jnp) -> Any:
