@@ -12,7 +12,10 @@ if TYPE_CHECKING:
     from evojax_suite import problems as problems
     from evojax_suite import study as study
     from evojax_suite.campaign.campaign import Campaign as Campaign
+    from evojax_suite.core.archive import Archive as Archive
     from evojax_suite.core.carry import Carry as Carry
+    from evojax_suite.core.cells import Grid as Grid
+    from evojax_suite.core.cells import Voronoi as Voronoi
     from evojax_suite.core.fit import Fit as Fit
     from evojax_suite.core.optimizer import Optimizer as Optimizer
     from evojax_suite.core.per_run import per_run as per_run
@@ -30,6 +33,7 @@ if TYPE_CHECKING:
     from evojax_suite.dynamic.changes import Changes as Changes
     from evojax_suite.evaluate.host import ObjectiveError as ObjectiveError
     from evojax_suite.evaluate.host import host as host
+    from evojax_suite.runner.diverse import minimize_diverse as minimize_diverse
     from evojax_suite.runner.least_squares import least_squares as least_squares
     from evojax_suite.runner.minimize import minimize as minimize
     from evojax_suite.runner.minimize import minimize_pareto as minimize_pareto
@@ -37,12 +41,14 @@ if TYPE_CHECKING:
 
 _MODULES = ("algorithms", "design", "extend", "problems", "study")
 _HOMES = {
+    "Archive": "core.archive",
     "Batch": "core.state",
     "Campaign": "campaign.campaign",
     "Carry": "core.carry",
     "Changes": "dynamic.changes",
     "Choice": "core.variables",
     "Fit": "core.fit",
+    "Grid": "core.cells",
     "Integer": "core.variables",
     "ObjectiveError": "evaluate.host",
     "Optimizer": "core.optimizer",
@@ -54,9 +60,11 @@ _HOMES = {
     "Space": "core.space",
     "State": "core.state",
     "Status": "core.status",
+    "Voronoi": "core.cells",
     "host": "evaluate.host",
     "least_squares": "runner.least_squares",
     "minimize": "runner.minimize",
+    "minimize_diverse": "runner.diverse",
     "minimize_pareto": "runner.minimize",
     "per_run": "core.per_run",
     "scipy_method": "runner.scipy_method",

@@ -16,6 +16,9 @@ if TYPE_CHECKING:  # for editors and type checkers; the classes load on first us
     from evojax_suite.algorithms.differential.jso import JSO as JSO
     from evojax_suite.algorithms.differential.lshade import LSHADE as LSHADE
     from evojax_suite.algorithms.differential.shade import SHADE as SHADE
+    from evojax_suite.algorithms.diversity.auto import AutoDiverse as AutoDiverse
+    from evojax_suite.algorithms.diversity.cma_mae import CMAMAE as CMAMAE
+    from evojax_suite.algorithms.diversity.map_elites import MAPElites as MAPElites
     from evojax_suite.algorithms.firefly.cfmofa import CFMOFA as CFMOFA
     from evojax_suite.algorithms.firefly.mofa import MOFA as MOFA
     from evojax_suite.algorithms.firefly.mofa_maximin import MOFAMaximin as MOFAMaximin
@@ -68,15 +71,16 @@ if TYPE_CHECKING:  # for editors and type checkers; the classes load on first us
 if not TYPE_CHECKING:  # `import *` should not load every class
     __all__ = ["make", "names"]
 
-PARETO_DEFAULT = "auto-pareto"
-"""What "auto" means to `minimize_pareto`."""
+PARETO_DEFAULT, DIVERSE_DEFAULT = "auto-pareto", "auto-diverse"
+"""What "auto" means to `minimize_pareto` and to `minimize_diverse`."""
 
 
-def names(multi: bool = False) -> list[str]:
+def names(multi: bool = False, diverse: bool = False) -> list[str]:
     """List the algorithms.
 
     Args:
         multi: those for several objectives, instead of those for one.
+        diverse: those for `minimize_diverse` instead.
 
     Returns:
         Their names.
@@ -86,12 +90,14 @@ def names(multi: bool = False) -> list[str]:
         >>> "cmaes" in ejs.algorithms.names(), "nsga2" in ejs.algorithms.names(multi=True)
         (True, True)
     """
-    return [entry.name for entry in registry.entries(__name__) if entry.multi == multi]
+    return [e.name for e in registry.entries(__name__) if (e.multi, e.diverse) == (multi, diverse)]
 
 
-def resolve(name: str, multi: bool) -> str:
-    """The algorithm that a name stands for: "auto" depends on whether there are several objectives."""
-    return PARETO_DEFAULT if multi and registry.plain(name) == "auto" else name
+def resolve(name: str, multi: bool, diverse: bool = False) -> str:
+    """The algorithm that a name stands for: "auto" depends on the kind of job."""
+    if registry.plain(name) != "auto":
+        return name
+    return DIVERSE_DEFAULT if diverse else PARETO_DEFAULT if multi else name
 
 
 def make(name: str, **options: Any) -> "Optimizer[Any]":

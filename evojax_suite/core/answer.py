@@ -12,7 +12,7 @@ import numpy as np
 from evojax_suite.core.trees import pytree
 
 KINDS = ("constraints", "equalities")
-VECTORS = (*KINDS, "residuals")
+VECTORS = (*KINDS, "residuals", "measures")
 EQUALITY_TOLERANCE = 1e-4
 """That of the CEC 2006 competition."""
 
@@ -33,13 +33,15 @@ class Answer:
     """A vector of values that must be 0."""
     residuals: Any = None
     """In `least_squares`, the vector that the value is worked out from."""
+    measures: Any = None
+    """In `minimize_diverse`, the vector that gives the point's cell."""
     aux: Any = None
     """With `has_aux`, the function's other outputs. A host function's are known by their tickets."""
     carry: Any = None
     """For a whole batch, the carry that its aux leads to."""
 
     def cast(self, change: Callable[[Any], Any]) -> Self:
-        """With this change to its values, constraints and residuals."""
+        """With this change to its values, constraints, residuals and measures."""
         return replace(
             self, **{name: jax.tree.map(change, getattr(self, name)) for name in ("value", *VECTORS)}
         )
@@ -59,6 +61,14 @@ class Answer:
         total = self.violation(xp)[..., None]
         return replace(self, constraints=xp.pad(total, [(0, 0)] * (total.ndim - 1) + [(0, count - 1)]))
 
+    def if_measured(self, xp: Any) -> Self:
+        """With NaN as the value of each point whose measures are not finite, and 0 for those."""
+        if self.measures is None:
+            return self
+        is_finite = xp.isfinite(self.measures)
+        value = xp.where(is_finite.all(-1), self.value, np.nan)
+        return replace(self, value=value, measures=xp.where(is_finite, self.measures, 0))
+
     def violation(self, xp: Any) -> Any:
         """The sum of a merged answer's positive constraint values, or None if there are none."""
         return None if self.constraints is None else xp.maximum(self.constraints, 0).sum(-1)
@@ -74,9 +84,9 @@ def parts_of(returned: Any, kinds: list[str], lead: str = "value") -> dict[str, 
     if not kinds:
         return {lead: returned}
     if not isinstance(returned, tuple | list) or len(returned) != 1 + len(kinds):
-        words = {"constraints": ", constraint values", "equalities": ", equality values"}
-        flags = " and ".join(f"{kind}=True" for kind in kinds)
-        wanted = lead + "".join(words[kind] for kind in kinds)
+        words = {"constraints": "constraint values", "equalities": "equality values"}
+        flags = " and ".join(f"{kind}=True" if kind in KINDS else "cells" for kind in kinds)
+        wanted = ", ".join([lead, *(words.get(kind, kind) for kind in kinds)])
         raise TypeError(f"with {flags}, fun must return ({wanted}), got {returned!r}")
     return dict(zip((lead, *kinds), returned, strict=True))
 
@@ -87,11 +97,13 @@ def as_part(name: str, returned: Any, xp: Any) -> Any:
         return returned
     if name == "value":
         return _as_numbers("fun", returned, xp)
+    if name == "measures" and isinstance(returned, dict):
+        raise TypeError(f"measures must be an array or a list, in the cells' order, got {returned!r}")
     leaves = [_as_numbers(name, leaf, xp) for leaf in jax.tree.leaves(returned, lambda node: node is None)]
     if name == "residuals":
         if not sum(leaf.size for leaf in leaves):
             raise ValueError(f"residuals must return at least one number, got {returned!r}")
-    elif any(leaf.dtype == bool for leaf in leaves):
+    elif name in KINDS and any(leaf.dtype == bool for leaf in leaves):
         met = "0" if name == "equalities" else "<= 0"
         raise TypeError(f"{name} must return numbers that are {met} when feasible, got True or False")
     return xp.concatenate([leaf.ravel() for leaf in leaves]) if leaves else xp.zeros(0)
@@ -127,7 +139,8 @@ def _as_numbers(name: str, returned: Any, xp: Any) -> Any:
     except (TypeError, ValueError, OverflowError):
         values = None
     if values is None or values.dtype.kind not in "biufV":
-        raise TypeError(f"{name} must return real numbers, got {returned!r}")
+        verb = "be" if name == "measures" else "return"
+        raise TypeError(f"{name} must {verb} real numbers, got {returned!r}")
     return values.reshape(()) if values.size == 1 else values
 
 

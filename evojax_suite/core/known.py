@@ -10,6 +10,7 @@ import numpy as np
 
 from evojax_suite.core import points
 from evojax_suite.core.answer import KINDS, Answer, unmasked
+from evojax_suite.core.archive import COLUMNS, Archive
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.per_run import PerRun, share_of
 from evojax_suite.core.result import column_names
@@ -24,16 +25,22 @@ from evojax_suite.core.validation import MAX_COUNT
 _FEWEST_SLOTS, _MOST_SLOTS = 64, 1024
 
 
-def read(known: Any, space: Space, objectives: int | None) -> Trials:
-    """From `(points, values[, constraints[, equalities]])`, or from rows such as `Result.calls` gives."""
+def read(known: Any, space: Space, objectives: int | None, cells: Any = None) -> Trials:
+    """From `(points, values[, constraints[, equalities]])`, or from rows such as `Result.calls` gives.
+
+    With cells, measures follow the values.
+    """
+    parts = KINDS if cells is None else ("measures", *KINDS)
+    if isinstance(known, Archive):
+        known = known.rows()
     if hasattr(known, "to_dict") and hasattr(known, "columns"):
         known = known.to_dict("records")
     if isinstance(known, list) and all(isinstance(row, dict) for row in known):
-        x, tables, run = _from_rows(known, space)
-    elif isinstance(known, tuple | list) and 2 <= len(known) <= 4:
+        x, tables, run = _from_rows(known, space, parts)
+    elif isinstance(known, tuple | list) and 2 <= len(known) <= 2 + len(parts):
         x, run = points.rows(known[0], space), NOWHERE
         tables = [
-            _table(name, each, len(x)) for name, each in zip(("values", *KINDS), known[1:], strict=False)
+            _table(name, each, len(x)) for name, each in zip(("values", *parts), known[1:], strict=False)
         ]
     else:
         raise TypeError(
@@ -46,12 +53,20 @@ def read(known: Any, space: Space, objectives: int | None) -> Trials:
     if len(x) and values.shape[1] != (wanted := objectives or max(2, values.shape[1])):
         raise ValueError(f"known has {values.shape[1]} value(s) a point, but fun has {wanted}")
     value = values[:, 0] if objectives == 1 else values
-    answer = Answer(value=value, **dict(zip(KINDS, limits, strict=False)))
+    answer = Answer(value=value, **dict(zip(parts, limits, strict=False)))
+    if cells is not None and len(x) and np.shape(answer.measures)[1:] != (cells.dim,):
+        raise ValueError(
+            f"known needs {cells.dim} measure(s) for each point: give an archive, its rows(), or "
+            "(points, values, measures)"
+        )
     return _within(Trials.finished(x, answer, run), space)
 
 
 def seeds(known: Trials, task: Task) -> Any:
-    """What a search begins with: the best of them, first, with merged answers and padded. None for none."""
+    """What a search begins with: the best of them, first, with merged answers and padded. None for none.
+
+    With cells it is all of them.
+    """
     if not len(known.x):
         return None
     if not task.is_personal and task.space.own is None:
@@ -91,7 +106,8 @@ def order(known: Trials, task: Task) -> Any:
 @standard_promotion()
 def _best(known: Trials, task: Task, most: int) -> Trials:
     xp: Any = jnp if is_traced((known, task.maximize)) else np
-    slots = np.arange(min(max(_FEWEST_SLOTS, 1 << (most - 1).bit_length()), _MOST_SLOTS))
+    slots = np.arange(max(_FEWEST_SLOTS, 1 << (most - 1).bit_length()))
+    slots = slots[:_MOST_SLOTS] if task.cells is None else slots
     rows = order(known, task)[np.minimum(slots, len(known.x) - 1)]
     with np.errstate(over="ignore"):
         x, answer = jax.tree.map(
@@ -126,9 +142,9 @@ def _table(name: str, given: Any, count: int) -> Any:
     return table.reshape(count, table.size // count if count else 1)
 
 
-def _from_rows(rows: list[dict[Any, Any]], space: Space) -> tuple[np.ndarray, list[Any], Any]:
+def _from_rows(rows: list[Any], space: Space, parts: tuple[str, ...]) -> tuple[np.ndarray, list[Any], Any]:
     """The points, a table for each part of the answers, and the runs."""
-    x = points.of_records(rows, column_names(space.layout.names()), space)
+    x = points.of_records(rows, column_names(space.layout.names(), KINDS if parts == KINDS else COLUMNS), space)
 
     def numbered(name: str) -> Any:
         keys = [key for key in (rows[0] if rows else ()) if str(key).partition("[")[0] == name]
@@ -140,4 +156,4 @@ def _from_rows(rows: list[dict[Any, Any]], space: Space) -> tuple[np.ndarray, li
         raise ValueError(f"known has no column 'fun', only {list(rows[0])}")
     runs = [row.get("run") for row in rows]
     is_numbered = all(isinstance(run, numbers.Real) and 0 <= float(run) <= MAX_COUNT for run in runs)
-    return x, [values, *map(numbered, KINDS)], runs if is_numbered else NOWHERE
+    return x, [values, *map(numbered, parts)], runs if is_numbered else NOWHERE

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from evojax_suite.core.answer import Answer, as_part, parts_of
 from evojax_suite.core.carry import require_numbers
+from evojax_suite.core.cells import require_measures
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.perturbed import Perturbed, called, joined_row, split_rows
 from evojax_suite.core.space import Space
@@ -52,6 +53,8 @@ def answer_at(task: Task, x: Any, leading: tuple[Any, ...] = (), key: Any = None
     parts |= limits
     with standard_promotion():
         parts = {name: as_part(name, part, jnp) for name, part in parts.items()}
+        if task.cells is not None:
+            require_measures(task.cells, parts["measures"].size)
         if task.loss is not None:
             parts["residuals"] = parts["residuals"].astype(task.space.dtype)
             parts["value"] = task.loss.total(parts["residuals"], jnp)

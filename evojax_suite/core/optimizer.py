@@ -16,12 +16,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_suite.core import carry as carries
+from evojax_suite.core import cells as kinds
 from evojax_suite.core import known as knowns
 from evojax_suite.core import perturbed, validation
 from evojax_suite.core.aliases import Count, Flags, Key, PyTree, Rows
 from evojax_suite.core.answer import EQUALITY_TOLERANCE, Answer
+from evojax_suite.core.archive import Archive
 from evojax_suite.core.bounds import require_width
 from evojax_suite.core.carry import Carry
+from evojax_suite.core.cells import Grid, Voronoi
 from evojax_suite.core.guest import isolated, nans_allowed, standard_promotion
 from evojax_suite.core.layers.layer import advance
 from evojax_suite.core.layers.stack import first_state, plain_first_state, stacked, told
@@ -63,6 +66,8 @@ class Optimizer(Options, Generic[S]):
 
     multi: ClassVar[bool] = False
     """Whether it is for several objectives."""
+    diverse: ClassVar[bool] = False
+    """Whether it is for `minimize_diverse`."""
     reads_constraints: ClassVar[bool] = False
     """Whether it wants each constraint's own value, in `Run.constraints`."""
 
@@ -186,6 +191,7 @@ class Optimizer(Options, Generic[S]):
         timed: bool = False,
         aux: PyTree = None,
         carry: Carry | None = None,
+        cells: Grid | Voronoi | None = None,
     ) -> State:
         """Begin a run.
 
@@ -205,6 +211,7 @@ class Optimizer(Options, Generic[S]):
             timed: lets you lower `state.run.horizon`, by which algorithms pace themselves.
             aux: an example of one point's aux, or its shapes. The state then has room for `result.aux`.
             carry: as in `minimize`. Give it to each `step` too, or give `tell` the next one.
+            cells: for an algorithm of `minimize_diverse`, as there. `tell` then needs each row's measures.
 
         Returns:
             The first state.
@@ -214,6 +221,7 @@ class Optimizer(Options, Generic[S]):
             raise TypeError(f"space must come from Space.box, Space.of or Space.around, got {space!r}")
         require_width(space.dtype)
         objectives = validation.whole_number("objectives", objectives)
+        check_cells(self, cells is not None)
         check_objectives(self, objectives, maximize)
         columns = validation.whole_number("constraints", constraints, 0)
         if 2 * (pairs := validation.whole_number("equalities", equalities, 0)) > columns:
@@ -236,20 +244,22 @@ class Optimizer(Options, Generic[S]):
             pairs=pairs,
             aux=jax.tree.map(_zeros_like, aux),
             carry=None if carry is None else carries.first_of(carry),
+            cells=None if cells is None else kinds.in_width(kinds.checked(cells), space.dtype),
         )
         refuse_pairs(task, known=known, has_aux=aux is not None)
         if holds_per_run((space, task.carry)):
             raise TypeError("per_run is for minimize; put init under jax.vmap for several runs")
         if known is not None:
-            task = replace(task, known=knowns.seeds(knowns.read(known, space, objectives), task))
+            task = replace(task, known=knowns.seeds(knowns.read(known, space, objectives, task.cells), task))
         given = columns if task.known is None else task.known.widths.get("constraints", 0)
         if columns and given != columns:
             raise ValueError(
                 f"constraints is {columns}, but known has {given} constraint values a point (an equality "
                 "counts twice); give (points, values, constraints)"
             )
-        # By no more than `task_of` will know.
-        bound = self.bind(Task(space=space, noisy=task.is_audited, constraints=bool(columns or given)))
+        # By no more than `task_of` will know, unless the algorithm reads its sizes from its state.
+        bare = Task(space=space, noisy=task.is_audited, constraints=bool(columns or given))
+        bound = self.bind(replace(bare, cells=task.cells, budget=task.budget) if self.diverse else bare)
         task = replace(task, optimizer=bound, space=within_range(space))
         return _eager().first_state(plain_first_state, task) or first_state(task)
 
@@ -276,6 +286,7 @@ class Optimizer(Options, Generic[S]):
         *,
         aux: PyTree = None,
         carry: PyTree = None,
+        measures: Rows | None = None,
     ) -> State:
         """Learn from the values of the rows asked.
 
@@ -286,11 +297,12 @@ class Optimizer(Options, Generic[S]):
             violation: for each row, how far it breaks the constraints, or a row of constraint values.
             aux: if `init` had an example of it, each row's.
             carry: if `init` had one, the next. It is ignored during an audit.
+            measures: if `init` had cells, a row of them for each row.
 
         Returns:
             The next state. Once a run is done, its state no longer changes.
         """
-        answer = checked_answer(state, values, violation, aux, carry)
+        answer = checked_answer(state, values, violation, aux, carry, measures)
         return _eager().told(_told, self, state, answer) or _tell(self, state, answer)
 
     def step(
@@ -346,24 +358,26 @@ class Optimizer(Options, Generic[S]):
             x, keys = (batch := self.ask(state)[0]).x, batch.keys
         keys = noise_keys(state) if noisy and keys is None else keys if takes(fun, "key") else None
         limits: Any = {"constraints": constraints, "equalities": equalities}
-        task = Task(space=state.run.space, fun=fun, args=args, has_aux=has_aux, **limits)
+        cells = state.run.elites and state.run.elites.cells
+        task = Task(space=state.run.space, fun=fun, args=args, has_aux=has_aux, cells=cells, **limits)
         given = ({} if data is None else {"data": data}) | ({"carry": state.carry.now} if carry else {})
         answer = answers_at(task, x, self.objective_args(state.search), keys, **given)
         after = carry and carries.updated(carries.checked(carry).update, state.carry.now, answer, state.live)
         with standard_promotion():
             answer = answer.merged(equality_tolerance, jnp)
-        # A subclass's own `tell` may know neither keyword.
+        # A subclass's own `tell` may know none of these keywords.
         more = ({"aux": answer.aux} if state.outputs else {}) | ({"carry": after} if carry else {})
+        more |= {"measures": answer.measures} if cells else {}
         return self.tell(state, answer.value, answer.constraints, **more)
 
-    def result(self, state: State) -> Result | ParetoResult:
+    def result(self, state: State) -> Result | ParetoResult | Archive:
         """What a run has found so far.
 
         Args:
             state: any of its states.
 
         Returns:
-            A `Result`, or with several objectives a `ParetoResult`.
+            A `Result`; with several objectives a `ParetoResult`, and with cells an `Archive`.
         """
         with nans_allowed():
             result = _eager().result(_result, self, state)
@@ -375,6 +389,15 @@ class Optimizer(Options, Generic[S]):
         The runner calls this, and so saves a copy of that state each generation.
         """
         return advance(self, state, score)
+
+
+def check_cells(optimizer: Optimizer[Any], has_cells: bool) -> None:
+    """Refuse an algorithm that fills cells if there are none, and any other if there are."""
+    name = type(optimizer).__name__
+    if optimizer.diverse and not has_cells:
+        raise ValueError(f"{name} is for minimize_diverse, and needs cells")
+    if has_cells and not optimizer.diverse:
+        raise ValueError(f'{name} does not fill cells; use "auto", "map-elites" or "cma-mae"')
 
 
 def check_objectives(optimizer: Optimizer[Any], objectives: int, maximize: Any) -> None:
@@ -416,6 +439,7 @@ def task_of(optimizer: Optimizer[Any], state: State, answer: Answer | None = Non
         constraints=constrained,
         aux=state.outputs,
         carry=state.carry,
+        cells=state.run.elites and state.run.elites.cells,
     )
     return replace(task, optimizer=optimizer.bind(task))
 

@@ -20,6 +20,8 @@ class Entry:
     aliases: tuple[str, ...] = ()
     multi: bool = False
     """Whether it is for several objectives."""
+    diverse: bool = False
+    """Whether it is for `minimize_diverse`."""
     preset: dict[str, Any] = dataclasses.field(default_factory=dict)
     """Keywords that this name passes to the target."""
 

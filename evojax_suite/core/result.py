@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from evojax_suite.core import compromise
+from evojax_suite.core import compromise, niches
 from evojax_suite.core.aliases import PyTree, Rows
 from evojax_suite.core.answer import KINDS
 from evojax_suite.core.front_plots import draw_front
@@ -103,16 +103,20 @@ class _Outcome:
             >>> list(result.rows()[0])
             ['run', 'fun', 'violation', 'evaluations', 'status', 'x[0]', 'x[1]']
         """
-        host = jax.device_get(self)
+        return self._rows(getattr(self, "valid", np.ones(self.violation.shape, bool)), {}, ())
+
+    def _rows(self, shown: Any, more: dict[str, Any], reserved: tuple[str, ...]) -> list[dict[str, Any]]:
+        """For the points in a mask, with more columns, whose names no variable may take."""
+        host, shown, more = jax.device_get((self, shown, more))
         points, estimates = host.violation.shape, {"fun": host.fun}
         if host.standard_error is not None:
             estimates["standard_error"] = host.standard_error
-        variables, rows = self._variables(host.x, points, tuple(estimates)), []
-        for point in map(tuple, np.argwhere(getattr(host, "valid", np.ones(points, bool)))):
+        variables, rows = self._variables(host.x, points, (*estimates, *reserved)), []
+        for point in map(tuple, np.argwhere(shown)):
             run = point[: host.status.ndim]
             rows.append(
                 {"run": int(np.ravel_multi_index(run, host.status.shape)) if run else 0}
-                | _columns(estimates, point)
+                | _columns(estimates | more, point)
                 | {"violation": float(host.violation[point]), "evaluations": int(host.evaluations[run])}
                 | {"status": Status(host.status[run]).name}
                 | variables(point)
@@ -139,8 +143,8 @@ class _Outcome:
         if "calls" not in (self.history or {}):
             raise ValueError('the calls were not kept; give record="calls" to minimize, with a host function')
         calls, counts = jax.device_get((self.history["calls"], self.evaluations))  # type: ignore[index]
-        answers = {name: calls[name] for name in ("fun", *KINDS) if name in calls}
-        variables = self._variables(calls["x"], calls["fun"].shape[: counts.ndim + 1], KINDS)
+        answers = {name: calls[name] for name in ("fun", "measures", *KINDS) if name in calls}
+        variables = self._variables(calls["x"], calls["fun"].shape[: counts.ndim + 1], self._calls_columns())
         messages = (*self.messages, "")
 
         def row(call: Any) -> dict[str, Any]:
@@ -156,6 +160,9 @@ class _Outcome:
             for number, run in enumerate(np.ndindex(counts.shape))
             for call in np.flatnonzero(calls["made"][run])
         ]
+
+    def _calls_columns(self) -> tuple[str, ...]:
+        return KINDS
 
     def _variables(
         self, x: Any, points: tuple[int, ...], more: tuple[str, ...]
@@ -241,6 +248,35 @@ class Result(_Outcome):
         maximize, fun, violation = (xp.asarray(a).ravel() for a in (self.maximize, self.fun, self.violation))
         index = best_first(xp.where(maximize, -fun, fun)[:, None], violation, xp)[0]
         return take(self, xp.unravel_index(index, self.fun.shape))
+
+    def distinct(self, radius: float) -> Self:
+        """The different optima among the runs, best first.
+
+        A run is kept if no better one that is kept lies within `radius`, as in the CEC 2013 niching
+        competition. Runs without a finite, feasible value are left out. Their number depends on the data, so
+        this is not for use inside `jit`.
+
+        Args:
+            radius: a Euclidean distance, in the variables' own units. Different options of a choice are
+                distinct at any distance.
+
+        Returns:
+            A result of those runs.
+
+        Example:
+            >>> import evojax_suite as ejs
+            >>> space = ejs.Space.box(-2, 2, dim=1)
+            >>> result = ejs.minimize(lambda x: (x @ x - 1) ** 2 + x[0] / 9, space, "bfgs", budget=99, runs=16)
+            >>> print(result.distinct(0.1).x.round(1).ravel())
+            [-1.  1.]
+        """
+        if is_traced((self, radius)):
+            raise TypeError("distinct returns a number of runs that depends on the data; call it outside jit")
+        if self.fun.ndim > self.status.ndim:
+            raise ValueError("no run is best in several objectives; index the runs with result.run(i)")
+        runs = self.status.ndim
+        flat = jax.tree.map(lambda leaf: np.reshape(leaf, (-1, *np.shape(leaf)[runs:])), jax.device_get(self))
+        return take(flat, niches.distinct(flat, radius))
 
     def plot(self, axes: "Axes | None" = None, *, optimum: float | None = None, **style: Any) -> "Axes":
         """Draw the best value against evaluations. The search must have been given `record`.

@@ -13,6 +13,7 @@ from evojax_suite.core import carry as carries
 from evojax_suite.core import validation
 from evojax_suite.core.aliases import PyTree
 from evojax_suite.core.answer import Answer, unmasked
+from evojax_suite.core.elites import Elites
 from evojax_suite.core.score import Population
 from evojax_suite.core.space import Space
 from evojax_suite.core.status import Status
@@ -69,6 +70,14 @@ class Run:
     residuals: Array | None = None
     """In `least_squares`, a row of them for each row told, whose squares add up to its value. Outside
     `update` there are no rows."""
+    elites: Elites | None = None
+    """In `minimize_diverse`, the best point of each cell. In `update`, the rows just told are already filed."""
+
+    @property
+    def map(self) -> Elites:
+        """The `elites` of a run that has them."""
+        assert self.elites is not None
+        return self.elites
 
     def with_constraints(self, values: Array) -> "Run":
         """With a row of constraint values for each row told."""
@@ -149,13 +158,13 @@ class State:
     """-1 for an objective that is maximised, else 1."""
     target: Array | None
     noise: Any = None
-    """In a noisy run, an `audits.Noise`."""
+    """In a noisy run, an `audits.Noise`; with cells, a `reviews.Review`."""
     history: dict[str, Any] | None = None
     """What `record` has kept so far. Only the runner uses it."""
     unresolved: Array | None = None
     """Whether the values seem to have run out of digits. Only the runner uses it."""
     outputs: Any = None
-    """With an aux, `outputs.Outputs`."""
+    """With an aux, `outputs.Outputs`; with cells, `filing.CellOutputs`."""
     carry: Any = None
     """With a carry, `carry.Carried`."""
     fit: Any = None
@@ -205,10 +214,13 @@ def bounded_constraints(constraints: Array) -> Array:
     return jnp.where(constraints < limit, jnp.maximum(constraints, -limit), limit)
 
 
-def checked_answer(state: State, values: Any, violation: Any, aux: Any = None, carry: Any = None) -> Answer:
+def checked_answer(
+    state: State, values: Any, violation: Any, aux: Any = None, carry: Any = None, measures: Any = None
+) -> Answer:
     """What a user has told, in the state's width."""
     if state.x.ndim != 2:
         raise ValueError("state holds several runs; call the method under jax.vmap")
+    measures = _checked_measures(state, measures)
     values, shape = jnp.asarray(unmasked(values), state.x.dtype), (len(state.x), *state.sign.shape)
     if values.shape != shape:
         raise ValueError(f"values must have shape {shape}, one for each row asked, got {values.shape}")
@@ -227,9 +239,20 @@ def checked_answer(state: State, values: Any, violation: Any, aux: Any = None, c
         raise ValueError(
             "with constraints, init's known needs their values too: (points, values, constraints)"
         )
-    return Answer(
-        value=values, constraints=violation, aux=_checked_aux(state, aux), carry=_checked_carry(state, carry)
-    )
+    aux, carry = _checked_aux(state, aux), _checked_carry(state, carry)
+    return Answer(value=values, constraints=violation, measures=measures, aux=aux, carry=carry)
+
+
+def _checked_measures(state: State, measures: Any) -> Any:
+    if (state.run.elites is None) != (measures is None):
+        raise ValueError("give cells to init and measures= to each tell, or neither")
+    if measures is None:
+        return None
+    measures, shape = jnp.asarray(unmasked(measures), state.x.dtype), state.run.map.measures.shape
+    wanted = (len(state.x), shape[1])
+    if measures.shape != wanted and (*measures.shape, 1) != wanted:
+        raise ValueError(f"measures must have shape {wanted}, a row for each row asked, got {measures.shape}")
+    return measures.reshape(wanted)
 
 
 def _checked_aux(state: State, aux: Any) -> Any:

@@ -38,6 +38,8 @@ class Task:
     """A `Recorder`."""
     carry: Any = None
     """The first one, of a `Carry`."""
+    cells: Any = None
+    """If `fun` returns measures too, their `Cells`."""
     fun: Any = static_field(default=None)
     has_aux: bool = static_field(default=False)
     update: Any = static_field(default=None)
@@ -107,7 +109,7 @@ class Task:
     @functools.cached_property
     def parts(self) -> list[str]:
         """All that `fun` returns besides its value."""
-        return self.returned + ["aux"] * self.has_aux
+        return ["measures"] * (self.cells is not None) + self.returned + ["aux"] * self.has_aux
 
     @property
     def lead(self) -> str:
@@ -154,6 +156,16 @@ class Task:
 def refuse_pairs(task: Task, known: Any, has_aux: bool, changes: Any = None) -> None:
     """Refuse keywords that could not keep every promise together."""
     drifts = "carry" if task.carry is not None else "data" if task.supply is not None else None
+    if task.cells is not None and (task.carry is not None or changes is not None):
+        raise ValueError(
+            f"{'changes' if task.carry is None else 'carry'} is not for minimize_diverse: elites that were "
+            "measured at different times could not be compared"
+        )
+    has_targets = task.target is not None or (task.record is not None and task.record.targets is not None)
+    if task.cells is not None and has_targets and task.is_audited:
+        raise ValueError(
+            f"a target is not for minimize_diverse with {drifts or 'noisy'}: elites are measured at the end"
+        )
     if has_aux and known is not None:
         also = ", and so not for carry" if task.carry is not None else ""
         raise ValueError(f"known is not for has_aux{also}: a known point has no aux; give the best one as x0")

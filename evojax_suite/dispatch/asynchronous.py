@@ -52,6 +52,7 @@ class Asynchronous(Python):
         causes = {"noisy": task.noisy, "carry": task.update, "data": task.data is not None}
         causes |= {"changes": passes_arguments(task.optimizer)}
         causes |= {"batched": any(caller.host.batched for caller in self._callers.values())}
+        causes |= {"minimize_diverse": task.cells is not None}
         if refused := " or ".join(name for name, is_given in causes.items() if is_given):
             raise ValueError(
                 f"asynchronous is not for {refused}, which needs whole generations; leave one out"

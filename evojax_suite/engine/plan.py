@@ -33,7 +33,7 @@ _SMALL_BUDGET, _SMALL_EVALUATIONS, _SMALL_WORK = 50_000, 200_000, 2 * 10**8
 _SEARCH_WORK, _TURNS = 50, 100
 # With at most so many runs of over so many evaluations, joining the parts saves more time than it takes.
 _FEW_RUNS, _LONG_RUN = 8, 200_000
-_SHORT_SUM, _LARGE_STATE = 32, 10_000
+_SHORT_SUM, _LARGE_STATE, _LARGE_MAP = 32, 10_000, 10**6
 # Generations in a stretch, and the array elements for a row of all runs up to which a round trip matters.
 _STRETCH, _LIGHT = 16, 10**7
 
@@ -181,7 +181,7 @@ def for_jax(task: Task, devices: Any, jaxpr: Any, mesh: Mesh | None, stepwise: b
     in_stretches = (first.platform != "cpu" or as_accelerator.value) and not stepwise
     turns = stretch(task, jaxpr) if in_stretches else 1
     is_short = task.objectives == 1 and max(task.space.dim, _longest_sum(jaxpr)) <= _SHORT_SUM
-    in_place = _is_a_large_network(task) and not may_raise(jaxpr)  # a failure would leave no state
+    in_place = _has_a_large_state(task) and not may_raise(jaxpr)  # a failure would leave no state
     return dataclasses.replace(
         plan, fused=True, loops=True, threaded=True, stretch=turns, in_place=in_place, has_short_sums=is_short
     )
@@ -222,12 +222,16 @@ def _is_a_large_network(task: Task) -> bool:
     return task.factored and task.space.dim >= _LARGE_STATE
 
 
+def _has_a_large_state(task: Task) -> bool:
+    return _is_a_large_network(task) or bool(task.cells and task.cells.count * task.space.dim >= _LARGE_MAP)
+
+
 def _is_small(task: Task, work: int) -> bool:
     """Whether compiling the fused loop would take longer than it saves. This depends on the job alone."""
     evaluations = task.count * int(task.budget)
     if task.budget > _SMALL_BUDGET or evaluations > _SMALL_EVALUATIONS:
         return False
-    if _is_a_large_network(task):  # two programs would hand its state to and fro
+    if _has_a_large_state(task):  # two programs would hand its state to and fro
         return False
     # Only the fused loop gives each core its own runs.
     return task.count == 1 or evaluations * (work + _SEARCH_WORK * task.space.dim) <= _SMALL_WORK

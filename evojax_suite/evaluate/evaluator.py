@@ -9,6 +9,7 @@ import numpy as np
 
 from evojax_suite.core import known as knowns
 from evojax_suite.core.answer import KINDS, Answer
+from evojax_suite.core.cells import in_width
 from evojax_suite.core.task import Task
 from evojax_suite.core.trials import Trials
 from evojax_suite.engine.search import Search
@@ -116,7 +117,8 @@ def for_engine(task: Task, known: Trials | None, fun: Any = None, args: tuple[An
     """The task bound to its algorithm, with seeds from these trials, and without the user's functions."""
     seeds, optimizer = known and knowns.seeds(known, task), task.optimizer.bind(task)
     dropped: Any = dict.fromkeys((*KINDS, "update", "data"))
-    return replace(task, optimizer=optimizer, known=seeds, fun=fun, args=args, **dropped)
+    cells = task.cells and in_width(task.cells, task.space.dtype)
+    return replace(task, optimizer=optimizer, known=seeds, cells=cells, fun=fun, args=args, **dropped)
 
 
 def check_count(known: Trials | None, kind: str, count: int) -> None:

@@ -17,6 +17,7 @@ import numpy as np
 from evojax_suite.core import carry as carries
 from evojax_suite.core import known as knowns
 from evojax_suite.core.answer import Answer, counted
+from evojax_suite.core.cells import require_measures
 from evojax_suite.core.options import holds_foreign_code
 from evojax_suite.core.per_run import is_per_run, share_of
 from evojax_suite.core.status import Status
@@ -57,7 +58,8 @@ class Python(Evaluator):
         self._objectives = task.objectives or setup.get("objectives")
         self._counts: dict[str, int] = {}
         """How many values the first sound answer had, of each kind of constraint and of residuals."""
-        self._vectors = [*task.limits, *["residuals"] * (task.loss is not None)]
+        self._counts |= {"measures": task.cells.dim} if task.cells else {}
+        self._vectors = [*task.limits, *["residuals"] * (task.loss is not None), *self._counts]
         self._has_told = False
         self._latest: collections.deque[Trials] = collections.deque(maxlen=32 * ("equalities" in task.limits))
         self._open: tuple[Any, Any] = (None, None)
@@ -207,7 +209,7 @@ class Python(Evaluator):
     def _told(self, search: Search) -> tuple[Answer, np.ndarray | None]:
         now, task, lead = self._journal.now, search.task, (search.size, search.rows)
         free = (now.state == FREE).reshape(lead) if task.recalls else None
-        is_plain = not (task.columns or task.has_aux or task.loss)
+        is_plain = not (task.columns or task.has_aux or task.loss or task.cells)
         if is_plain and task.space.dtype == np.float64:  # in a tenth of the time
             return Answer(value=now.answer.value.reshape(lead + now.answer.value.shape[1:])), free
         answer = as_told(now.answer, search, self._given.tolerance)
@@ -303,6 +305,8 @@ class Python(Evaluator):
                     with np.errstate(all="ignore"):
                         parts["value"] = self._given.loss.total(parts["residuals"], np)
                     self._check_residuals(parts)
+                if "measures" in parts and not (parts["measures"].size == 1 and np.isnan(parts["measures"][0])):
+                    require_measures(self._given.cells, parts["measures"].size)
                 if values is not None:  # or else only a constraint is being asked again
                     self._count(trials, parts)
                 if self._cloakroom and "aux" in parts:

@@ -12,11 +12,12 @@ __all__ = ["Problem", "make", "names"]
 __getattr__ = lazy.exports(__name__, (), {"Problem": "problems.problem"})[1]
 
 
-def names(multi: bool | None = None) -> list[str]:
+def names(multi: bool | None = None, diverse: bool = False) -> list[str]:
     """List the built-in problems.
 
     Args:
         multi: only those with several objectives (True), or only those with one (False).
+        diverse: those for `minimize_diverse` instead, which return measures too.
 
     Returns:
         Their names.
@@ -26,7 +27,7 @@ def names(multi: bool | None = None) -> list[str]:
         >>> "zdt1" in ejs.problems.names(multi=True)
         True
     """
-    return [entry.name for entry in registry.entries(__name__) if multi in (None, entry.multi)]
+    return [e.name for e in registry.entries(__name__) if multi in (None, e.multi) and e.diverse == diverse]
 
 
 def make(name: str, dim: int | None = None, **options: Any) -> "Problem":

@@ -49,6 +49,10 @@ class Problem(Constrained):
     objectives: int = static_field(default=1)
     true_front: Callable[[int], np.ndarray] | None = static_field(default=None)
     """`true_front(objectives)`: points on the Pareto front."""
+    cells: Any = None
+    """For `minimize_diverse`, a `Grid` or a `Voronoi`. `function` then returns `(value, measures)`."""
+    maximize: bool = static_field(default=False)
+    """With `cells`, whether higher values are better."""
 
     @standard_promotion()
     def __call__(self, x: Any, *args: Any, **keywords: Any) -> Array:

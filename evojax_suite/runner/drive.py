@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from evojax_suite.core.archive import Archive
 from evojax_suite.core.score import standing
 from evojax_suite.core.status import Status
 from evojax_suite.core.trees import join, take
@@ -273,6 +274,8 @@ def as_slots(results: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _at_the_time_limit(results: Any) -> np.ndarray:
     """Each run's status. As at the end of a budget, a failure to find anything comes first."""
     value, violation = (rows[:, 0] for rows in as_slots(results)[1:])
+    if isinstance(results, Archive):  # which has no values but those of its elites
+        value = np.where(results.filled.any(1) | (violation > 0), 0, np.nan)[:, None]
     value = value * np.where(results.maximize.reshape(value.shape), -1, 1)
     statuses = np.array([Status.TIME, Status.INFEASIBLE, Status.NO_FINITE_VALUE, Status.NO_FINITE_VALUE])
     return np.where(results.evaluations == 0, Status.TIME, statuses[standing(value, violation, np)])

@@ -17,7 +17,7 @@ from evojax_suite.core.aliases import Count, Flags, Key, Rows
 from evojax_suite.core.answer import EQUALITY_TOLERANCE
 from evojax_suite.core.carry import Carry
 from evojax_suite.core.guest import standard_promotion
-from evojax_suite.core.optimizer import Optimizer, check_objectives, checked_target
+from evojax_suite.core.optimizer import Optimizer, check_cells, check_objectives, checked_target
 from evojax_suite.core.per_run import is_per_run
 from evojax_suite.core.record import Record, recorder, without_calls
 from evojax_suite.core.result import ParetoResult, Result
@@ -232,11 +232,15 @@ def task_of(
     timed: bool,
     changes: Any = None,
     loss: Any = None,
+    cells: Any = None,
 ) -> Task:
     """From an entry point's keywords. `objectives` is None for several, if only `fun` can tell how many."""
     _check_functions(fun, constraints, equalities, equality_tolerance, args)
     noisy = validation.noise("noisy", noisy)
     if isinstance(problem := fun.fun if isinstance(fun, Host) else fun, Problem):
+        if (problem.cells is None) != (cells is None):
+            has, entry = ("no measures", "minimize") if cells else ("measures", "minimize_diverse")
+            raise ValueError(f"{problem.name} has {has}; use {entry}")
         if (problem.objectives == 1) != (objectives == 1):
             entry = "minimize" if problem.objectives == 1 else "minimize_pareto"
             raise ValueError(f"{problem.name} has {problem.objectives} objective(s); use {entry}")
@@ -263,7 +267,7 @@ def task_of(
         )
     if noisy and changes is not None:
         noisy = "raw"  # an estimate needs an objective that holds still
-    optimizer = _optimizer(algorithm, multi, space.dtype, changes)
+    optimizer = _optimizer(algorithm, multi, cells is not None, space.dtype, changes)
     check_objectives(optimizer, objectives or 2, maximize)
     check_key(problem, bool(noisy), None if passes_arguments(optimizer) else 1 + len(args))
     check_keywords(problem, carry=carry, data=data)
@@ -272,7 +276,7 @@ def task_of(
     if data is not None:
         require_iterable(data)
     if known is not None:
-        known = knowns.read(known, space, objectives)
+        known = knowns.read(known, space, objectives, cells)
         objectives = objectives or (known.answer.value.shape[1] if len(known.x) else None)
     task = Task(
         space=space,
@@ -286,6 +290,7 @@ def task_of(
         record=None if record is None or record is False else recorder(record, budget, multi),
         carry=None if carry is None else carries.first_of(carry, wide=hosted),
         supply=None if data is None else np.int32(validation.MAX_COUNT),
+        cells=cells,
         fun=fun,
         has_aux=validation.flag("has_aux", has_aux),
         update=carry and carry.update,
@@ -303,7 +308,7 @@ def task_of(
         columns=int(constraints is not None or equalities is not None),
         # A built-in problem's values are what they are, and benchmarks should not pay for the watch.
         watched=space.dtype == np.float32
-        and not (hosted or multi or noisy or changes or loss or isinstance(fun, Problem))
+        and not (hosted or multi or noisy or changes or loss or cells or isinstance(fun, Problem))
         and carry is data is None,
     )
     refuse_pairs(task, known, task.has_aux, changes)
@@ -348,13 +353,14 @@ def _check_functions(fun: Any, constraints: Any, equalities: Any, tolerance: Any
         )
 
 
-def _optimizer(algorithm: Any, multi: bool, dtype: Any, changes: Any) -> Optimizer[Any]:
+def _optimizer(algorithm: Any, multi: bool, diverse: bool, dtype: Any, changes: Any) -> Optimizer[Any]:
     if isinstance(algorithm, str):
-        algorithm = algorithms.make(algorithms.resolve(algorithm, multi))
+        algorithm = algorithms.make(algorithms.resolve(algorithm, multi, diverse))
     if not isinstance(algorithm, Optimizer):
         raise TypeError(
             f"algorithm must be a name or an optimizer such as algorithms.DE(), got {algorithm!r}"
         )
+    check_cells(algorithm, diverse)
     if changes is not None and not hasattr(changes, "wrap"):
         raise TypeError(f"changes must be a Changes, such as Changes(every=5000), got {changes!r}")
     # One type for every number, so that f=1 and f=0.5 share a compiled program.

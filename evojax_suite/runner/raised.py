@@ -47,7 +47,7 @@ def states_of(file: Checkpoint, search: Search, results: Any, states: State | No
 
 def _begun_anew(file: Checkpoint, search: Search, results: Any) -> State:
     task, count = search.task, len(results.status)
-    has_more = task.objectives != 1 or task.is_audited or task.loss or task.aux is not None
+    has_more = task.objectives != 1 or task.is_audited or task.loss or task.cells or task.aux is not None
     if has_more or passes_arguments(task.optimizer):
         raise ValueError(
             f"{file.path} has only the results of its finished runs, too little for such a job to go on "

@@ -10,6 +10,7 @@ import numpy as np
 
 from evojax_suite.core import legend
 from evojax_suite.core.answer import KINDS, Answer
+from evojax_suite.core.cells import in_width
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.options import Options
 from evojax_suite.core.task import Task
@@ -107,7 +108,7 @@ def _identity(task: Task) -> dict[str, Any]:
     if known is not None:
         answer, value = known.answer, known.answer.value
         value = value[:, None] if value.ndim == 1 else value
-        known = of_data((answer.constraints, answer.equalities, value, known.x))
+        known = of_data((answer.constraints, answer.equalities, value, known.x, answer.measures))
     return {
         "algorithm": changed_options(task.optimizer, space.dtype),
         "space": of_data((space, space.layout.shapes)),
@@ -129,6 +130,7 @@ def _identity(task: Task) -> dict[str, Any]:
         "record of calls": task.keeps_calls or None,
         "keep_feasible": task.keeps_feasible or None,
         "loss": task.loss and [task.loss.name, task.loss.scale],
+        "cells": task.cells and [type(task.cells).__name__, of_data(in_width(task.cells, np.float32))],
         "noisy": task.noisy,
         "has_aux": task.has_aux or None,
         "carry": task.update and of_data(task.carry),
@@ -204,9 +206,9 @@ def _trials(file: Checkpoint) -> Trials:
 
 
 def _probe(search: Search, x: np.ndarray) -> np.ndarray:
-    """The first run's values there, and then any violations and aux."""
+    """The first run's values there, and then any violations, measures and aux."""
     answer = search.answers(np.zeros(1, np.int32), x[None])
-    parts = jax.tree.leaves((answer.value, answer.violation(np), answer.aux))
+    parts = jax.tree.leaves((answer.value, answer.violation(np), answer.measures, answer.aux))
     return np.hstack([part.real.astype(float).ravel()[:_PROBED] for part in parts])
 
 

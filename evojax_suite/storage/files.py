@@ -24,6 +24,7 @@ VERSIONS = {
     "operator": 1,
     "run": 1,
     "campaign": 1,
+    "archive": 1,
 }
 """What is written today, by kind. Every earlier version must still be read: see CONTRIBUTING.md."""
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from evojax_suite.core import validation
+from evojax_suite.core.archive import Archive, leaders
 from evojax_suite.core.layers.layer import Layer, reaches
 from evojax_suite.core.perturbed import written
 from evojax_suite.core.record import Recorder
@@ -35,7 +36,7 @@ class Recording(Layer):
         shapes = jax.eval_shape(lambda: self._snapshot(state))
         slots = jax.tree.map(lambda leaf: jnp.zeros((len(at), *leaf.shape), leaf.dtype), shapes)
         hits = None if targets is None else jnp.full(len(targets), -1, np.int32)
-        if state.run.known is not None:  # the run may be over before its first evaluation
+        if state.run.known or state.run.elites:  # the run may be over before its first evaluation
             slots = jax.tree.map(lambda kept, first: kept.at[0].set(first), slots, self._snapshot(state))
             if hits is not None and state.noise is None:
                 hits = jnp.where(
@@ -50,9 +51,9 @@ class Recording(Layer):
             slots = update_if(at[-1] > self._at(state)[-1], lambda slots: _thinned(slots, at), slots)
         first, due = slots["evaluations"][0] == 0, ~state.done
         slot = jnp.where(first, 0, jnp.sum(at < count))  # every slot needs one before it to be filled from
-        if multi:  # finding the front is costly, and only a slot's last snapshot is kept
+        if multi or state.run.elites:  # these take long to sum up, and only a slot's last snapshot is kept
             due &= first | after.done | (at[slot] - count < len(after.x))
-            snapshot = cond_any(due, lambda: self._snapshot(after), take(slots, 0), costly=True)
+            snapshot = cond_any(due, lambda: self._snapshot(after), take(slots, 0), costly=multi)
         else:
             snapshot = self._snapshot(after)
         slot = jnp.where(due, slot, len(at))
@@ -88,7 +89,11 @@ class Recording(Layer):
 
     def _snapshot(self, state: State) -> dict[str, Any]:
         result, run = self.inner.result(state), state.run
-        known = {name: getattr(result, name) for name in ("evaluations", "fun", "violation")}
+        always, known = {"valid": result.valid} if isinstance(result, ParetoResult) else {}, {}
+        if isinstance(result, Archive):
+            always = {"coverage": result.coverage, "qd_score": result.qd_score()}
+            known, result = always | {"map": result.fun}, leaders(result)
+        known |= {name: getattr(result, name) for name in ("evaluations", "fun", "violation")}
         optional = {name: getattr(result, name) for name in ("standard_error", "aux", "carry")}
         known |= {name: value for name, value in optional.items() if value is not None}
         known |= self.algorithm.at(run.generation, state.x.dtype).traces(state.search, run)
@@ -98,8 +103,7 @@ class Recording(Layer):
                 raise ValueError(validation.unknown("record field", name, known))
         if "batch" in self.record.fields:
             known["batch"] = own_values(run.space, written(self.inner.ask(state)[0], run.space))
-        snapshot = {name: known[name] for name in ("evaluations", *self.record.fields)}
-        return snapshot | ({"valid": result.valid} if isinstance(result, ParetoResult) else {})
+        return {name: known[name] for name in ("evaluations", *self.record.fields)} | always
 
 
 def _parted(state: State) -> tuple[dict[str, Any], dict[str, Any]]:

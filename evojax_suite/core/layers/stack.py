@@ -13,6 +13,7 @@ from evojax_suite.core.answer import Answer
 from evojax_suite.core.guest import isolated
 from evojax_suite.core.layers.carry import Carrying
 from evojax_suite.core.layers.digits import Watching
+from evojax_suite.core.layers.filing import Filing
 from evojax_suite.core.layers.fitting import Fitting
 from evojax_suite.core.layers.guard import Guarding
 from evojax_suite.core.layers.history import Recording
@@ -20,6 +21,7 @@ from evojax_suite.core.layers.known import Seeding
 from evojax_suite.core.layers.layer import Layer, Steps
 from evojax_suite.core.layers.noise import Auditing
 from evojax_suite.core.layers.outputs import Keeping
+from evojax_suite.core.layers.reviews import Reviewing
 from evojax_suite.core.options import holds_foreign_code
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.space import within_range
@@ -32,17 +34,7 @@ from evojax_suite.kernels import random
 
 def stacked(task: Task) -> Layer:
     """The steps of a bound task, from the inside out. Changes come first, as part of the optimizer."""
-    steps: Layer = Steps(task.optimizer)
-    if task.known is not None:
-        steps = Seeding(steps, task.known)
-    if task.is_audited:
-        steps = Auditing(steps, task.noisy == "shared", task.timed, task.in_batches, task.supply)
-    if task.loss is not None:
-        steps = Fitting(
-            steps, task.loss, task.residuals, task.columns, task.pairs, task.timed, task.timed or task.saved
-        )
-    if task.aux is not None:
-        steps = Keeping(steps, task.aux)
+    steps = (_for_the_best if task.cells is None else _for_cells)(Steps(task.optimizer), task)
     if task.carry is not None:
         steps = Carrying(steps, task.carry)
     if task.keeps_feasible:
@@ -52,6 +44,25 @@ def stacked(task: Task) -> Layer:
     if task.record is not None:
         steps = Recording(steps, task.record, zooms=task.timed and task.record.is_even)
     return steps
+
+
+def _for_the_best(steps: Layer, task: Task) -> Layer:
+    """A point or a front."""
+    if task.known is not None:
+        steps = Seeding(steps, task.known)
+    if task.is_audited:
+        steps = Auditing(steps, task.noisy == "shared", task.timed, task.in_batches, task.supply)
+    if task.loss is not None:
+        steps = Fitting(
+            steps, task.loss, task.residuals, task.columns, task.pairs, task.timed, task.timed or task.saved
+        )
+    return steps if task.aux is None else Keeping(steps, task.aux)
+
+
+def _for_cells(steps: Layer, task: Task) -> Layer:
+    if task.is_audited:
+        return Reviewing(steps, task.cells, task.known, task.aux, task.noisy == "shared", task.supply)
+    return Filing(steps, task.cells, task.known, task.aux)
 
 
 def first_state(task: Task) -> State:
@@ -107,6 +118,7 @@ _begin = jax.jit(plain_first_state)
 
 def told(task: Task, state: State, answer: Answer, free: Array | None = None) -> State:
     """The state after the merged answers to its rows. Those that are `free` cost nothing."""
+    answer = answer.if_measured(jnp)
     score = Score.of(state.sign * answer.value, answer.violation(jnp), state.live)
     if state.run.constraints is not None:
         constraints = jnp.where(state.live[:, None], bounded_constraints(answer.constraints), 0)

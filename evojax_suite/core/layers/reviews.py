@@ -1,0 +1,251 @@
+"""`minimize_diverse` under noise: a cell goes by its point's mean value and mean measures, not by one draw.
+
+The algorithm's rows are followed in each batch by two more kinds, all paid from the budget:
+
+- *Contenders* seemed better than the holders of their cells, but have yet to prove it. They are drawn again
+  until they do, or no longer seem so (Justesen, Risi and Mouret 2019).
+- *Holders* take turns to be drawn again and filed anew, in whichever cell their means now give (Flageat,
+  Huber, Helenon, Doncieux and Cully 2025).
+
+At the end all rows go to the holders. Those values have no part in the filing, so their means are unbiased.
+"""
+
+import dataclasses
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from evojax_suite.core.elites import Elites, at
+from evojax_suite.core.layers.audits import ITEMS_AHEAD, PROOF
+from evojax_suite.core.layers.filing import Filing, archive_of, filed
+from evojax_suite.core.score import Population, Score
+from evojax_suite.core.state import Run, State, affordable, noise_keys
+from evojax_suite.core.status import Status
+from evojax_suite.core.tally import Tally
+from evojax_suite.core.trees import pytree, select, take
+from evojax_suite.kernels import ranges, ranking
+
+_RUNNING, _CONVERGED, _TIME, _DATA = map(np.int32, (Status.RUNNING, Status.CONVERGED, Status.TIME, Status.DATA))
+# The draws that tell a point's cell well enough for it to replace a holder that has as many.
+_SETTLED = 3
+# The last draws take this part of the budget, within these limits for each holder.
+_LAST_PART, _FEWEST_LAST, _MOST_LAST = 8, 2, 32
+
+
+@pytree
+class Evidence:
+    """All that the draws of some points have shown."""
+
+    sought: Tally
+    last: Tally
+    """Those of the search, and those at its end."""
+
+
+@pytree
+class Review:
+    """What a noisy archive keeps beside its elites."""
+
+    shared: Array
+    held: Evidence
+    """For each cell."""
+    asked: Evidence
+    measures: Array
+    homes: Array
+    """For each row that awaits a value: what is known of it, its mean measures, and any cell that it holds."""
+    turn: Array
+    """The place in `Elites.order` of the next holder to draw."""
+    ends: Array
+    """The evaluation count at which the last draws end; -1 until they begin."""
+    ending: Array
+    """The status that they lead to, short of the budget."""
+    supply: Array | None
+    item: Array | None
+    """With `data`, as in `audits.Noise`."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Reviewing(Filing):
+    """Keeps `State.noise` too. Only `begin` reads these fields."""
+
+    shared: Any
+    supply: Any
+
+    def begin(self, state: State) -> State:
+        state = super().begin(state)
+        elites, own = state.run.map, len(state.x)
+        rows = own + sum(_others(own))
+        noise = Review(
+            shared=jnp.asarray(self.shared),
+            held=_counted(_blank(elites.rows.score), elites.rows.score, False),  # known points
+            asked=_blank(Score.unknown((rows,), state.x.dtype)),
+            measures=jnp.zeros((rows, elites.cells.dim), state.x.dtype),
+            homes=jnp.full(rows, elites.cells.count, np.int32),
+            turn=jnp.int32(0),
+            ends=jnp.int32(-1),
+            ending=jnp.asarray(_RUNNING),
+            supply=None if self.supply is None else jnp.asarray(self.supply),
+            item=None if self.supply is None else jnp.int32(0),
+        )
+        live = jnp.pad(state.live, (0, rows - own)) & (jnp.arange(rows) < jnp.maximum(state.run.budget // 3, 1))
+        return replace(state, x=state.x[np.arange(rows) % own], live=live, noise=noise)
+
+    def ask(self, state: State) -> tuple[Any, Array]:
+        keys = noise_keys(state)
+        is_own = (jnp.arange(len(keys)) < len(state.run.map.won)) & (state.noise.ends < 0)
+        return state.x, select(is_own & state.noise.shared, keys[:1], keys)
+
+    def tell(self, state: State, score: Score) -> State:
+        noise, own = state.noise, len(state.run.map.won)
+        is_last = noise.ends >= 0
+        evidence = _counted(noise.asked, score, is_last)
+        draws = jnp.maximum(_draws(evidence), 1).astype(state.x.dtype)[:, None]
+        moved = noise.measures * (1 - 1 / draws) + state.answer.measures / draws
+        measures = select(score.usable, moved, noise.measures)
+        elites, lead = _refiled(state, score.evaluated, evidence, measures)
+        noise = replace(noise, held=elites.entered(noise.held, evidence))
+
+        # The algorithm sees its own rows, and none of the last draws.
+        is_own, after = (jnp.arange(len(state.x)) < own) & ~is_last, filed(state, elites)
+        drawn_in = jnp.where(is_own, elites.places, elites.cells.count)
+        run = replace(
+            after.run,
+            evaluations=after.run.evaluations + jnp.sum(state.live & ~is_own, dtype=np.int32),
+            elites=replace(elites, places=drawn_in[:own], won=(elites.won & is_own)[:own]),
+        )
+        inside = replace(after, run=run, x=state.x[:own], live=(state.live & is_own)[:own], noise=None)
+        after = self.inner.tell(inside, select(is_own, score, Score.unknown((1,), state.x.dtype))[:own])
+
+        racing = ranking.order(-lead)[: _others(own)[0]]
+        contenders = take((state.x, evidence, measures, lead > 0), racing)
+        return _with_next_rows(replace(after, noise=noise), contenders, state.done)
+
+    def result(self, state: State) -> Any:
+        sought, last = state.run.map.rows.score.value, state.noise.held.last
+        errors = jnp.where(last.usable > 1, last.standard_error, jnp.inf)
+        return archive_of(state, jnp.where(last.usable > 0, last.mean.value, sought), errors)
+
+    def paced(self, state: Any, horizon: Any) -> State:
+        """A run that ended for time goes on if it has more."""
+        again = (state.status == _TIME) & (horizon > state.run.evaluations + state.run.evaluations // 4)
+        noise = replace(state.noise, ends=np.where(again, np.int32(-1), state.noise.ends))
+        return replace(
+            self.inner.paced(state, horizon), status=np.where(again, _RUNNING, state.status), noise=noise
+        )
+
+    def extended(self, state: State, budget: Array) -> State:
+        """Last draws that are under way are broken off."""
+        noise = replace(state.noise, ends=jnp.full_like(state.noise.ends, -1))
+        return self.inner.extended(
+            replace(state, live=state.live & (state.noise.ends < 0), noise=noise), budget
+        )
+
+
+def _others(own: int) -> tuple[int, int]:
+    """How many contenders and holders follow so many of the algorithm's rows."""
+    return -(-own // 2), -(-own // 4)
+
+
+def _blank(like: Score) -> Evidence:
+    return Evidence(sought=Tally.empty(like), last=Tally.empty(like))
+
+
+def _draws(evidence: Evidence) -> Array:
+    return evidence.sought.usable + evidence.last.usable
+
+
+def _counted(evidence: Evidence, score: Score, is_last: Array | bool) -> Evidence:
+    """With one more draw for each row that was evaluated."""
+
+    def plus(tally: Tally, score: Score) -> Tally:
+        return take(take(tally, None).including(jnp.zeros(1, np.int32), score[None]), 0)
+
+    new = jax.vmap(plus)(select(is_last, evidence.last, evidence.sought), score)
+    return Evidence(sought=select(is_last, evidence.sought, new), last=select(is_last, new, evidence.last))
+
+
+def _refiled(state: State, is_told: Array, evidence: Evidence, measures: Array) -> tuple[Elites, Array]:
+    """The elites after a batch, and by how much each row that has no cell seems to lead that cell's holder."""
+    noise, elites, dtype = state.noise, state.run.map, state.x.dtype
+    cells, own, score = elites.cells.count, evidence.sought, evidence.sought.score
+    score = replace(score, penalty=jnp.maximum(score.penalty, evidence.last.mean.penalty))
+    places = jnp.where(is_told, elites.places_of(score, measures), cells)
+
+    # A holder is taken out, and so competes for a cell like any row. Its point stays behind, as a parent.
+    rival, other = at(elites.rows.score, places), at(noise.held, places)
+    gone, failed = jnp.where(is_told, noise.homes, cells), Score.of(jnp.full(1, jnp.inf, dtype))[0]
+    left = jax.tree.map(lambda kept, none: kept.at[gone].set(none, mode="drop"), elites.rows.score, failed)
+
+    # The two share their estimate of the noise, which may differ from cell to cell.
+    mine, theirs = (jnp.maximum(tally.usable, 1).astype(dtype) for tally in (own, other.sought))
+    deviation = jnp.sqrt((own.squares + other.sought.squares) / jnp.maximum(mine + theirs - 2, 1))
+    doubt = PROOF * deviation * jnp.maximum(mine**-0.5 - theirs**-0.5, 0)
+    is_proven = replace(score, value=score.value + doubt).beats(rival)
+    is_proven &= _draws(evidence) >= jnp.minimum(_draws(other), _SETTLED)
+    allowed = is_proven | ~rival.usable | (places == noise.homes)
+
+    elites = replace(elites, rows=replace(elites.rows, score=left))
+    elites = elites.after(Population(x=state.x, score=score), measures, places, allowed)
+    holder = at(elites.rows.score, places)
+    lead = score.gain_over(holder) * jnp.sqrt(mine) / jnp.maximum(deviation, ranges.tiniest(dtype, 0.4))
+    return elites, jnp.where((places < cells) & ~elites.won, lead, 0)
+
+
+def _with_next_rows(state: State, contenders: tuple[Any, ...], was_done: Array) -> State:
+    """The whole batch and the status, for a state that has the algorithm's next rows."""
+    noise, run, elites, own = state.noise, state.run, state.run.map, len(state.x)
+    rows, cells, filled = len(noise.homes), elites.cells.count, elites.rows.score.feasible.sum(dtype=np.int32)
+    noise, reserve = _scheduled(noise, run, filled, was_done)
+    is_last = noise.ends >= 0
+    is_over = is_last & ((run.evaluations >= noise.ends) | (filled == 0))
+    ending = noise.ending
+    if noise.supply is not None:
+        ending = jnp.where(noise.item >= noise.supply, _DATA, ending)
+        is_over |= noise.item >= noise.supply
+    status = jnp.where(is_over & ~state.done, ending, state.status)
+
+    # No holder comes twice in a batch, whose rows may share their noise.
+    first = jnp.where(is_last, 0, own + len(contenders[0]))
+    turns = jnp.arange(rows, dtype=np.int32) - first
+    homes = at(elites.order, (noise.turn + turns) % jnp.maximum(elites.count, 1))
+    held = at(elites.rows, homes)
+    is_due = (turns < elites.count) & jnp.where(is_last, held.score.feasible, held.score.usable)
+    holders = held.x, at(noise.held, homes), at(elites.measures, homes), is_due
+
+    fresh = state.x, _blank(held.score[:own]), jnp.zeros_like(noise.measures[:own]), state.live
+    others = jax.tree.map(
+        lambda a, b, rest: jnp.concatenate([a, b, rest[len(a) + len(b) :]]), fresh, contenders, holders
+    )
+    x, asked, measures, wanted = select(turns >= 0, holders, others)
+    # Each row of the search may become a holder, and then needs its last draws.
+    spare = jnp.maximum((run.left - reserve) // (1 + _FEWEST_LAST), 1)
+    most = jnp.where(is_last, noise.ends - run.evaluations, spare)
+    live = affordable(wanted & (jnp.cumsum(wanted) <= most), rows, run) & (status == _RUNNING)
+    noise = replace(
+        noise,
+        asked=asked,
+        measures=measures,
+        homes=jnp.where(turns >= 0, homes, cells),
+        turn=(noise.turn + jnp.minimum(rows - first, elites.count)) % jnp.maximum(elites.count, 1),
+    )
+    return replace(state, x=x, live=live, status=status, noise=noise)
+
+
+def _scheduled(noise: Review, run: Run, filled: Array, was_done: Array) -> tuple[Review, Array]:
+    """With the last draws begun if they are due; and how many evaluations they need."""
+    planned, rows = run.planned, len(noise.homes)
+    reserve = jnp.clip(planned // _LAST_PART, _FEWEST_LAST * filled, _MOST_LAST * filled)
+    reserve = jnp.minimum(reserve, jnp.minimum(planned // 2, run.budget - run.evaluations))
+    is_due, ending = run.left <= reserve, jnp.where(planned < run.budget, _TIME, _CONVERGED)
+    if noise.supply is not None:
+        noise = replace(noise, item=noise.item + ~was_done)
+        most = jnp.clip(noise.supply // 5, jnp.minimum(noise.supply // 2, 2), ITEMS_AHEAD - 2)
+        needed = -(-reserve // jnp.clip(filled, 1, rows))
+        is_short = noise.supply - noise.item <= jnp.minimum(needed, most)
+        is_due, ending = is_due | is_short, jnp.where(is_short & ~is_due, _DATA, ending)
+    begins = is_due & (noise.ends < 0)
+    ends, ending = select(begins, (run.evaluations + reserve, ending), (noise.ends, noise.ending))
+    return replace(noise, ends=ends, ending=ending), reserve
