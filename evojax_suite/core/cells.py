@@ -49,7 +49,7 @@ class Cells:
     @property
     def dim(self) -> int:
         """How many measures a point has."""
-        return self.lower.shape[-1]
+        raise NotImplementedError
 
     @standard_promotion()
     def index(self, measures: Rows) -> Any:
@@ -120,6 +120,11 @@ class Grid(Cells):
     def count(self) -> int:
         """How many cells there are."""
         return math.prod(self.shape)
+
+    @property
+    def dim(self) -> int:
+        """How many measures a point has."""
+        return len(self.edges)
 
     @property
     def lower(self) -> Any:
@@ -199,6 +204,11 @@ class Voronoi(Cells):
         return self.shares.shape[-2]
 
     @property
+    def dim(self) -> int:
+        """How many measures a point has."""
+        return self.lower.shape[-1]
+
+    @property
     @standard_promotion()
     def centres(self) -> Any:
         """The measures at each cell's centre."""
@@ -209,7 +219,7 @@ class Voronoi(Cells):
 
     def _places(self, rows: Any, xp: Any) -> Any:
         if xp is jnp:
-            return tessellation.nearest(self._scaled(rows), self.shares)
+            return tessellation.nearest(self._scaled(rows), jnp.asarray(self.shares))
         from scipy.spatial import KDTree
 
         return KDTree(self.shares).query(self._scaled(rows))[1]

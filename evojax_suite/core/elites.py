@@ -59,7 +59,9 @@ class Elites:
     def after(self, rows: Population, measures: Array, places: Array, allowed: Array | bool = True) -> Self:
         """With the best of the `allowed` rows in each cell, if it beats the point that is there."""
         cells, holders = len(self.order), at(self.rows.score, places)
-        won = _best_in_place(rows.score, places, (places < cells) & allowed & rows.score.beats(holders), cells)
+        won = _best_in_place(
+            rows.score, places, (places < cells) & allowed & rows.score.beats(holders), cells
+        )
         won, is_new = fusion_barrier((won, won & ~holders.evaluated))
         slots = jnp.where(is_new, self.count + jnp.cumsum(is_new, dtype=np.int32) - 1, cells)
         new = replace(self, places=places, won=won, count=self.count + is_new.sum(dtype=np.int32))

@@ -144,7 +144,9 @@ def _table(name: str, given: Any, count: int) -> Any:
 
 def _from_rows(rows: list[Any], space: Space, parts: tuple[str, ...]) -> tuple[np.ndarray, list[Any], Any]:
     """The points, a table for each part of the answers, and the runs."""
-    x = points.of_records(rows, column_names(space.layout.names(), KINDS if parts == KINDS else COLUMNS), space)
+    x = points.of_records(
+        rows, column_names(space.layout.names(), KINDS if parts == KINDS else COLUMNS), space
+    )
 
     def numbered(name: str) -> Any:
         keys = [key for key in (rows[0] if rows else ()) if str(key).partition("[")[0] == name]

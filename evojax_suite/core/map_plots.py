@@ -41,7 +41,7 @@ def draw_map(
     if edges is None:  # such cells have no outline in a plane
         order = np.argsort(fun.ravel() * (1 if maximize else -1))[: np.count_nonzero(~np.isnan(fun))]
         points = measures.reshape(-1, cells.dim)[order]
-        drawn = axes.scatter(*points.T[shown], c=fun.ravel()[order], **{"s": 12} | style)
+        drawn = axes.scatter(points[:, shown[0]], points[:, shown[1]], 12, fun.ravel()[order], **style)
     elif cells.dim == 1:
         drawn = axes.pcolormesh(edges[0], [0, 1], values[None], **style)
         axes.set_yticks([])

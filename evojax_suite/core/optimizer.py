@@ -366,7 +366,7 @@ class Optimizer(Options, Generic[S]):
         with standard_promotion():
             answer = answer.merged(equality_tolerance, jnp)
         # A subclass's own `tell` may know none of these keywords.
-        more = ({"aux": answer.aux} if state.outputs else {}) | ({"carry": after} if carry else {})
+        more: Any = ({"aux": answer.aux} if state.outputs else {}) | ({"carry": after} if carry else {})
         more |= {"measures": answer.measures} if cells else {}
         return self.tell(state, answer.value, answer.constraints, **more)
 

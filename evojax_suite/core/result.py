@@ -266,7 +266,7 @@ class Result(_Outcome):
         Example:
             >>> import evojax_suite as ejs
             >>> space = ejs.Space.box(-2, 2, dim=1)
-            >>> result = ejs.minimize(lambda x: (x @ x - 1) ** 2 + x[0] / 9, space, "bfgs", budget=99, runs=16)
+            >>> result = ejs.minimize(lambda x: abs(x @ x - 1) + x[0] / 9, space, "de", budget=400, runs=16)
             >>> print(result.distinct(0.1).x.round(1).ravel())
             [-1.  1.]
         """

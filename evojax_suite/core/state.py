@@ -71,7 +71,7 @@ class Run:
     """In `least_squares`, a row of them for each row told, whose squares add up to its value. Outside
     `update` there are no rows."""
     elites: Elites | None = None
-    """In `minimize_diverse`, the best point of each cell. In `update`, the rows just told are already filed."""
+    """In `minimize_diverse`, the best point of each cell. In `update`, the rows told are already filed."""
 
     @property
     def map(self) -> Elites:

@@ -66,6 +66,7 @@ def blank_answer(task: Task, state: State) -> Answer:
         value=zeros(state.live.shape + state.sign.shape),
         constraints=constraints,
         residuals=zeros((*state.live.shape, task.residuals)) if task.residuals else None,
+        measures=task.cells and zeros((*state.live.shape, task.cells.dim)),
         aux=jax.tree.map(lambda leaf: np.zeros(state.live.shape + leaf.shape, leaf.dtype), task.aux),
         carry=state.carry and jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), state.carry.now),
     )

@@ -305,7 +305,9 @@ class Python(Evaluator):
                     with np.errstate(all="ignore"):
                         parts["value"] = self._given.loss.total(parts["residuals"], np)
                     self._check_residuals(parts)
-                if "measures" in parts and not (parts["measures"].size == 1 and np.isnan(parts["measures"][0])):
+                if "measures" in parts and not (
+                    parts["measures"].size == 1 and np.isnan(parts["measures"][0])
+                ):
                     require_measures(self._given.cells, parts["measures"].size)
                 if values is not None:  # or else only a constraint is being asked again
                     self._count(trials, parts)

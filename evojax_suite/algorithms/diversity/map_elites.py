@@ -26,6 +26,10 @@ from evojax_suite.kernels.batching import cond_any
 from evojax_suite.operators import discrete
 from evojax_suite.operators.discrete import Change, Mates, Merits
 
+LINE = 0.2
+# The shares of the children that the line operator makes, beside discrete variables: with reals, and without.
+_WITH_REALS, _WITH_INTEGERS = 0.6, 0.3
+
 
 @pytree
 class Brood:
@@ -47,7 +51,8 @@ class MAPElites(Optimizer[Brood]):
         line: that of the step along the line, as a share of the distance. 0 gives the original algorithm.
 
     References:
-        Mouret and Clune (2015), "Illuminating search spaces by mapping elites"; Vassiliades and Mouret (2018).
+        Mouret and Clune (2015), "Illuminating search spaces by mapping elites"; Vassiliades and Mouret
+        (2018).
 
     Example:
         >>> import evojax_suite as ejs
@@ -61,10 +66,10 @@ class MAPElites(Optimizer[Brood]):
 
     population: int | None = static(None, minimum=1)
     sigma: OptionalTunable = tunable(None, positive=True)
-    line: Tunable = tunable(0.2, 0)
+    line: Tunable = tunable(LINE, 0)
 
     def bind(self, task: Task) -> Optimizer[Any]:
-        return replace(self, population=self.population or sizes.for_workers(sizes.rows_for(task), task))
+        return replace(self, population=self.population or sizes.rows_for(task))
 
     def start(self, key: Array, run: Run) -> tuple[Brood, Array]:
         assert self.population is not None
@@ -87,12 +92,13 @@ def children(key: Array, old: Brood, sigma: Any, line: ArrayLike, run: Run) -> t
     """The next rows."""
     keys, space, rows = random.split(key, 6), run.space, len(old.kinds)
     first, second = run.map.drawn(keys[0], rows), run.map.drawn(keys[1], rows)
-    noise = random.rough_normal(keys[2], (rows, space.dim), space.dtype)
+    deviation = jnp.atleast_2d(sizes.share(sigma, space)) * space.width[None]
+    steps = deviation * random.rough_normal(keys[2], (rows, space.dim), space.dtype)
     along = random.normal(keys[3], (rows, 1), space.dtype)
-    x = sizes.around(first, noise, sigma, space) + line * along * (second - first)  # eq. 1
+    x = first + steps + line * along * (second - first)  # eq. 1
     if old.merits is not None:
         old, x = _with_changes(keys[4], old.merits, x, first, second, run)
-    return old, cond_any(run.map.count == 0, lambda: _without_elites(keys[5], noise, sigma, run), x)
+    return old, cond_any(run.map.count == 0, lambda: _without_elites(keys[5], steps, run), x)
 
 
 def learn(old: Brood, told: Array, won: Array, run: Run) -> Brood:
@@ -103,14 +109,12 @@ def learn(old: Brood, told: Array, won: Array, run: Run) -> Brood:
     return replace(old, merits=old.merits.after(old.kinds, told, won, jnp.zeros_like(won), memory))
 
 
-def _without_elites(key: Array, noise: Array, sigma: Any, run: Run) -> Array:
-    """Rows round the start, or without one anywhere. If all have failed, half follow the least violation."""
-    space, places = run.space, jnp.arange(len(noise))
-    x = space.sample(key, len(noise))
+def _without_elites(key: Array, steps: Array, run: Run) -> Array:
+    """Rows round the start, or without one anywhere. While all are infeasible, half follow the best."""
+    space, x = run.space, run.space.sample(key, len(steps))
     if space.start is not None and space.integer is None:
-        x = select(run.generation == 0, sizes.around(space.start[None], noise, sigma, space), x)
-    near = sizes.around(run.best.x[None], noise, sigma, space)
-    return select(run.best.score.usable & (places % 2 == 1), near, x)
+        x = select(run.generation == 0, space.start[None] + steps, x)
+    return select(run.best.score.usable & (np.arange(len(x)) % 2 == 0), run.best.x[None] + steps, x)
 
 
 def _with_changes(
@@ -119,7 +123,7 @@ def _with_changes(
     """A line means nothing among choices and permutations, and is too short a step for few integers."""
     keys, space = random.split(key), run.space
     first, is_ordered = space.settled(first), discrete.is_ordered(space)
-    on_lines = jnp.where(differences.free(space).any(), 0.6, jnp.where(is_ordered.any(), 0.3, 0))
+    on_lines = jnp.where(differences.free(space).any(), _WITH_REALS, _WITH_INTEGERS * is_ordered.any())
     kinds = merits.drawn(keys[0], len(lines), discrete.possible(space, has_mate=True), reals=on_lines)
     merits, spots = merits.spotted(kinds)
     changed = discrete.children(keys[1], kinds, spots, first, Mates.of(space.settled(second), space), space)

@@ -3,20 +3,20 @@
 import math
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_suite.core.space import FIRST_STEP, Space
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import is_traced
 
-PUBLISHED_ROWS = 540
-_USUAL_BUDGET = 100_000
 _BOX_SHARE = 0.05
+_FEWEST_ROWS, _PUBLISHED_ROWS = 4, 540
+# A budget beyond the second is there only to let a time limit come first.
+_USUAL_BUDGET, _ENDLESS = 100_000, 10**8
 
 
 def share(sigma: ArrayLike | None, space: Space) -> ArrayLike:
-    """Of each variable's range: `sigma`, or else the space's own `scale`, or a twentieth without one."""
+    """Of each variable's range: `sigma`, or else the space's own `scale`, or without one a twentieth."""
     if sigma is not None:
         return sigma
     has_scale = (space.width < space.high - space.low) & (not space.is_box)
@@ -24,23 +24,17 @@ def share(sigma: ArrayLike | None, space: Space) -> ArrayLike:
 
 
 def budget_of(task: Task) -> int:
-    """That by which a job's shapes are chosen. A time limit may come first, and a traced one is not known."""
+    """That by which a job's shapes are chosen. Later steps read those from the state."""
     budget = task.first_budget or task.budget
-    if budget is None or is_traced(budget):
-        return _USUAL_BUDGET
-    return int(budget)
+    return _USUAL_BUDGET if budget is None or is_traced(budget) or budget > _ENDLESS else int(budget)
 
 
 def rows_for(task: Task) -> int:
-    """In a batch. More are faster, and fewer leave more generations in which to build on each other."""
-    return min(max(round(math.sqrt(budget_of(task)) / 4), 4), PUBLISHED_ROWS)
+    """In a batch. More are faster, and fewer leave more generations to build on each other."""
+    rows = min(max(round(math.sqrt(budget_of(task)) / 4), _FEWEST_ROWS), _PUBLISHED_ROWS)
+    return for_workers(rows, task)
 
 
 def for_workers(rows: int, task: Task) -> int:
     """At least so many, and a multiple of a host function's workers."""
     return rows + -rows % (task.workers or 1)
-
-
-def around(point: Array, noise: Array, sigma: ArrayLike | None, space: Space) -> Array:
-    """Gaussian steps."""
-    return point + (share(sigma, space) * space.width)[None] * noise

@@ -89,7 +89,8 @@ class Recording(Layer):
 
     def _snapshot(self, state: State) -> dict[str, Any]:
         result, run = self.inner.result(state), state.run
-        always, known = {"valid": result.valid} if isinstance(result, ParetoResult) else {}, {}
+        always = {"valid": result.valid} if isinstance(result, ParetoResult) else {}
+        known: dict[str, Any] = {}
         if isinstance(result, Archive):
             always = {"coverage": result.coverage, "qd_score": result.qd_score()}
             known, result = always | {"map": result.fun}, leaders(result)

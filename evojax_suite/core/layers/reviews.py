@@ -29,7 +29,9 @@ from evojax_suite.core.tally import Tally
 from evojax_suite.core.trees import pytree, select, take
 from evojax_suite.kernels import ranges, ranking
 
-_RUNNING, _CONVERGED, _TIME, _DATA = map(np.int32, (Status.RUNNING, Status.CONVERGED, Status.TIME, Status.DATA))
+_RUNNING, _CONVERGED, _TIME, _DATA = map(
+    np.int32, (Status.RUNNING, Status.CONVERGED, Status.TIME, Status.DATA)
+)
 # The draws that tell a point's cell well enough for it to replace a holder that has as many.
 _SETTLED = 3
 # The last draws take this part of the budget, within these limits for each holder.
@@ -55,7 +57,7 @@ class Review:
     asked: Evidence
     measures: Array
     homes: Array
-    """For each row that awaits a value: what is known of it, its mean measures, and any cell that it holds."""
+    """For each row asked: what is known of it, its mean measures, and any cell that it holds."""
     turn: Array
     """The place in `Elites.order` of the next holder to draw."""
     ends: Array
@@ -63,7 +65,7 @@ class Review:
     ending: Array
     """The status that they lead to, short of the budget."""
     supply: Array | None
-    item: Array | None
+    item: Any
     """With `data`, as in `audits.Noise`."""
 
 
@@ -90,7 +92,9 @@ class Reviewing(Filing):
             supply=None if self.supply is None else jnp.asarray(self.supply),
             item=None if self.supply is None else jnp.int32(0),
         )
-        live = jnp.pad(state.live, (0, rows - own)) & (jnp.arange(rows) < jnp.maximum(state.run.budget // 3, 1))
+        live = jnp.pad(state.live, (0, rows - own)) & (
+            jnp.arange(rows) < jnp.maximum(state.run.budget // 3, 1)
+        )
         return replace(state, x=state.x[np.arange(rows) % own], live=live, noise=noise)
 
     def ask(self, state: State) -> tuple[Any, Array]:
@@ -168,7 +172,7 @@ def _counted(evidence: Evidence, score: Score, is_last: Array | bool) -> Evidenc
 
 
 def _refiled(state: State, is_told: Array, evidence: Evidence, measures: Array) -> tuple[Elites, Array]:
-    """The elites after a batch, and by how much each row that has no cell seems to lead that cell's holder."""
+    """The elites after a batch, and by how much each row that did not win seems to lead its rival."""
     noise, elites, dtype = state.noise, state.run.map, state.x.dtype
     cells, own, score = elites.cells.count, evidence.sought, evidence.sought.score
     score = replace(score, penalty=jnp.maximum(score.penalty, evidence.last.mean.penalty))
