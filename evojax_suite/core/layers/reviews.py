@@ -64,7 +64,7 @@ class Review:
     """The evaluation count at which the last draws end; -1 until they begin."""
     ending: Array
     """The status that they lead to, short of the budget."""
-    supply: Array | None
+    supply: Any
     item: Any
     """With `data`, as in `audits.Noise`."""
 
