@@ -1,6 +1,7 @@
 """Arguments that several commands take: click callbacks for values, and the function and its box."""
 
 import ast
+import contextlib
 import os
 import re
 from collections.abc import Callable
@@ -126,6 +127,28 @@ def directions(ctx: click.Context, option: click.Parameter, text: str | None) ->
     if len(words) < 2 or not {"min", "max"}.issuperset(words):
         raise click.BadParameter(f"give min or max for each objective, such as min,max, got {text!r}")
     return [word == "max" for word in words]
+
+
+def measures(ctx: click.Context, option: click.Parameter, texts: tuple[str, ...]) -> list[list[float]]:
+    """For each, LOWER:UPPER and perhaps :INTERVALS."""
+    with contextlib.suppress(ValueError):
+        parsed = [[float(part) for part in text.split(":")] for text in texts]
+        if all(len(each) in (2, 3) for each in parsed):
+            return parsed
+    raise click.BadParameter(f"give LOWER:UPPER:INTERVALS, such as 0:1:20, got {' and '.join(texts)}")
+
+
+def cells(request: Any, fun: Any) -> "ejs.Grid | ejs.Voronoi | None":
+    """Those that `--measure` and `--voronoi` give. A problem supplies whatever is left out."""
+    own = fun.cells if isinstance(fun, ejs.problems.Problem) else None
+    if not request.measures:
+        if request.voronoi and own is None:
+            raise ValueError("--voronoi needs each measure's bounds; add --measure LOWER:UPPER for each")
+        return ejs.Voronoi(own.lower, own.upper, request.voronoi) if own and request.voronoi else own
+    if any(len(each) != (2 if request.voronoi else 3) for each in request.measures):
+        raise ValueError("give each --measure as LOWER:UPPER:INTERVALS, or with --voronoi as LOWER:UPPER")
+    lower, upper, *shape = zip(*request.measures, strict=True)
+    return ejs.Grid(lower, upper, shape[0]) if shape else ejs.Voronoi(lower, upper, request.voronoi)
 
 
 def box_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -8,8 +8,10 @@ import click
 from rich.console import Console
 from rich.table import Table
 
-from evojax_suite.algorithms import PARETO_DEFAULT
+from evojax_suite.algorithms import DIVERSE_DEFAULT, PARETO_DEFAULT
 from evojax_suite.core import registry
+
+_JOBS = {(False, False): "one objective", (True, False): "several objectives", (False, True): "diversity"}
 
 
 @click.command("list")
@@ -25,12 +27,12 @@ def command(what: str | None, as_json: bool) -> None:
     console = Console()
     if not console.is_terminal:
         console.width = 200  # a line for each name, for grep
-    for (kind, entries), multi in itertools.product(listed.items(), (False, True)):
-        title = f"{kind.capitalize()} for {'several objectives' if multi else 'one objective'}"
+    for (kind, entries), (flags, job) in itertools.product(listed.items(), _JOBS.items()):
+        title = f"{kind.capitalize()} for {job}"
         table = Table(title=title, title_justify="left", title_style="bold", box=None, show_header=False)
         table.add_column(style="cyan", no_wrap=True)
-        chosen = [entry for entry in entries if entry.multi == multi]
-        chosen.sort(key=lambda entry: entry.name not in ("auto", PARETO_DEFAULT))
+        chosen = [entry for entry in entries if (entry.multi, entry.diverse) == flags]
+        chosen.sort(key=lambda entry: entry.name not in ("auto", PARETO_DEFAULT, DIVERSE_DEFAULT))
         for row in _rows(chosen, fold_suites=what is None):
             table.add_row(*row)
         console.print(table, "")

@@ -16,6 +16,7 @@ import click
 import jax
 import numpy as np
 
+from evojax_suite.core.archive import Archive, leaders
 from evojax_suite.core.front_plots import draw_front
 from evojax_suite.core.layout import name_of
 from evojax_suite.core.legend import Legend
@@ -46,14 +47,18 @@ class Setting:
     seed: int
     seconds: float
     problem: Problem | None
+    worst: float | None = None
 
 
-def print_json(result: Result | ParetoResult, setting: Setting) -> None:
+def print_json(result: Result | ParetoResult | Archive, setting: Setting) -> None:
     """Strict JSON: NaN and the infinities become null."""
-    result = jax.device_get(result)
-    runs = [_run(result.run(index)) for index in range(len(result.status))]
+    result, scores = _with_scores(jax.device_get(result), setting)
+    runs = [
+        _run(result.run(index)) | {name: float(each[index]) for name, each in scores.items()}
+        for index in range(len(result.status))
+    ]
     report: dict[str, Any] = files.heading("run") | {"device": _device(result)}
-    report |= {name: value for name, value in vars(setting).items() if name != "problem"}
+    report |= {name: value for name, value in vars(setting).items() if name not in ("problem", "worst")}
     if isinstance(result, ParetoResult):
         report["best"] = _points(result, _joint_front(result))
     else:
@@ -63,9 +68,9 @@ def print_json(result: Result | ParetoResult, setting: Setting) -> None:
     click.echo(json.dumps(strict))
 
 
-def print_text(result: Result | ParetoResult, setting: Setting) -> None:
+def print_text(result: Result | ParetoResult | Archive, setting: Setting) -> None:
     """The device, how the runs ended, the best point and the spread over runs."""
-    result = jax.device_get(result)
+    result, scores = _with_scores(jax.device_get(result), setting)
     endings = collections.Counter(map(Status, result.status.tolist()))
     lines = {
         "function": setting.function,
@@ -80,11 +85,14 @@ def print_text(result: Result | ParetoResult, setting: Setting) -> None:
         lines |= _front_lines(result)
     else:
         lines |= _best_lines(result, setting.problem)
+    for name, each in scores.items():
+        span = f"; {each.min():.6g} to {each.max():.6g} a run" * (len(each) > 1)
+        lines[name.replace("qd_", "QD-")] = f"{each.mean():.6g}{span}"
     for label, text in lines.items():
         click.echo(f"{label:<13}{text}")
 
 
-def write_csv(result: Result | ParetoResult, path: Path) -> None:
+def write_csv(result: Result | ParetoResult | Archive, path: Path) -> None:
     """The result's rows."""
     rows, text = result.rows(), io.StringIO()
     if rows:
@@ -93,12 +101,14 @@ def write_csv(result: Result | ParetoResult, path: Path) -> None:
         file.write(text.getvalue().encode())
 
 
-def write_plot(result: Result | ParetoResult, problem: Problem | None, path: Path) -> None:
-    """The runs' progress, or the front that they found together."""
+def write_plot(result: Result | ParetoResult | Archive, problem: Problem | None, path: Path) -> None:
+    """The runs' progress, or the front or the map that they found together."""
     from matplotlib.figure import Figure
 
     result, figure = jax.device_get(result), Figure(layout="constrained")
-    if isinstance(result, ParetoResult):
+    if isinstance(result, Archive):
+        result.plot(figure.add_subplot())
+    elif isinstance(result, ParetoResult):
         true_front = None if problem is None or result.maximize.any() else problem.front
         draw_front(figure, result.fun[_joint_front(result)], true_front)
     else:
@@ -106,6 +116,15 @@ def write_plot(result: Result | ParetoResult, problem: Problem | None, path: Pat
         result.plot(figure.add_subplot(), optimum=None if optimum is None else float(optimum))
     with files.atomic(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
+
+
+def _with_scores(result: Any, setting: Setting) -> tuple[Result | ParetoResult, dict[str, Any]]:
+    """An archive as each run's best elite, and its scores. Costs have no QD-score without a worst one."""
+    if not isinstance(result, Archive):
+        return result, {}
+    has_score = setting.worst is not None or result.maximize.all()
+    score = {"qd_score": result.qd_score(setting.worst or 0.0)} if has_score else {}
+    return leaders(result), {"coverage": result.coverage} | score
 
 
 def _best_lines(result: Result, problem: Problem | None) -> dict[str, str]:

@@ -49,10 +49,14 @@ from evojax_suite.evaluate import worker
 @click.option(
     "--directions", callback=arguments.directions, metavar="min,max", help="One for each objective."
 )
+@click.option("--measure", "measures", multiple=True, callback=arguments.measures, metavar="LOW:HIGH:N",
+              help="Fill a grid with N intervals of this; repeat for each measure returned.")  # fmt: skip
+@click.option("--voronoi", callback=count, metavar="N", help="Fill N such cells, of --measure LOW:HIGH.")
+@click.option("--worst", type=float, help="For the QD-score, the value that is worth an empty cell.")
 @click.option("--checkpoint", type=FILE, help="Save to this file, and resume from it.")
-@click.option("--save", type=FILE, help="Write the result, for Result.load.")
-@click.option("--csv", type=FILE, help="Write a row for each run, or for each point of a front.")
-@click.option("--plot", type=FILE, help="Draw the runs' progress, or their front (.png, .pdf, .svg).")
+@click.option("--save", type=FILE, help="Write the result, for Result.load or Archive.load.")
+@click.option("--csv", type=FILE, help="Write a row for each run, point of a front or elite.")
+@click.option("--plot", type=FILE, help="Draw the runs' progress, front or map (.png, .pdf, .svg).")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON and nothing else.")
 def command(**given: Any) -> None:
     """Optimise FUNCTION: a built-in problem, or your own as file.py:name.
@@ -60,6 +64,7 @@ def command(**given: Any) -> None:
     \b
     evojax-suite run rastrigin --dim 10 --algorithm de -o population=50
     evojax-suite run mine.py:loss --dim 6 --lower -3 --upper 4 --budget 2e4 --runs 32
+    evojax-suite run qd/arm --dim 10 --budget 1e5 --plot map.png
     """
     request = _Request(**given)
     import jax
@@ -74,6 +79,7 @@ def command(**given: Any) -> None:
         seconds = time.perf_counter() - began
         problem = fun if isinstance(fun, ejs.problems.Problem) else None
         setting = outcome.Setting(request.function, algorithm, request.budget, request.seed, seconds, problem)
+        setting = dataclasses.replace(setting, worst=request.worst)
         (outcome.print_json if request.as_json else outcome.print_text)(result, setting)
         if request.save:
             result.save(request.save)
@@ -123,6 +129,9 @@ class _Request:
     asynchronous: bool
     objectives: int | None
     directions: list[bool] | None
+    measures: list[list[float]]
+    voronoi: int | None
+    worst: float | None
     checkpoint: Path | None
     save: Path | None
     csv: Path | None
@@ -150,15 +159,15 @@ class _Request:
             raise ValueError("--plot needs matplotlib: pip install 'evojax_suite[plot]'")
 
 
-def _optimizer(request: _Request, multi: bool) -> tuple["ejs.Optimizer[Any]", str]:
-    """The algorithm and its name. `multi` says what "auto" stands for."""
+def _optimizer(request: _Request, multi: bool, diverse: bool = False) -> tuple["ejs.Optimizer[Any]", str]:
+    """The algorithm and its name. The flags say what "auto" stands for."""
     name = request.algorithm
     if ":" in name:
         kind = loading.load(name)
         if not (isinstance(kind, type) and issubclass(kind, ejs.Optimizer)):
             raise TypeError(f"--algorithm {name} must be a subclass of Optimizer, got {kind!r}")
         return kind(**request.options), name
-    name = ejs.algorithms.resolve(name, multi)
+    name = ejs.algorithms.resolve(name, multi, diverse)
     return ejs.algorithms.make(name, **request.options), name
 
 
@@ -173,9 +182,15 @@ def _solve(request: _Request, fun: Any) -> tuple[Any, str]:
     from evojax_suite.core.answer import OneObjective
 
     space = arguments.named_space(request) or arguments.space(request, fun, request.x0, request.scale)
+    if (cells := arguments.cells(request, fun)) is not None:
+        return _map(request, fun, space, cells)
+    if request.worst is not None:
+        raise ValueError("--worst is for the QD-score, and so needs --measure")
     objectives = arguments.objectives(request, fun, space)
     multi = objectives > 1 if objectives else _may_want_a_front(request)
     optimizer, name = _optimizer(request, multi)
+    if optimizer.diverse:
+        raise ValueError(f"{name} fills cells; add --measure LOWER:UPPER:INTERVALS for each measure")
     if objectives and optimizer.multi != multi:
         raise ValueError(
             f"{request.function} returns {objectives} value(s), but {name} is for "
@@ -184,6 +199,28 @@ def _solve(request: _Request, fun: Any) -> tuple[Any, str]:
     if request.target is not None and optimizer.multi:
         raise ValueError("--target is for one objective; leave it out")
 
+    fun, keywords = _call(request, fun)
+    if optimizer.multi:
+        try:
+            return ejs.minimize_pareto(fun, space, optimizer, objectives=objectives, **keywords), name
+        except OneObjective:
+            optimizer, name = _optimizer(request, multi=False)  # "auto" was only a guess, from --plot
+            if optimizer.multi:
+                raise
+    record = ("fun", "violation") if request.plot else None
+    return ejs.minimize(fun, space, optimizer, target=request.target, record=record, **keywords), name
+
+
+def _map(request: _Request, fun: Any, space: "ejs.Space", cells: Any) -> tuple[Any, str]:
+    if request.objectives or request.directions:
+        raise ValueError("a map has one objective; leave out --objectives and --directions")
+    (optimizer, name), (fun, keywords) = _optimizer(request, False, diverse=True), _call(request, fun)
+    keywords |= {"cells": cells, "target": request.target, "maximize": request.maximize or None}
+    return ejs.minimize_diverse(fun, space, optimizer, **keywords), name
+
+
+def _call(request: _Request, fun: Any) -> tuple[Any, dict[str, Any]]:
+    """The function as it is to be called, and the keywords that every kind of job takes."""
     references = {"constraints": request.constraints, "equalities": request.equalities}
     keywords: dict[str, Any] = {
         name: arguments.users_function(text) for name, text in references.items() if text
@@ -209,12 +246,4 @@ def _solve(request: _Request, fun: Any) -> tuple[Any, str]:
     }
     if request.equality_tolerance is not None:
         keywords["equality_tolerance"] = request.equality_tolerance
-    if optimizer.multi:
-        try:
-            return ejs.minimize_pareto(fun, space, optimizer, objectives=objectives, **keywords), name
-        except OneObjective:
-            optimizer, name = _optimizer(request, multi=False)  # "auto" was only a guess, from --plot
-            if optimizer.multi:
-                raise
-    record = ("fun", "violation") if request.plot else None
-    return ejs.minimize(fun, space, optimizer, target=request.target, record=record, **keywords), name
+    return fun, keywords

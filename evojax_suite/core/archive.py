@@ -121,8 +121,7 @@ class Archive(_Outcome):
         Args:
             path: the file, by convention ending in .npz.
         """
-        cells = {"kind": type(self.cells).__name__, "arrays": vars(self.cells)}
-        results.write(path, "Archive", vars(self) | {"cells": cells})
+        results.write(path, "Archive", vars(self) | {"cells": kinds.as_stored(self.cells)})
 
     @classmethod
     def load(cls, path: files.PathLike, like: PyTree = None) -> Self:
@@ -135,9 +134,8 @@ class Archive(_Outcome):
         Returns:
             The archive with its cells, as NumPy arrays in their stored width.
         """
-        fields = results.read(path, "Archive", like)
-        kind, arrays = getattr(kinds, fields["cells"]["kind"]), fields["cells"]["arrays"]
-        return cls(**fields | {"cells": kind.of_arrays(None, [arrays[name] for name in kind.FIELDS])})
+        fields: Any = results.read(path, "Archive", like)
+        return cls(**fields | {"cells": kinds.from_stored(fields["cells"])})
 
     def _calls_columns(self) -> tuple[str, ...]:
         return COLUMNS

@@ -32,11 +32,10 @@ class Cells:
         def flatten(cells: Cells) -> tuple[list[Any], None]:
             return [(jax.tree_util.GetAttrKey(name), getattr(cells, name)) for name in cls.FIELDS], None
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, cls.of_arrays)
+        jax.tree_util.register_pytree_with_keys(cls, flatten, cls._of)
 
     @classmethod
-    def of_arrays(cls, _: None, arrays: Any) -> Self:
-        """From its `FIELDS`, unchecked."""
+    def _of(cls, _: None, arrays: Any) -> Self:
         cells = object.__new__(cls)
         vars(cells).update(zip(cls.FIELDS, arrays, strict=True))
         return cells
@@ -252,6 +251,20 @@ def in_width(cells: Cells, dtype: Any) -> Cells:
         return np.where(is_low, np.nextafter(near, near.dtype.type(np.inf)), near)
 
     return jax.tree.map(cast, cells)
+
+
+def as_stored(cells: Cells) -> dict[str, Any]:
+    """Their arrays, under the names that files have for them."""
+    if isinstance(cells, Grid):
+        return {f"edges{measure}": edges for measure, edges in enumerate(cells.edges)}
+    return dict(vars(cells))
+
+
+def from_stored(arrays: dict[str, Any]) -> Cells:
+    """The reverse."""
+    if "shares" in arrays:
+        return Voronoi._of(None, [arrays[name] for name in Voronoi.FIELDS])
+    return Grid._of(None, [tuple(arrays[f"edges{measure}"] for measure in range(len(arrays)))])
 
 
 def require_measures(cells: Cells, count: int) -> None:

@@ -50,7 +50,7 @@ def check_algorithm(algorithm: str | Optimizer[Any], *, dim: int = 6, key: Key =
         (True, False)
     """
     optimizer = algorithms.make(algorithm) if isinstance(algorithm, str) else algorithm
-    if not isinstance(optimizer, Optimizer) or optimizer.multi:
+    if not isinstance(optimizer, Optimizer) or optimizer.multi or optimizer.diverse:
         raise TypeError(f"algorithm must be a name or an optimizer for one objective, got {algorithm!r}")
     dim, keys = validation.whole_number("dim", dim, 2), random.split(random.as_key(key), _RUNS)
     generator = np.random.RandomState(np.asarray(keys[0]))

@@ -32,8 +32,9 @@ from evojax_suite.kernels import ranges, ranking
 _RUNNING, _CONVERGED, _TIME, _DATA = map(
     np.int32, (Status.RUNNING, Status.CONVERGED, Status.TIME, Status.DATA)
 )
-# The draws that tell a point's cell well enough for it to replace a holder that has as many.
-_SETTLED = 3
+# The standard errors by which a contender's mean measures must lie inside the cell, and the draws after which
+# one that lacks only that is given up.
+_INSIDE, _ON_THE_EDGE = 2, 8
 # The last draws take this part of the budget, within these limits for each holder.
 _LAST_PART, _FEWEST_LAST, _MOST_LAST = 8, 2, 32
 
@@ -44,7 +45,9 @@ class Evidence:
 
     sought: Tally
     last: Tally
-    """Those of the search, and those at its end."""
+    """The values of the search, and those at its end."""
+    scatter: Array
+    """The sums of the measures' squared distances from their means."""
 
 
 @pytree
@@ -82,8 +85,8 @@ class Reviewing(Filing):
         rows = own + sum(_others(own))
         noise = Review(
             shared=jnp.asarray(self.shared),
-            held=_counted(_blank(elites.rows.score), elites.rows.score, False),  # known points
-            asked=_blank(Score.unknown((rows,), state.x.dtype)),
+            held=_counted(_blank(elites, elites.cells.count), elites.rows.score, False),  # known points
+            asked=_blank(elites, rows),
             measures=jnp.zeros((rows, elites.cells.dim), state.x.dtype),
             homes=jnp.full(rows, elites.cells.count, np.int32),
             turn=jnp.int32(0),
@@ -106,9 +109,7 @@ class Reviewing(Filing):
         noise, own = state.noise, len(state.run.map.won)
         is_last = noise.ends >= 0
         evidence = _counted(noise.asked, score, is_last)
-        draws = jnp.maximum(_draws(evidence), 1).astype(state.x.dtype)[:, None]
-        moved = noise.measures * (1 - 1 / draws) + state.answer.measures / draws
-        measures = select(score.usable, moved, noise.measures)
+        evidence, measures = _measured(evidence, noise.measures, state.answer.measures, score.usable)
         elites, lead = _refiled(state, score.evaluated, evidence, measures)
         noise = replace(noise, held=elites.entered(noise.held, evidence))
 
@@ -153,8 +154,10 @@ def _others(own: int) -> tuple[int, int]:
     return -(-own // 2), -(-own // 4)
 
 
-def _blank(like: Score) -> Evidence:
-    return Evidence(sought=Tally.empty(like), last=Tally.empty(like))
+def _blank(elites: Elites, rows: int) -> Evidence:
+    zeros = jnp.zeros((rows, elites.cells.dim), elites.measures.dtype)
+    tally = Tally.empty(Score.unknown((rows,), zeros.dtype))
+    return Evidence(sought=tally, last=tally, scatter=zeros)
 
 
 def _draws(evidence: Evidence) -> Array:
@@ -168,34 +171,56 @@ def _counted(evidence: Evidence, score: Score, is_last: Array | bool) -> Evidenc
         return take(take(tally, None).including(jnp.zeros(1, np.int32), score[None]), 0)
 
     new = jax.vmap(plus)(select(is_last, evidence.last, evidence.sought), score)
-    return Evidence(sought=select(is_last, evidence.sought, new), last=select(is_last, new, evidence.last))
+    sought, last = select(is_last, (evidence.sought, new), (new, evidence.last))
+    return replace(evidence, sought=sought, last=last)
+
+
+def _measured(evidence: Evidence, means: Array, drawn: Array, is_sound: Array) -> tuple[Evidence, Array]:
+    """With these measures in the scatter and in the means, once their draws are counted (Welford 1962)."""
+    draws, limit = (
+        jnp.maximum(_draws(evidence), 1).astype(means.dtype)[:, None],
+        ranges.largest(means.dtype, 0.37),
+    )
+    step = jnp.where(is_sound[:, None], drawn / draws - means / draws, 0)
+    scatter = evidence.scatter + draws * (draws - 1) * jnp.minimum(abs(step), limit) ** 2
+    return replace(evidence, scatter=jnp.minimum(scatter, limit**2)), means + step
 
 
 def _refiled(state: State, is_told: Array, evidence: Evidence, measures: Array) -> tuple[Elites, Array]:
-    """The elites after a batch, and by how much each row that did not win seems to lead its rival."""
-    noise, elites, dtype = state.noise, state.run.map, state.x.dtype
-    cells, own, score = elites.cells.count, evidence.sought, evidence.sought.score
+    """The elites after a batch, and for each row that is worth another draw, how much it seems to gain."""
+    noise, elites, score = state.noise, state.run.map, evidence.sought.score
     score = replace(score, penalty=jnp.maximum(score.penalty, evidence.last.mean.penalty))
-    places = jnp.where(is_told, elites.places_of(score, measures), cells)
-
-    # A holder is taken out, and so competes for a cell like any row. Its point stays behind, as a parent.
+    places = jnp.where(is_told, elites.places_of(score, measures), cells := elites.cells.count)
     rival, other = at(elites.rows.score, places), at(noise.held, places)
-    gone, failed = jnp.where(is_told, noise.homes, cells), Score.of(jnp.full(1, jnp.inf, dtype))[0]
-    left = jax.tree.map(lambda kept, none: kept.at[gone].set(none, mode="drop"), elites.rows.score, failed)
 
-    # The two share their estimate of the noise, which may differ from cell to cell.
-    mine, theirs = (jnp.maximum(tally.usable, 1).astype(dtype) for tally in (own, other.sought))
-    deviation = jnp.sqrt((own.squares + other.sought.squares) / jnp.maximum(mine + theirs - 2, 1))
+    # A row and its rival share their estimates of the noise, which may differ from cell to cell.
+    mine, theirs = (jnp.maximum(each.sought.usable, 1).astype(measures.dtype) for each in (evidence, other))
+    deviation = jnp.sqrt((evidence.sought.squares + other.sought.squares) / jnp.maximum(mine + theirs - 2, 1))
     doubt = PROOF * deviation * jnp.maximum(mine**-0.5 - theirs**-0.5, 0)
-    is_proven = replace(score, value=score.value + doubt).beats(rival)
-    is_proven &= _draws(evidence) >= jnp.minimum(_draws(other), _SETTLED)
-    allowed = is_proven | ~rival.usable | (places == noise.homes)
+    is_better = replace(score, value=score.value + doubt).beats(rival)
+    is_better &= _draws(evidence) >= jnp.minimum(_draws(other), 2)  # or one freak draw would do
+    is_inside = (elites.cells.index(_corners(measures, evidence, other)) == places[None]).all(0)
+    allowed = (is_better & is_inside) | ~rival.usable | (places == noise.homes)
 
+    # A holder is taken out, and competes for a cell like any row. Its point stays behind, as a parent.
+    gone, failed = jnp.where(is_told, noise.homes, cells), Score.of(jnp.full(1, jnp.inf, measures.dtype))[0]
+    left = jax.tree.map(lambda kept, none: kept.at[gone].set(none, mode="drop"), elites.rows.score, failed)
     elites = replace(elites, rows=replace(elites.rows, score=left))
     elites = elites.after(Population(x=state.x, score=score), measures, places, allowed)
-    holder = at(elites.rows.score, places)
-    lead = score.gain_over(holder) * jnp.sqrt(mine) / jnp.maximum(deviation, ranges.tiniest(dtype, 0.4))
-    return elites, jnp.where((places < cells) & ~elites.won, lead, 0)
+
+    gain = score.gain_over(at(elites.rows.score, places))
+    is_hopeful = (places < cells) & ~elites.won & (~is_better | (mine < _ON_THE_EDGE))
+    lead = gain * jnp.sqrt(mine) / jnp.maximum(deviation, ranges.tiniest(measures.dtype, 0.4))
+    return elites, jnp.where(is_hopeful, lead, 0)
+
+
+def _corners(measures: Array, evidence: Evidence, other: Evidence) -> Array:
+    """Of a box in which the rows' true measures probably lie. A cell's best points are often at its edge, so
+    without this its holder would keep giving way to points that belong next door."""
+    mine, theirs = (_draws(each).astype(measures.dtype) for each in (evidence, other))
+    counts = mine * jnp.maximum(mine + theirs - 2, 1)
+    margin = _INSIDE * jnp.sqrt((evidence.scatter + other.scatter) / jnp.maximum(counts, 1)[:, None])
+    return jnp.stack([measures - margin, measures + margin])
 
 
 def _with_next_rows(state: State, contenders: tuple[Any, ...], was_done: Array) -> State:
@@ -219,7 +244,7 @@ def _with_next_rows(state: State, contenders: tuple[Any, ...], was_done: Array) 
     is_due = (turns < elites.count) & jnp.where(is_last, held.score.feasible, held.score.usable)
     holders = held.x, at(noise.held, homes), at(elites.measures, homes), is_due
 
-    fresh = state.x, _blank(held.score[:own]), jnp.zeros_like(noise.measures[:own]), state.live
+    fresh = state.x, _blank(elites, own), jnp.zeros_like(noise.measures[:own]), state.live
     others = jax.tree.map(
         lambda a, b, rest: jnp.concatenate([a, b, rest[len(a) + len(b) :]]), fresh, contenders, holders
     )

@@ -28,7 +28,7 @@ class Measure:
     @property
     def is_raw(self) -> bool:
         """Whether these are the objective's own values, which unlike errors have no natural zero."""
-        return self.name in ("value", "offline value", "best value before change")
+        return self.name in ("value", "QD-score", "offline value", "best value before change")
 
     def losses(self, algorithm: str) -> np.ndarray:
         """The values, turned so that lower is better."""
@@ -42,6 +42,8 @@ def of(row: dict[str, Cell], target: float) -> list[Measure]:
     cell = next(iter(row.values()))
     if "valid" in cell:
         return _front_measures(row)
+    if "map" in cell:
+        return _map_measures(row)
     known = "optimum" in cell
     kind, higher = "error" if known else "value", bool(cell["maximize"]) and not known
     if "history_offline" in cell:
@@ -81,6 +83,9 @@ def curves(row: dict[str, Cell]) -> dict[str, np.ndarray]:
     for label, cell in row.items():
         if scale is not None:
             values = scale.distance(indicators.igd, points(cell, "history_"))
+        elif "map" in cell:
+            sign = 1 if cell["maximize"] else -1
+            values = cell["history_qd_score"] - sign * _worst(row) * cell["history_coverage"]
         elif "history_offline" in cell:
             values = gap(cell, cell["history_offline"])
         else:
@@ -145,6 +150,32 @@ class _Scale:
         corner = np.full(len(self.sign), _HYPERVOLUME_CORNER)
         volumes = indicators.hypervolume((self.sign * found - self.front.min(0)) / self.span, corner)
         return np.where(np.isfinite(found).all(-1).any(-1), volumes, np.nan)
+
+
+def _worst(row: dict[str, Cell]) -> float:
+    """The value that is worth no more than an empty cell."""
+    cell = next(iter(row.values()))
+    if "worst" in cell:
+        return float(cell["worst"])
+    values = np.concatenate([each["map"][np.isfinite(each["map"])] for each in row.values()])
+    return float((np.min if cell["maximize"] else np.max)(values)) if len(values) else 0.0
+
+
+def _map_measures(row: dict[str, Cell]) -> list[Measure]:
+    maximize, worst = bool(next(iter(row.values()))["maximize"]), _worst(row)
+    gains = {label: (1 if maximize else -1) * (c["map"].astype(float) - worst) for label, c in row.items()}
+    scores = {label: np.where(np.isnan(gain), 0, gain).mean(1) for label, gain in gains.items()}
+    meaning = (
+        "By how much the elites beat the problem's worst value, summed and divided by the number of cells. "
+        "Where none is given, the worst elite of all runs stands in."
+    )
+    shares = {label: (~np.isnan(gain)).mean(1) for label, gain in gains.items()}
+    best = {label: gap(cell, cell["fun"]) for label, cell in row.items()}
+    return [
+        Measure("QD-score", meaning, scores, higher_is_better=True),
+        Measure("coverage", "The share of the cells that are filled.", shares, higher_is_better=True),
+        Measure("value", "That of the best elite.", best, maximize),
+    ]
 
 
 def _front_measures(row: dict[str, Cell]) -> list[Measure]:

@@ -57,7 +57,7 @@ def ioh(label: str, cells: dict[Case, Cell], cases: list[Case]) -> Files:
     """The same, for IOHanalyzer and `iohinspector`."""
     problems, by_problem = list(dict.fromkeys(case.label for case in cases)), collections.defaultdict(list)
     for case, cell in cells.items():
-        if "valid" not in cell and "history_offline" not in cell:
+        if not any(name in cell for name in ("valid", "map", "history_offline")):
             by_problem[case.label].append((case, cell))
     for problem, parts in by_problem.items():
         first, cell = parts[0]

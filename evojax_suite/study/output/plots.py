@@ -1,4 +1,4 @@
-"""A study's figures: convergence bands, ECDFs, fronts and the rank diagram. Imports no matplotlib itself."""
+"""A study's figures: convergence bands, ECDFs, fronts, maps and ranks. Imports no matplotlib itself."""
 
 import functools
 import math
@@ -30,7 +30,10 @@ def figures(analysis: Analysis) -> Iterator[Figure]:
         panels = rows[start : start + _PANELS]
         yield Figure(f"Convergence{part}", functools.partial(_convergence, analysis, panels))
     for row in rows:
-        if "valid" in next(iter(analysis.results.row(row.case).values())):
+        cell = next(iter(analysis.results.row(row.case).values()))
+        if "map" in cell:
+            yield Figure(f"Maps of {row.case}", functools.partial(_maps, analysis, row))
+        if "valid" in cell:
             yield Figure(f"Fronts on {row.case}", functools.partial(_fronts, analysis, row))
 
 
@@ -131,13 +134,34 @@ def _fronts(analysis: Analysis, row: Row, figure: Any) -> None:
     figure.set_size_inches(3.8 * columns, 3.4 * lines)
     panels = figure.subfigures(lines, columns, squeeze=False).flat
     for panel, (label, cell) in zip(panels, cells.items(), strict=False):
-        losses = row.measure.losses(label)
-        run = np.argsort(losses)[(len(losses) - 1) // 2]
-        axes = draw_front(panel, measures.points(cell)[run], cell.shared.get("true_front"))
+        axes = draw_front(
+            panel, measures.points(cell)[_median_run(row, label)], cell.shared.get("true_front")
+        )
         if axes.name == "3d":
             axes.locator_params(nbins=3)
         axes.tick_params(labelsize=8)
         axes.set_title(f"{_literal(label)}, median run", fontsize=10)
+
+
+def _maps(analysis: Analysis, row: Row, figure: Any) -> None:
+    from evojax_suite.core.cells import from_stored  # these need JAX
+    from evojax_suite.core.map_plots import draw_map
+
+    cells = analysis.results.row(row.case)
+    runs = {label: _median_run(row, label) for label in cells}
+    values = np.concatenate([cell["map"][runs[label]] for label, cell in cells.items()])
+    values = values[np.isfinite(values)]
+    colours = {"vmin": values.min(), "vmax": values.max()} if len(values) else {}
+    for axes, (label, cell) in zip(_panels(figure, len(cells), 3, (4.2, 2.9)), cells.items(), strict=True):
+        arrays = {name[6:]: array for name, array in cell.shared.items() if name.startswith("cells.")}
+        found = cell["map"][runs[label]], cell["measures"][runs[label]]
+        draw_map(axes, from_stored(arrays), *found, bool(cell["maximize"]), **colours)
+        axes.set_title(f"{_literal(label)}, median run", fontsize=10)
+
+
+def _median_run(row: Row, label: str) -> int:
+    losses = row.measure.losses(label)
+    return int(np.argsort(losses)[(len(losses) - 1) // 2])
 
 
 def _panels(figure: Any, count: int, most_columns: int, size: tuple[float, float]) -> list[Any]:

@@ -48,7 +48,7 @@ def calls(tasks: list[ProblemSpec]) -> dict[ProblemSpec, list[Call]]:
             planned[task] = [_stacked([problem], task.runs) for problem in problems]
         else:
             planned[task] = [call := _stacked(problems, task.runs)]
-            if task.case.name and first.limits is None and _bytes(call.args) <= _MOST_BYTES:
+            if task.case.name and first.limits is first.cells is None and _bytes(call.args) <= _MOST_BYTES:
                 shape = jax.tree.structure((first.space, first.changes, first.optimum))
                 alike.setdefault((shape, call.runs, first.noisy, first.objectives), []).append(task)
     for group in alike.values():
@@ -89,7 +89,9 @@ def _bytes(tree: Any) -> int:
 def _instance(x: Any, *args: Any, **noise: Any) -> Any:
     *leading, problem = args
     value = problem(x, *leading, **noise)
-    return value if problem.limits is None else (value, problem.constraints(x))
+    if problem.limits is None:
+        return value
+    return (*(value if problem.cells is not None else [value]), problem.constraints(x))
 
 
 _traced_once = jax.jit(_instance)

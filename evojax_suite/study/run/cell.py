@@ -7,11 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from evojax_suite.core.archive import Archive, leaders
+from evojax_suite.core.cells import as_stored
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.per_run import per_run
 from evojax_suite.core.record import Record
 from evojax_suite.core.trees import join
 from evojax_suite.evaluate.host import Host
+from evojax_suite.runner.diverse import minimize_diverse
 from evojax_suite.runner.drive import uninterrupted
 from evojax_suite.runner.minimize import minimize, minimize_pareto
 from evojax_suite.study.cells import USUAL_TARGETS, Cell
@@ -27,7 +30,10 @@ def run(
     runs = {"instance": np.repeat(list(task.instances), task.runs)}
     shared = {"at": _snapshots(task), "maximize": task.maximize}
     goals: list[Any] = [None] * len(calls)
-    if task.objectives > 1:
+    if task.first.cells is not None:
+        shared |= {f"cells.{name}": np.asarray(array) for name, array in as_stored(task.first.cells).items()}
+        shared |= {} if task.worst is None else {"worst": np.asarray(task.worst)}
+    elif task.objectives > 1:
         if (front := task.first.front) is not None:
             shared["true_front"] = np.asarray(front)
     elif task.first.optimum is not None:
@@ -52,21 +58,27 @@ def run(
 def _minimized(optimizer: Optimizer[Any], task: ProblemSpec, call: Call, goals: Any, **keywords: Any) -> Any:
     """`goals` holds, for each run, the values whose hitting times to keep; the last one ends the run."""
     fields = ["fun", "violation"]
-    if task.objectives > 1:
-        keywords["objectives"] = task.objectives
+    solve: Any = minimize
+    if call.like.cells is not None:
+        solve, keywords = (
+            minimize_diverse,
+            keywords | {"cells": call.like.cells, "changes": call.like.changes},
+        )
+    elif task.objectives > 1:
+        solve, keywords["objectives"] = minimize_pareto, task.objectives
     elif call.like.changes is not None:
         keywords["changes"] = dataclasses.replace(call.like.changes, offline=True)
         fields += ["offline", "before_change"]
     elif goals is not None:
         keywords["target"] = per_run(goals[:, -1])
-    result = (minimize_pareto if task.objectives > 1 else minimize)(  # type: ignore[operator]
+    result = solve(
         call.fun,
         call.like.space,
         optimizer,
         budget=task.case.budget,
         runs=call.runs,
         args=call.args,
-        maximize=task.maximize,  # type: ignore[arg-type]
+        maximize=task.maximize,
         noisy=call.like.noisy,
         record=Record(tuple(fields), at=_snapshots(task), targets=None if goals is None else per_run(goals)),
         **call.limits,
@@ -87,7 +99,12 @@ def _snapshots(task: ProblemSpec) -> np.ndarray:
 
 
 def _kept(result: Any) -> dict[str, np.ndarray]:
-    """A result's arrays, with the variables flat."""
+    """A result's arrays, with the variables flat. Of an archive's points, only the best is kept."""
+    if isinstance(result, Archive):
+        return _kept(leaders(result)) | {
+            "map": np.asarray(result.fun),
+            "measures": np.asarray(result.measures),
+        }
     points = result.violation.shape
     kept = {"x": np.concatenate([leaf.reshape(*points, -1) for leaf in jax.tree.leaves(result.x)], -1)}
     for name in ("fun", "violation", "evaluations", "status", "valid"):

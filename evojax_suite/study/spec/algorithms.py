@@ -11,8 +11,6 @@ from evojax_suite.study.spec import keys
 from evojax_suite.study.spec.fingerprint import fingerprint
 from evojax_suite.study.spec.sources import PATH_KEYS, Sources, is_reference
 
-_KINDS = {False: "one objective", True: "several objectives"}
-
 
 @dataclasses.dataclass(frozen=True)
 class AlgorithmSpec:
@@ -23,13 +21,13 @@ class AlgorithmSpec:
     fingerprint: str
 
 
-def build(entry: dict[str, Any], sources: Sources, multi: bool) -> AlgorithmSpec:
-    """One entry of `algorithms`. `multi` says whether the problems have several objectives."""
+def build(entry: dict[str, Any], sources: Sources, multi: bool, diverse: bool) -> AlgorithmSpec:
+    """One entry of `algorithms`. The flags say whether the problems have several objectives, or cells."""
     name = entry["name"]
     with keys.about("algorithm", entry):
         given = sources.load(name)
         if built_in := isinstance(given, str):
-            name, given = _built_in(name, multi)
+            name, given = _built_in(name, multi, diverse)
         if isinstance(given, Optimizer):
             make, known = functools.partial(dataclasses.replace, given), keys.parameters(type(given))
         elif callable(given):
@@ -44,19 +42,19 @@ def build(entry: dict[str, Any], sources: Sources, multi: bool) -> AlgorithmSpec
         optimizer = make(**(sources.located(values) if built_in else values))
         if not isinstance(optimizer, Optimizer):
             raise TypeError(f"it must be or return an evojax_suite.Optimizer, got {optimizer!r}")
-        if optimizer.multi != multi:
-            raise ValueError(f"it is for {_KINDS[optimizer.multi]}, but the problems have {_KINDS[multi]}")
+        if (own := keys.kind(optimizer.multi, optimizer.diverse)) != keys.kind(multi, diverse):
+            raise ValueError(f"it is for {own}, but the problems have {keys.kind(multi, diverse)}")
         optimizer.at(0, float)  # refuses a list where one number belongs
     label = entry.get("label") or keys.default_label(name, options)
     return AlgorithmSpec(label, optimizer, fingerprint(label, (optimizer, sources.contents)))
 
 
-def _built_in(name: str, multi: bool) -> tuple[str, Optimizer[Any]]:
+def _built_in(name: str, multi: bool, diverse: bool) -> tuple[str, Optimizer[Any]]:
     """The name or alias in its usual spelling, and the algorithm at its defaults."""
     wanted = registry.plain(name)
     found = registry.find(algorithms.__name__, "algorithm", name)
     spelling = next(each for each in (found.name, *found.aliases) if registry.plain(each) == wanted)
-    return spelling, algorithms.make(algorithms.resolve(found.name, multi))
+    return spelling, algorithms.make(algorithms.resolve(found.name, multi, diverse))
 
 
 def _choice(key: str, value: Any) -> Any:

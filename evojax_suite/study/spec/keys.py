@@ -112,6 +112,11 @@ def text(key: str, value: Any) -> str:
     return line
 
 
+def kind(multi: bool, diverse: bool) -> str:
+    """A kind of job, in words."""
+    return "cells to fill" if diverse else "several objectives" if multi else "one objective"
+
+
 def default_label(name: Any, options: Mapping[str, Any]) -> str:
     """The name, or the object's, followed by the options that are short enough to show."""
     if not isinstance(name, str):

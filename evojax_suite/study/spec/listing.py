@@ -16,10 +16,11 @@ from evojax_suite.study.spec.sources import is_reference
 MAX_INSTANCES, MAX_RUNS, MAX_DIM = 1000, 100_000, 10**7
 
 SIZE_KEYS = ("dims", "budget", "budget_per_dim", "instances", "runs")
-COMMON_KEYS = ("name", "label", *SIZE_KEYS, "maximize", "host", "files")
+COMMON_KEYS = ("name", "label", *SIZE_KEYS, "maximize", "host", "files", "worst")
 BOX_KEYS = ("lower", "upper", "log", "integer", "x0", "scale")
 LIMIT_KEYS = ("constraints", "equalities", "equality_tolerance")
-FUNCTION_KEYS = (*BOX_KEYS, "variables", "space", *LIMIT_KEYS, "optimum", "objectives", "noisy", "changes")
+SPACE_KEYS = (*BOX_KEYS, "variables", "space")
+FUNCTION_KEYS = (*SPACE_KEYS, *LIMIT_KEYS, "optimum", "objectives", "noisy", "changes", "cells")
 
 
 @dataclasses.dataclass(frozen=True)

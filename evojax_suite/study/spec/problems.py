@@ -15,12 +15,13 @@ from evojax_suite import problems
 from evojax_suite.core import registry, validation
 from evojax_suite.core.answer import KINDS
 from evojax_suite.dynamic.changes import Changes
+from evojax_suite.engine.digest import of_data
 from evojax_suite.evaluate.host import Host, host
 from evojax_suite.problems.problem import Problem
 from evojax_suite.study.cells import Case
-from evojax_suite.study.spec import keys, spaces
+from evojax_suite.study.spec import keys, maps, spaces
 from evojax_suite.study.spec.fingerprint import fingerprint
-from evojax_suite.study.spec.listing import BOX_KEYS, COMMON_KEYS, FUNCTION_KEYS, MAX_RUNS, Request
+from evojax_suite.study.spec.listing import COMMON_KEYS, FUNCTION_KEYS, MAX_RUNS, SPACE_KEYS, Request
 from evojax_suite.study.spec.sources import Sources
 
 _USUAL_RUNS = 15
@@ -38,6 +39,8 @@ class ProblemSpec:
     calls: list[tuple[Callable[..., Any], dict[str, Any]]] | None
     """Each instance's function, and its keywords for constraints, if they must be called as they are."""
     fingerprint: str
+    worst: float | None
+    """With cells, that of `Archive.qd_score`, if it is known."""
 
     @property
     def first(self) -> Problem:
@@ -48,6 +51,11 @@ class ProblemSpec:
     def objectives(self) -> int:
         """How many values a point has."""
         return self.first.objectives
+
+    @property
+    def kind(self) -> str:
+        """What it needs an algorithm for, in words."""
+        return keys.kind(self.objectives > 1, self.first.cells is not None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +84,8 @@ def build(request: Request, sources: Sources) -> ProblemSpec:
                 (_on_host(fun, hosted), {name: _on_host(given, hosted) for name, given in limits.items()})
                 for fun, limits in calls
             ]
-        maximize = _directions(entry.get("maximize", False), first.objectives)
+        maximize = _directions(entry.get("maximize", first.maximize), first.objectives)
+        worst = _worst(entry, first, bool(found.built_in))
         if maximize.any() and "optimum" not in entry:
             # A problem's own optimum and front are those of minimising.
             unknown: dict[str, Any] = dict.fromkeys(("optimum", "optimum_x", "true_front"))
@@ -92,10 +101,19 @@ def build(request: Request, sources: Sources) -> ProblemSpec:
     content: Any = (instances, calls, sources.contents)
     if found.built_in:  # its code is the library's, so its numbers say the rest
         content = (found.built_in, found.options, jax.tree.leaves(instances))
-    identity = fingerprint(label, (content, list(instances), runs, budget, maximize, hosted, files))
-    return ProblemSpec(
-        Case(label, first.dim, budget, found.built_in), instances, runs, maximize, calls, identity
-    )
+    identity = fingerprint(label, (content, list(instances), runs, budget, maximize, hosted, files, worst))
+    case = Case(label, first.dim, budget, found.built_in)
+    return ProblemSpec(case, instances, runs, maximize, calls, identity, worst)
+
+
+def _worst(entry: dict[str, Any], problem: Problem, is_built_in: bool) -> float | None:
+    if problem.cells is None and "worst" in entry:
+        raise ValueError("worst is for the QD-score, and so needs cells")
+    if problem.cells is not None and (problem.objectives > 1 or "optimum" in entry):
+        raise ValueError("with cells there is one objective, and no optimum to stop at")
+    if "worst" in entry:
+        return keys.number("worst", entry["worst"])
+    return 0.0 if is_built_in and problem.cells is not None and entry.get("maximize", True) else None
 
 
 def _find(request: Request, sources: Sources) -> _Found:
@@ -119,7 +137,7 @@ def _find(request: Request, sources: Sources) -> _Found:
             {0: problem},
             calls=[(given, {"constraints": problem.constraints})] if isinstance(given, Host) else None,
         )
-    if options.keys() & {*BOX_KEYS, "variables", "space"}:
+    if options.keys() & {*SPACE_KEYS}:
         keys.refuse_others(options, (*FUNCTION_KEYS, *COMMON_KEYS))
         _refuse_instances(request)
         limits = {kind: _constraints(kind, options.get(kind), sources) for kind in KINDS}
@@ -167,6 +185,8 @@ def _refuse_unlike(instances: list[Problem]) -> None:
     """A cell's runs are measured together, whichever instance each is on."""
     if len({(p.dim, p.objectives, p.optimum is None, p.changes is None) for p in instances}) > 1:
         raise ValueError("its instances must agree in size, objectives and whether the optimum is known")
+    if len({of_data(problem.cells) for problem in instances}) > 1:
+        raise ValueError("its instances must share their cells; else list each under its own label")
     if len(instances) > 1 and instances[0].objectives > 1:
         first, *others = (problem.front for problem in instances)
         if first is None or not all(np.array_equal(first, np.asarray(other)) for other in others):
@@ -185,6 +205,7 @@ def _described(fun: Any, request: Request, sources: Sources) -> Problem:
         noisy=validation.noise("noisy", entry.get("noisy", False)),
         objectives=validation.whole_number("objectives", entry.get("objectives", 1)),
         changes=_changes(entry.get("changes")),
+        cells=maps.build(entry.get("cells"), sources),
     )
 
 

@@ -55,8 +55,8 @@ def make_study(study: dict[str, Any], folder: Path) -> Study:
 
     sources = Sources(folder)
     tasks = _problems(requests, sources)
-    multi = tasks[0].objectives > 1
-    optimizers = [algorithms.build(entry, sources.for_an_entry(), multi) for entry in entries]
+    kind = tasks[0].objectives > 1, tasks[0].first.cells is not None
+    optimizers = [algorithms.build(entry, sources.for_an_entry(), *kind) for entry in entries]
     _refuse_twins("algorithms", (each.label for each in optimizers))
     return Study(name, optimizers, tasks, seed, target)
 
@@ -68,11 +68,9 @@ def _problems(requests: list[listing.Request], sources: Sources) -> list[Problem
         # A problem whose size is its own is the same for each of the study's dims.
         built[request.place, task.case] = task
     _refuse_twins("problems", (str(task.case) for task in built.values()))
-    several = {task.objectives > 1: task.case for task in built.values()}
-    if len(several) > 1:
-        raise ValueError(
-            f"problems: {several[True]} has several objectives and {several[False]} has one; make two studies"
-        )
+    if len(kinds := {task.kind: task.case for task in built.values()}) > 1:
+        found = " and ".join(f"{kinds[kind]} has {kind}" for kind in sorted(kinds, reverse=True))
+        raise ValueError(f"problems: {found}; make two studies")
     return list(built.values())
 
 
