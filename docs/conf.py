@@ -41,6 +41,7 @@ FAMILIES = {
     "baselines": "Baselines",
     "pareto": "Evolutionary algorithms",
     "firefly": "Fireflies",
+    "diversity": "Quality-diversity",
 }
 MEMBERS = {"EGGROLL": "   :members: written_out\n"}
 ALIASES = {name: getattr(aliases, name) for name in ("Flags", "Count", "Key", "Rows")}
@@ -53,7 +54,7 @@ def list_algorithms(app, page, source):
     def listed(marker):
         families = {folder: {} for folder in FAMILIES}
         for entry in registry.entries("evojax_suite.algorithms"):
-            if entry.multi == (marker[1] == "several objectives"):
+            if (entry.multi, entry.diverse) == (marker[1] == "several objectives", marker[1] == "diversity"):
                 families[entry.target.split(".")[2]][entry.load().__name__] = None
         return "\n".join(
             f"## {FAMILIES[folder]}\n```{{eval-rst}}\n"
