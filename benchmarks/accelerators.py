@@ -76,6 +76,9 @@ def ours(name, seed):
     space, keywords = ejs.Space.box(-5.0, 5.0, dim=DIM), {"budget": BUDGET, "runs": RUNS, "key": seed}
     if name in ejs.algorithms.names(multi=True):
         return ejs.minimize_pareto(lambda x: jnp.stack([sphere(x), sphere(-x)]), space, name, **keywords).fun
+    if name in ejs.algorithms.names(diverse=True):
+        cells = ejs.Grid(-5, 5, (32, 32))
+        return ejs.minimize_diverse(lambda x: (sphere(x), x[:2]), space, name, cells=cells, **keywords).x
     return ejs.minimize(sphere, space, name, **keywords).fun
 
 
@@ -187,6 +190,7 @@ def main():
     parser.add_argument("names", nargs="*", metavar="NAME")
     parser.add_argument("--on", nargs="+", default=everywhere, metavar="GPU:WIDTH:DEVICES")
     given, registered = parser.parse_args(), ejs.algorithms.names() + ejs.algorithms.names(multi=True)
+    registered += ejs.algorithms.names(diverse=True)
     names = given.names or sized([*RIVALS, *registered], ["evosax:PSO", "de"])
     for gpu, width, count in (setting.split(":") for setting in few(given.on)):
         print(f"\n{count} x {sized(gpu.upper(), 'CPU')}, {width}, JAX {jax.__version__}")

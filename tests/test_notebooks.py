@@ -18,6 +18,7 @@ CLAIMS = {
     "gymnax_policy": lambda v: v["ours"][:, -1].mean() > -100 and v["theirs"][:, -1].mean() > -150,
     "fitting_an_ode": lambda v: v["fitted"] == pytest.approx(v["truth"], rel=0.1),
     "many_seeds": lambda v: np.median(v["results"]["DE"].fun) < np.median(v["results"]["PSO"].fun),
+    "mapping_an_arm": lambda v: v["archive"].qd_score(2) > v["archives"]["map-elites"].qd_score(2).max(),
     "moving_optimum": lambda v: np.allclose(v["result"].best().x, v["optimum"](11), atol=0.01),
     "parameter_sweep": lambda v: (
         v["maps"]["along the axes"][0].min() < 1e-3 and v["maps"]["rotated"].min(1).argmin() == 5

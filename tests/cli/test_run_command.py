@@ -209,8 +209,9 @@ def test_a_mistake_is_one_line(capfd, line, message):
 def test_list_names_everything(capfd):
     assert main(["list", "--json"]) == 0
     listed = json.loads(capfd.readouterr().out)
-    assert set(listed["algorithms"]) == {*ejs.algorithms.names(), *ejs.algorithms.names(multi=True)}
-    assert listed["problems"] == ejs.problems.names()
+    kinds = ({}, {"multi": True}, {"diverse": True})
+    assert set(listed["algorithms"]) == {name for kind in kinds for name in ejs.algorithms.names(**kind)}
+    assert sorted(listed["problems"]) == sorted(ejs.problems.names() + ejs.problems.names(diverse=True))
     assert main(["list"]) == 0
     names = [line.split()[0] for line in capfd.readouterr().out.splitlines() if line.startswith(" ")]
     assert names[0] == "auto" and "welded-beam" in names

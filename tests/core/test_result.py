@@ -134,3 +134,15 @@ def test_printing_names_the_statuses_and_only_lists_the_history():
     assert "fun=[1.5 2.5]" in text and "BUDGET or TARGET" in text and "history=['fun']" in text
     assert len(text) < 300
     assert "status=1.5" in repr(jax.tree.map(np.mean, result))
+
+
+def test_distinct_keeps_the_best_run_of_each_niche():
+    x = {"at": np.array([0, 0.4, 0.8, 5, 0.1, 7, 9.0]), "kind": np.array([0, 0, 0, 0, 1, 0, 0])}
+    fun, violation = np.array([9, 8, 7, 10, 1, np.nan, 99]), np.array([0, 0, 0, 0, 0, 0, 1.0])
+    fields = {"evaluations": np.arange(7), "status": np.ones(7, int), "labels": '{"kind": ["a", "b"]}'}
+    result = Result(x=x, fun=fun, violation=violation, maximize=np.ones(7, bool), **fields)
+    assert result.distinct(0.5).evaluations.tolist() == [3, 0, 2, 4]
+    assert result.distinct(np.inf).fun.tolist() == [10, 1] and result.run(1).distinct(0).fun.tolist() == [8]
+    assert not result.run(slice(5, 7)).distinct(1).rows()
+    with pytest.raises(ValueError, match="radius must be"):
+        result.distinct(-1)

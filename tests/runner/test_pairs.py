@@ -21,7 +21,8 @@ from evojax_suite import Status
 FEATURES = ["host", "constraints", "equalities", "noisy", "known", "seconds", "checkpoint", "per_run",
             "choices", "maximize", "changes", "minimize_pareto", "record", "remember",
             "returned", "has_aux", "carry", "data", "spaces", "target",
-            "keep_feasible", "least_squares", "asynchronous", "raised", "kinds"]  # fmt: skip
+            "keep_feasible", "least_squares", "asynchronous", "raised", "kinds",
+            "minimize_diverse"]  # fmt: skip
 REFUSED = [
     {"changes", "known"},
     {"changes", "minimize_pareto"},
@@ -33,13 +34,17 @@ REFUSED = [
     {"keep_feasible", "changes"},
     *({"asynchronous", other} for other in ("noisy", "changes", "carry", "data")),
     *({"least_squares", other} for other in ("noisy", "changes", "carry", "data", "known", "maximize")),
+    *({"minimize_diverse", other} for other in ("changes", "carry", "asynchronous")),
+    *({"target", "minimize_diverse", other} for other in ("noisy", "data")),
 ]
 # These have no call that could ask for both.
-APART = [{"least_squares", "minimize_pareto"}, {"keep_feasible", "returned"}]
+ENTRIES = ("minimize_pareto", "least_squares", "minimize_diverse")
+APART = [*map(set, itertools.combinations(ENTRIES, 2)), {"keep_feasible", "returned"}]
 NEEDS = {"remember": "host", "carry": "has_aux", "keep_feasible": "constraints"}
 NEEDS |= {"asynchronous": "host", "raised": "checkpoint"}
 SEED, *ALGORITHMS = os.environ.get("EVOJAX_SUITE_PAIRS", "0").split()
 ONE, SEVERAL = ALGORITHMS or (ejs.algorithms.DE(population=12), ejs.algorithms.NSGA2(population=12))
+MAP, CELLS = "auto" if ALGORITHMS else ejs.algorithms.MAPElites(population=12), ejs.Grid(-3, 3, 6)
 BUDGET, EVERY, SIGMA, TOLERANCE, SIZES = 333, 100, 0.01, 0.3, [8, 2, 5]
 THREADS = ThreadPoolExecutor(3)
 
@@ -116,6 +121,7 @@ def known_rows(job):
                 {"run": run, "a": a, "b": b, "size": 2}
                 | more
                 | {f"fun[{m}]": each for m, each in enumerate(value)}
+                | ({"measures[0]": a} if "minimize_diverse" in job else {})
             )
             yield row | {f"{kind}[0]": h for kind, (h,) in limits(job, a, b).items() if "returned" in job}
 
@@ -133,7 +139,10 @@ def solve(job, calls, less=0, **keywords):
             value += SIGMA * (np.random.default_rng(key).normal() if xp is np else jax.random.normal(key))
         if "least_squares" in job:
             value = xp.sqrt(value * xp.asarray([0.25, 0.75], "f"))
-        answer = (value, *limits(job, p["a"], p["b"]).values()) if "returned" in job else value
+        more = [p["a"]] * ("minimize_diverse" in job) + [*limits(job, p["a"], p["b"]).values()] * (
+            "returned" in job
+        )
+        answer = (value, *more) if more else value
         return (answer, {"a": p["a"]}) if "has_aux" in job else answer
 
     size = ejs.Choice(SIZES) if "choices" in job else ejs.Real(1, 8)
@@ -152,13 +161,14 @@ def solve(job, calls, less=0, **keywords):
         {"a": a, "b": ejs.Real(0.1, 9, log=True), "size": size} | (KINDS if "kinds" in job else {})
     )
     at_once = {"asynchronous": True, "executor": THREADS, "retries": 1}
-    entry = next((name for name in ("minimize_pareto", "least_squares") if name in job), "minimize")
+    entry = next((name for name in ENTRIES if name in job), "minimize")
+    keywords |= {"cells": CELLS} if entry == "minimize_diverse" else {}
     return getattr(ejs, entry)(
         ejs.host(fun, remember="remember" in job, **(at_once if "asynchronous" in job else {}))
         if xp is np
         else fun,
         space,
-        SEVERAL if "minimize_pareto" in job else ONE,
+        {"minimize_pareto": SEVERAL, "minimize_diverse": MAP}.get(entry, ONE),
         budget=(10**9 if "seconds" in job else BUDGET) - less,
         runs=2,
         args=(ejs.per_run(centres(job)) if "per_run" in job else 0.5,),
@@ -226,7 +236,8 @@ def test_the_result_is_what_numpy_finds_at_its_points(job, tmp_path, monkeypatch
     assert "carry" not in job or np.all(result.carry > (0.01 if "keep_feasible" in job else 0.1))
 
     is_audited = bool(job & {"noisy", "carry", "data"})
-    assert {row["run"] for row in result.rows()} == {0, 1}
+    has_rows = result.status != Status.INFEASIBLE if "minimize_diverse" in job else [True, True]
+    assert {row["run"] for row in result.rows()} == {*np.flatnonzero(has_rows)} != set()
     for row in result.rows():
         a, b, size = row["a"], row["b"], row["size"]
         assert (
@@ -234,6 +245,7 @@ def test_the_result_is_what_numpy_finds_at_its_points(job, tmp_path, monkeypatch
             and 0.1 <= b <= 9
             and (size in SIZES if "choices" in job else 1 <= size <= 8)
         )
+        assert "minimize_diverse" not in job or row["cell"] == min(int(a + 3), 5)
         moment = (row["evaluations"] - 1) // EVERY if "changes" in job else 0
         values, errors = ([v for name, v in row.items() if name.startswith(n)] for n in ("fun", "standard_"))
         assert np.isfinite(errors).all() or "minimize_pareto" in job  # a point of a front may get one draw

@@ -276,3 +276,24 @@ def test_an_export_replaces_the_one_before_but_not_other_files(copy):
     export(compare(out=copy, **BBOB | {"problems": "bbob/f1", "algorithms": {"usual": DE}}), "coco")
     assert sorted(os.listdir(copy / "coco")) == [".exported", "notes.txt", "usual"]
     assert sorted(os.listdir(copy / "coco" / "usual")) == ["bbobexp_f1_DIM2.info", "data_f1"]
+
+
+def test_maps_are_ranked_by_their_qd_score(tmp_path):
+    own = {"name": lambda x: (x @ x, x[0]), "lower": -1, "upper": 1, "label": "bowl"}
+    own |= {"cells": {"lower": -1, "upper": 3, "count": 4}}
+    study = {"algorithms": ["map-elites"], "problems": [{"name": "qd/arm", "side": 6}, own], "dims": 2}
+    compare(**study, runs=2, budget=400, out=tmp_path, progress=False)
+    results = Results.load(tmp_path)
+    with jax.enable_x64(True):
+        arm = ejs.problems.make("qd/arm", dim=2, side=6)
+        alone = ejs.minimize_diverse(arm, algorithm="map-elites", budget=400, runs=2)
+    rows, bowl = results.rows(), results.cells["map-elites", results.cases[1]]
+    np.testing.assert_allclose([row["QD-score"] for row in rows[:2]], alone.qd_score())
+    worst = np.nanmax(bowl["map"])
+    np.testing.assert_allclose([row["QD-score"] for row in rows[2:]], np.nansum(worst - bowl["map"], 1) / 4)
+    for case, found in zip(results.cases, (rows[:2], rows[2:]), strict=True):
+        curve = measures.curves(results.row(case))["map-elites"]
+        np.testing.assert_allclose(curve[:, -1], [row["QD-score"] for row in found], atol=1e-12)
+    assert report(results).page.with_name("maps-of-bowl-2-d.png").exists()
+    with pytest.raises(ValueError, match="for one objective, but the problems have cells"):
+        compare(**study | {"algorithms": ["de"]}, budget=9)

@@ -6,14 +6,14 @@ import pytest
 MARKED = {
     "slow": {
         "campaign": "*",
-        "algorithms": "auto beside_peers cliffs discrete eggroll gp large_scale local networks "
+        "algorithms": "auto beside_peers cliffs discrete diversity eggroll gp large_scale local networks "
         "pareto_default pareto_use",
         "cli": "cli_studies device_command",
         "core": "noise rewrite",
         "design": "design_search invariance",
         "papers": "autov_paper mofa_tem_paper",
         "released": "early_files stored_files",
-        "runner": "asynchronous checkpoint devices guest keep_feasible least_squares limits pairs "
+        "runner": "asynchronous checkpoint devices diverse guest keep_feasible least_squares limits pairs "
         "parts pipelines run_spaces simulators staleness workers",
         "storage": "cache",
         "study": "dynamic_measures study_compare",

@@ -31,6 +31,8 @@ _FEWEST_VARIABLES, _LEAST_BUDGET, _FEWEST_ROWS = 6, 2_000, 8
 _ROWS_BY_EMITTERS = 12
 # Powers of ten of the first step: the longest, and the shortest at the start and at the end of a run.
 _LONGEST, _SHORTEST = 0.5, (-0.5, -2.0)
+# This share of the steps go on to a higher power still, in case the first step was given too short.
+_LEAPS, _FARTHEST = 0.05, 2.0
 
 
 @pytree
@@ -93,7 +95,11 @@ class AutoDiverse(Optimizer[Both]):
     def _steps(self, key: Array, rows: int, run: Run) -> Array:
         """For each row. Long ones fill the map, and ever shorter ones polish it."""
         shortest = _SHORTEST[0] + (_SHORTEST[1] - _SHORTEST[0]) * run.progress
-        powers = shortest + (_LONGEST - shortest) * random.uniform(key, (rows, 1), run.space.dtype)
+        chance = random.uniform(key, (rows, 1), run.space.dtype)
+        powers = jnp.maximum(
+            shortest + (_LONGEST - shortest) * chance / (1 - _LEAPS),
+            _FARTHEST - (_FARTHEST - _LONGEST) * (1 - chance) / _LEAPS,
+        )
         return jnp.atleast_2d(sizes.share(self.sigma, run.space)) * jnp.exp(math.log(10) * powers)
 
 

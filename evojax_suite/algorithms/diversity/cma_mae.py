@@ -40,6 +40,8 @@ _PUBLISHED_POPULATION = 36
 _ANNEALING = 10
 # The generations in a row without a gain after which an emitter begins again.
 _PATIENCE = 30
+# Its steps are then up to so many times as long as at first, in case those could not leave a cell.
+_BOLDEST = 16.0
 
 
 @pytree
@@ -175,7 +177,11 @@ def learn(
     is_over = (idle > _PATIENCE) | has_collapsed | has_failed
 
     def restarted(new: Distribution) -> Distribution:
-        return select(is_over, _fresh(_origins(key, count, run), sigma, now.factor is None, run), new)
+        keys = random.split(key)
+        fresh = _fresh(_origins(keys[0], count, run), sigma, now.factor is None, run)
+        deviation = fresh.deviation * _BOLDEST ** random.uniform(keys[1], (count, 1), space.dtype) ** 2
+        deviation = jax.vmap(gaussian.limit_steps, (0, 0, None))(deviation, fresh.mean, space)
+        return select(is_over, replace(fresh, deviation=deviation), new)
 
     new = update_if(is_over.any(), restarted, new)
     emitters = replace(old.emitters, distribution=new)

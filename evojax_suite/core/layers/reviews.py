@@ -193,12 +193,13 @@ def _refiled(state: State, is_told: Array, evidence: Evidence, measures: Array) 
     places = jnp.where(is_told, elites.places_of(score, measures), cells := elites.cells.count)
     rival, other = at(elites.rows.score, places), at(noise.held, places)
 
-    # A row and its rival share their estimates of the noise, which may differ from cell to cell.
     mine, theirs = (jnp.maximum(each.sought.usable, 1).astype(measures.dtype) for each in (evidence, other))
-    deviation = jnp.sqrt((evidence.sought.squares + other.sought.squares) / jnp.maximum(mine + theirs - 2, 1))
-    doubt = PROOF * deviation * jnp.maximum(mine**-0.5 - theirs**-0.5, 0)
+    squares = evidence.sought.squares, other.sought.squares
+    error = _standard_error(squares, mine, theirs)
+    doubt = PROOF * jnp.maximum(error - _standard_error(squares[::-1], theirs, mine), 0)
     is_better = replace(score, value=score.value + doubt).beats(rival)
-    is_better &= _draws(evidence) >= jnp.minimum(_draws(other), 2)  # or one freak draw would do
+    # A few freak draws in a row must not undo what many have shown.
+    is_better &= 2 ** jnp.minimum(_draws(evidence), 30) > _draws(other)
     is_inside = (elites.cells.index(_corners(measures, evidence, other)) == places[None]).all(0)
     allowed = (is_better & is_inside) | ~rival.usable | (places == noise.homes)
 
@@ -210,8 +211,13 @@ def _refiled(state: State, is_told: Array, evidence: Evidence, measures: Array) 
 
     gain = score.gain_over(at(elites.rows.score, places))
     is_hopeful = (places < cells) & ~elites.won & (~is_better | (mine < _ON_THE_EDGE))
-    lead = gain * jnp.sqrt(mine) / jnp.maximum(deviation, ranges.tiniest(measures.dtype, 0.4))
+    lead = gain / jnp.maximum(error, ranges.tiniest(measures.dtype, 0.4))
     return elites, jnp.where(is_hopeful, lead, 0)
+
+
+def _standard_error(squares: tuple[Array, Array], own: Array, other: Array) -> Array:
+    """Of the first of two rivals. Noise differs from cell to cell, so the other's counts as one more draw."""
+    return jnp.sqrt(squares[0] + squares[1] / jnp.maximum(other - 1, 1)) / own
 
 
 def _corners(measures: Array, evidence: Evidence, other: Evidence) -> Array:
