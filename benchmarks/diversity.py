@@ -1,11 +1,11 @@
 """Quality-diversity beside pyribs and QDax.
 
-    python benchmarks/diversity.py [published] [speed] [growth] [default] [noise]
+    python benchmarks/diversity.py [growth] [published] [speed] [default] [noise]
 
+growth: time and peak memory at ten times the cells. It comes first, since a child inherits the peak.
 published: QD-scores on the standard problems, at the settings of the CMA-MAE paper, with pyribs beside them.
 speed: warm evaluations a second at those settings. QDax is left out unless it is installed, and
     `pip install --no-deps qdax` is enough.
-growth: time and peak memory at ten times the cells.
 default: each algorithm at its defaults, on problems of other kinds and with smaller budgets.
 noise: the true QD-score of what is returned when values and measures are noisy.
 """
@@ -170,6 +170,7 @@ def others():
             (outputs[2:] - np.sin(inputs[0, 2:]) - inputs[1, 2:] * inputs[2, 2:] / 2) ** 2
         ), outputs[:2]
 
+    yield "Rosenbrock, 3", lambda x: (rosenbrock(x)[0], x[:2]), box(-2, 2, dim=3), 2, 1, 4e3
     yield "Rosenbrock, 8", rosenbrock, box(-2, 2, dim=8), 2, 1, 4e3
     yield "Rotated ellipsoid, 16", ellipsoid, box(-5, 5, dim=16), 6, 10, 5e4
     yield "Path among obstacles, 40", path, box(-np.ones((20, 2), "f"), 1), 1.5, 0.05, 3
@@ -206,7 +207,7 @@ def noise():
         values, measures = jax.device_get(jax.vmap(answers, (None, 0))(problem, archive.x))
         is_right = archive.filled & (problem.cells.index(measures) == np.arange(400))
         error = np.nanmean(archive.fun - values)
-        return name, noisy, archive.qd_score().mean(), np.mean(values * is_right), error
+        return name, noisy, *map(float, (archive.qd_score().mean(), np.mean(values * is_right), error))
 
     rows = (row(name, noisy) for name in sized(NAMES, ()) for noisy in ("raw", True))
     print_table(["", "noisy", "reported", "true, in the right cell", "mean error of a value"], rows)
@@ -217,5 +218,5 @@ if __name__ == "__main__":
         one_size(*sys.argv[2:])
     else:
         print(machine())
-        for part in sys.argv[1:] or ("published", "speed", "growth", "default", "noise"):
+        for part in sys.argv[1:] or ("growth", "published", "speed", "default", "noise"):
             {each.__name__: each for each in (published, speed, growth, default, noise)}[part]()

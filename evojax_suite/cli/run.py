@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import time
 from importlib import util
 from pathlib import Path
@@ -148,6 +149,8 @@ class _Request:
                 raise ValueError(f"--{name} is for ordinary Python functions; add --host, or leave it out")
         if self.maximize and self.directions:
             raise ValueError("give --maximize (for every objective) or --directions, not both")
+        if self.worst is not None and not math.isfinite(self.worst):
+            raise ValueError(f"--worst must be a finite value, got {self.worst}")
         for_problems = self.instance is not None or self.data or self.problem_options
         if for_problems and not arguments.is_built_in(self.function):
             raise ValueError("--instance, --data and --problem-option are for built-in problems")

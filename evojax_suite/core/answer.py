@@ -140,7 +140,9 @@ def _as_numbers(name: str, returned: Any, xp: Any) -> Any:
         values = None
     if values is None or values.dtype.kind not in "biufV":
         verb = "be" if name == "measures" else "return"
-        raise TypeError(f"{name} must {verb} real numbers, got {returned!r}")
+        is_pair = name == "fun" and isinstance(returned, tuple) and len(returned) == 2
+        advice = "; a pair needs has_aux, constraints=True, or minimize_diverse (--measure)" * is_pair
+        raise TypeError(f"{name} must {verb} real numbers, got {returned!r}{advice}")
     return values.reshape(()) if values.size == 1 else values
 
 

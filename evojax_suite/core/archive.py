@@ -67,11 +67,13 @@ class Archive(_Outcome):
         Returns:
             For each run, the sum of the amounts by which its elites beat `worst`, over the number of cells.
         """
+        if not is_traced(worst) and not np.isfinite(np.asarray(worst, float)).all():
+            raise ValueError(f"worst must be a finite value, got {worst!r}")
         xp = _module((self, worst))
         fun, filled, maximize = (xp.asarray(each) for each in (self.fun, self.filled, self.maximize))
         with standard_promotion(), nans_allowed():
             gains = xp.where(filled, fun - xp.asarray(worst, fun.dtype)[..., None], 0) / filled.shape[-1]
-            return xp.where(maximize, gains.sum(-1), -gains.sum(-1))[()]
+            return xp.where(maximize, gains.sum(-1), 0 - gains.sum(-1))[()]
 
     def best(self) -> Result:
         """The best elite of all runs, or without any the least infeasible point.

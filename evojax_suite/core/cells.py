@@ -7,7 +7,6 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from evojax_suite.core import validation
@@ -19,6 +18,8 @@ from evojax_suite.kernels import tessellation
 
 MOST_CELLS = 2**24
 _MOST_CENTRES = 200_000
+# So little below an edge counts as on it: as a share of the bounds' size, and at most of an interval.
+_ROUNDING, _MOST_ROUNDING = 2.0**-22, 1e-3
 
 
 class Cells:
@@ -27,6 +28,7 @@ class Cells:
     FIELDS: ClassVar[tuple[str, ...]]
     lower: Any
     upper: Any
+    shares: Any
 
     def __init_subclass__(cls) -> None:
         def flatten(cells: Cells) -> tuple[list[Any], None]:
@@ -48,7 +50,13 @@ class Cells:
     @property
     def dim(self) -> int:
         """How many measures a point has."""
-        raise NotImplementedError
+        return self.lower.shape[-1]
+
+    @property
+    @standard_promotion()
+    def centres(self) -> Any:
+        """The measures at each cell's centre."""
+        return self.lower[..., None, :] + self.shares * (self.upper - self.lower)[..., None, :]
 
     @standard_promotion()
     def index(self, measures: Rows) -> Any:
@@ -60,7 +68,7 @@ class Cells:
         Returns:
             Their places along an archive's axis of cells, or -1 where a measure is NaN or infinite.
         """
-        cells = jax.tree.map(lambda leaf: leaf[(0,) * (self.lower.ndim - 1)], self)  # every run's are alike
+        cells = checked(self)
         xp: Any = jnp if is_traced((cells, measures)) else np
         cells, given = jax.tree.map(xp.asarray, cells), xp.atleast_1d(xp.asarray(measures))
         if given.shape[-1] != self.dim:
@@ -70,6 +78,9 @@ class Cells:
         inside = xp.minimum(xp.where(rows > cells.lower, rows, cells.lower), cells.upper)
         return xp.where(xp.isfinite(rows).all(1), cells._places(inside, xp), -1).reshape(given.shape[:-1])[()]
 
+    def _scaled(self, rows: Any) -> Any:
+        return (rows - self.lower) / (self.upper - self.lower)
+
     def _places(self, rows: Any, xp: Any) -> Any:
         raise NotImplementedError
 
@@ -77,8 +88,8 @@ class Cells:
 class Grid(Cells):
     """Equal boxes, for one to about three measures.
 
-    Cells are numbered row by row, so `archive.fun.reshape(grid.shape)` is the map. A measure on an edge
-    belongs to the cell above it, and one beyond a bound to the outermost cell.
+    Cells are numbered row by row, so `archive.fun.reshape(grid.shape)` is the map. A measure on an edge,
+    to within float32's rounding, belongs to the cell above it, and one beyond a bound to the outermost cell.
 
     Args:
         lower, upper: each measure's bounds; one number stands for all.
@@ -91,7 +102,7 @@ class Grid(Cells):
         20 7 [3.   0.75]
     """
 
-    FIELDS = ("edges",)
+    FIELDS = ("lower", "upper", "cuts")
 
     @standard_promotion()
     def __init__(self, lower: Rows | float, upper: Rows | float, shape: int | Sequence[int]) -> None:
@@ -103,17 +114,19 @@ class Grid(Cells):
                 f"a grid of shape {tuple(sizes)} has over {MOST_CELLS:,} cells; use fewer, or Voronoi"
             )
         xp: Any = jnp if is_traced((lower, upper)) else np
-        # The product comes first, so that an edge that should be a whole number is one.
-        self.edges = tuple(
-            xp.append(low + (high - low) * np.arange(size) / size, high)
-            for low, high, size in zip(lower, upper, sizes, strict=True)
+        slack = _ROUNDING * xp.maximum(abs(lower), abs(upper))
+        slack = xp.minimum(slack, _MOST_ROUNDING * (upper - lower) / np.array(sizes))
+        self.lower, self.upper = lower, upper
+        self.cuts = tuple(
+            low + (high - low) * (np.arange(size) / size) - less
+            for low, high, size, less in zip(lower, upper, sizes, slack, strict=True)
         )
-        """For each measure, those of its intervals."""
+        """For each measure, the least value of each of its intervals."""
 
     @property
     def shape(self) -> tuple[int, ...]:
         """How many intervals each measure has."""
-        return tuple(edges.shape[-1] - 1 for edges in self.edges)
+        return tuple(cuts.shape[-1] for cuts in self.cuts)
 
     @property
     def count(self) -> int:
@@ -121,36 +134,16 @@ class Grid(Cells):
         return math.prod(self.shape)
 
     @property
-    def dim(self) -> int:
-        """How many measures a point has."""
-        return len(self.edges)
-
-    @property
-    def lower(self) -> Any:
-        """Each measure's lower bound."""
-        return self._stacked([edges[..., 0] for edges in self.edges])
-
-    @property
-    def upper(self) -> Any:
-        """Each measure's upper bound."""
-        return self._stacked([edges[..., -1] for edges in self.edges])
-
-    @property
-    def centres(self) -> Any:
-        """The measures in the middle of each cell."""
-        places = zip(self.edges, np.unravel_index(np.arange(self.count), self.shape), strict=True)
-        return self._stacked([(edges[..., place] + edges[..., place + 1]) / 2 for edges, place in places])
-
-    def _stacked(self, arrays: list[Any]) -> Any:
-        return (jnp if is_traced(self) else np).stack(arrays, -1)
+    def shares(self) -> np.ndarray:
+        """The centres, with each measure scaled to lie between 0 and 1."""
+        return (np.indices(self.shape).reshape(self.dim, -1).T + 0.5) / self.shape
 
     def _places(self, rows: Any, xp: Any) -> Any:
         places = 0
-        for column, edges, size in zip(rows.T, self.edges, self.shape, strict=True):
-            # Rounding could cross an edge, so the nearest one has the last word.
-            edge = ((column - edges[0]) / (edges[-1] - edges[0]) * size + 0.5).astype(np.int32)
-            edge = xp.clip(edge, 0, size - 1)
-            places = size * places + xp.maximum(edge - (column < edges[edge]), 0)
+        for share, column, cuts in zip(self._scaled(rows).T, rows.T, self.cuts, strict=True):
+            # Rounding could cross a cut, so the nearest one has the last word.
+            cut = xp.clip((share * len(cuts) + 0.5).astype(np.int32), 0, len(cuts) - 1)
+            places = len(cuts) * places + xp.maximum(cut - (column < cuts[cut]), 0)
         return places
 
     def __repr__(self) -> str:
@@ -164,7 +157,7 @@ class Voronoi(Cells):
     bounds count as on them.
 
     Args:
-        lower, upper: each measure's bounds. At least one must be a list, unless `count` is an array.
+        lower, upper: each measure's bounds; one number stands for all. Two numbers are for one measure.
         count: how many cells. Their centres are found by k-means, and are always the same. Or else the
             centres themselves, a row each, such as typical measures from data.
 
@@ -202,20 +195,6 @@ class Voronoi(Cells):
         """How many cells there are."""
         return self.shares.shape[-2]
 
-    @property
-    def dim(self) -> int:
-        """How many measures a point has."""
-        return self.lower.shape[-1]
-
-    @property
-    @standard_promotion()
-    def centres(self) -> Any:
-        """The measures at each cell's centre."""
-        return self.lower[..., None, :] + self.shares * (self.upper - self.lower)[..., None, :]
-
-    def _scaled(self, rows: Any) -> Any:
-        return (rows - self.lower) / (self.upper - self.lower)
-
     def _places(self, rows: Any, xp: Any) -> Any:
         if xp is jnp:
             return tessellation.nearest(self._scaled(rows), jnp.asarray(self.shares))
@@ -228,49 +207,60 @@ class Voronoi(Cells):
 
 
 def checked(cells: Any) -> Cells:
-    """The keyword `cells`. An archive's own are those of its first run."""
+    """The keyword `cells`. An archive's have an axis of runs, which goes."""
     if not isinstance(cells, Cells):
         raise TypeError(
             f"cells must be a Grid(lower, upper, shape) or a Voronoi(lower, upper, count), got {cells!r}"
         )
     cells = cells if is_traced(cells) else jax.device_get(cells)
-    return jax.tree.map(lambda leaf: leaf[(0,) * (cells.lower.ndim - 1)], cells)
+    first = jax.tree.map(lambda leaf: leaf[(0,) * (cells.lower.ndim - 1)], cells)
+    if not is_traced(cells) and not jax.tree.all(jax.tree.map(lambda a, b: np.all(a == b), cells, first)):
+        raise ValueError("these runs have different cells; take one's, with archive.run(i)")
+    return first
 
 
 def in_width(cells: Cells, dtype: Any) -> Cells:
-    """Rounded up, so that a measure of this type lies on the same side of an edge as it did."""
+    """Rounded up, so that a measure of this type lies on the same side of a cut as it did."""
+    if is_traced(cells):
+        return jax.tree.map(lambda array: jnp.asarray(array, dtype), cells)
 
-    def cast(array: Array) -> Any:
-        if is_traced(array):
-            return array.astype(dtype)
-        with np.errstate(over="ignore"):
-            near = np.asarray(array, dtype)
-        if not np.isfinite(near).all():
-            raise ValueError(f"the bounds of cells are beyond the range of {near.dtype}")
-        is_low = (near < array) & (np.asarray(array).itemsize > near.itemsize)
-        return np.where(is_low, np.nextafter(near, near.dtype.type(np.inf)), near)
+    def cast(array: np.ndarray) -> np.ndarray:
+        near = array.astype(dtype)
+        return np.where(near < array, np.nextafter(near, near.dtype.type(np.inf)), near)
 
-    return jax.tree.map(cast, cells)
+    with np.errstate(over="ignore", invalid="ignore"):
+        near = jax.tree.map(cast, cells)
+        steps = np.hstack([near.upper - near.lower, *map(np.diff, getattr(near, "cuts", ()))])
+    if not np.all((steps > 0) & (steps < np.inf)):
+        raise ValueError(
+            f"{np.dtype(dtype)} cannot tell cells from {cells.lower} to {cells.upper} apart; shift and scale "
+            "the measures, or use float64"
+        )
+    return near
 
 
 def as_stored(cells: Cells) -> dict[str, Any]:
     """Their arrays, under the names that files have for them."""
-    if isinstance(cells, Grid):
-        return {f"edges{measure}": edges for measure, edges in enumerate(cells.edges)}
-    return dict(vars(cells))
+    arrays = dict(vars(cells))
+    cuts = arrays.pop("cuts", ())
+    return arrays | {f"cuts{measure}": each for measure, each in enumerate(cuts)}
 
 
 def from_stored(arrays: dict[str, Any]) -> Cells:
     """The reverse."""
+    bounds = arrays["lower"], arrays["upper"]
     if "shares" in arrays:
-        return Voronoi._of(None, [arrays[name] for name in Voronoi.FIELDS])
-    return Grid._of(None, [tuple(arrays[f"edges{measure}"] for measure in range(len(arrays)))])
+        return Voronoi._of(None, [*bounds, arrays["shares"]])
+    return Grid._of(None, [*bounds, tuple(arrays[f"cuts{measure}"] for measure in range(len(arrays) - 2))])
 
 
 def require_measures(cells: Cells, count: int) -> None:
     """Refuse a function that returns another number of measures than the cells have."""
     if count != cells.dim:
-        raise ValueError(f"fun returns {count} measure(s) for a point, but the cells are for {cells.dim}")
+        advice = "; give their lower or upper as a list, with a bound for each" * (cells.dim == 1)
+        raise ValueError(
+            f"fun returns {count} measure(s) for a point, but the cells are for {cells.dim}{advice}"
+        )
 
 
 def _bounds(lower: Any, upper: Any, dim: int | None) -> tuple[Any, Any]:

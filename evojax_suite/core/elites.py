@@ -35,6 +35,8 @@ class Elites:
     """The cell of each row just told. One that has none is beyond the last."""
     won: Array
     """Which of those rows took their cells."""
+    given: tuple[Population, Array] | None = None
+    """On a log scale, the known rows by cell, and their own values, which those hold only to rounding."""
 
     @classmethod
     def empty(cls, cells: Cells, sign: Array, space: Space) -> Self:

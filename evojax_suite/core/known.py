@@ -32,7 +32,7 @@ def read(known: Any, space: Space, objectives: int | None, cells: Any = None) ->
     """
     parts = KINDS if cells is None else ("measures", *KINDS)
     if isinstance(known, Archive):
-        known = known.rows()
+        known = _of_archive(known)
     if hasattr(known, "to_dict") and hasattr(known, "columns"):
         known = known.to_dict("records")
     if isinstance(known, list) and all(isinstance(row, dict) for row in known):
@@ -128,6 +128,19 @@ def _within(known: Trials, space: Space) -> Trials:
         name = space.layout.names()[np.argmin(is_inside[0])]
         raise ValueError(f"none of the known points lies in the space; the first one's {name} does not")
     return dataclasses.replace(known, x=x)[is_inside.all(1)]
+
+
+def _of_archive(archive: Archive) -> Any:
+    """Its rows or, if it is traced, all its cells, of which the empty ones then count as failed."""
+    if not is_traced(archive):
+        return archive.rows()
+    parts, axes = (archive.x, archive.fun, archive.measures), archive.fun.ndim
+    return jax.tree.map(lambda leaf: leaf.reshape(archive.fun.size, *leaf.shape[axes:]), parts)
+
+
+def form(cells: Any, *kinds: str) -> str:
+    """How to give them with the values of these kinds of constraint, for a message."""
+    return f"({', '.join(['points', 'values', *['measures'] * (cells is not None), *kinds])})"
 
 
 def _table(name: str, given: Any, count: int) -> Any:

@@ -28,27 +28,26 @@ def draw_map(
     shown = _checked(cells.dim, shown, labels)
     better = np.fmax if maximize else np.fmin
     style = {"cmap": "viridis" if maximize else "viridis_r", "rasterized": True} | style
-    if isinstance(cells, Grid):
-        edges, values = cells.edges, better.reduce(fun.reshape(-1, *cells.shape))
-    elif cells.dim <= 2:
+    values = better.reduce(fun.reshape(-1, cells.count))
+    if not isinstance(cells, Grid) and cells.dim <= 2:
         pixels = Grid(cells.lower, cells.upper, _PIXELS)
-        values = better.reduce(fun.reshape(-1, cells.count))[cells.index(pixels.centres)]
-        edges, values = pixels.edges, values.reshape(pixels.shape)
-    else:
-        edges = None
+        cells, values = pixels, values[cells.index(pixels.centres)]
+
+    def edges(measure: int, grid: Any = cells) -> np.ndarray:
+        return np.linspace(grid.lower[measure], grid.upper[measure], grid.shape[measure] + 1)
 
     drawn: Any
-    if edges is None:  # such cells have no outline in a plane
+    if not isinstance(cells, Grid):  # such cells have no outline in a plane
         order = np.argsort(fun.ravel() * (1 if maximize else -1))[: np.count_nonzero(~np.isnan(fun))]
-        points = measures.reshape(-1, cells.dim)[order]
-        drawn = axes.scatter(points[:, shown[0]], points[:, shown[1]], 12, fun.ravel()[order], **style)
+        x, y = measures.reshape(-1, cells.dim)[order].clip(cells.lower, cells.upper).T[shown]
+        drawn = axes.scatter(x, y, style.pop("s", 12), fun.ravel()[order], **style)
     elif cells.dim == 1:
-        drawn = axes.pcolormesh(edges[0], [0, 1], values[None], **style)
+        drawn = axes.pcolormesh(edges(0), [0, 1], values[None], **style)
         axes.set_yticks([])
     else:
-        plane = np.moveaxis(values, shown[::-1], (0, 1))
+        plane = np.moveaxis(values.reshape(cells.shape), shown[::-1], (0, 1))
         plane = better.reduce(plane.reshape(*plane.shape[:2], -1), 2)
-        drawn = axes.pcolormesh(*(edges[measure] for measure in shown), plane, **style)
+        drawn = axes.pcolormesh(*map(edges, shown), plane, **style)
     names = [f"measures[{measure}]" if labels is None else labels[measure] for measure in shown]
     axes.set(**dict(zip(("xlabel", "ylabel"), names, strict=False)))
     axes.figure.colorbar(drawn, ax=axes, label="value")

@@ -255,7 +255,7 @@ class Optimizer(Options, Generic[S]):
         if columns and given != columns:
             raise ValueError(
                 f"constraints is {columns}, but known has {given} constraint values a point (an equality "
-                "counts twice); give (points, values, constraints)"
+                f"counts twice); give {knowns.form(cells, 'constraints')}"
             )
         # By no more than `task_of` will know, unless the algorithm reads its sizes from its state.
         bare = Task(space=space, noisy=task.is_audited, constraints=bool(columns or given))

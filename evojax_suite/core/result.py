@@ -243,6 +243,8 @@ class Result(_Outcome):
             raise ValueError("no run is best in several objectives; index the runs with result.run(i)")
         if self.fun.ndim == 0:
             return self
+        if not self.fun.size:
+            raise ValueError("this result has no runs, so none is best")
         # NumPy unless traced: it needs no compiling, and holds float64 whatever JAX's mode.
         xp: Any = jnp if is_traced(self) else np
         maximize, fun, violation = (xp.asarray(a).ravel() for a in (self.maximize, self.fun, self.violation))
@@ -266,9 +268,9 @@ class Result(_Outcome):
         Example:
             >>> import evojax_suite as ejs
             >>> space = ejs.Space.box(-2, 2, dim=1)
-            >>> result = ejs.minimize(lambda x: abs(x @ x - 1) + x[0] / 9, space, "de", budget=400, runs=16)
-            >>> print(result.distinct(0.1).x.round(1).ravel())
-            [-1.  1.]
+            >>> result = ejs.minimize(lambda x: abs(x @ x - 1), space, "de", budget=400, runs=16)
+            >>> sorted(round(row["x[0]"]) for row in result.distinct(0.1).rows())
+            [-1, 1]
         """
         if is_traced((self, radius)):
             raise TypeError("distinct returns a number of runs that depends on the data; call it outside jit")

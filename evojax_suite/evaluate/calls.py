@@ -69,7 +69,9 @@ def rows_of(host: Host, names: list[str], returned: Any, count: int) -> list[dic
         if name == "aux":
             return _each_aux(part, count) if host.batched else [part]
         each: Any = [part]
-        if host.batched:
+        if host.batched and name == "measures":
+            each = _each(_in_rows(part), count)
+        elif host.batched:
             each = (
                 _each_aux(part, count)
                 if name == "residuals" and isinstance(part, dict)
@@ -96,6 +98,16 @@ def _each_aux(aux: Any, count: int) -> list[Any]:
             f"a batched function's aux must have an item for each of {count} points, got {aux!r}"
         )
     return [*(aux if isinstance(aux, list) else np.asarray(aux))]
+
+
+def _in_rows(measures: Any) -> Any:
+    """A list could hold the points or the measures, and there may be as many of both."""
+    if isinstance(measures, list) and np.ndim(measures) > 1:
+        raise TypeError(
+            "a batched function's measures must be an array with a row for each point, or a tuple with an "
+            "array for each measure; got a list"
+        )
+    return np.transpose(unmasked(measures)) if isinstance(measures, tuple) else unmasked(measures)
 
 
 def _each(part: Any, count: int) -> np.ndarray:

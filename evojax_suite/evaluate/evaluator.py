@@ -104,7 +104,7 @@ def with_limits(task: Task, limits_at: Callable[[str, Trials], Any]) -> Trials |
     for kind in task.returned:
         if getattr(known.answer, kind) is None:
             raise ValueError(
-                f"with {kind}=True, known needs their values too: (points, values, constraints, equalities)"
+                f"with {kind}=True, known needs their values too: {knowns.form(task.cells, *KINDS)}"
             )
     parts = {kind: None for kind in KINDS if kind not in task.limits}
     known = replace(known, answer=replace(known.answer, **parts))

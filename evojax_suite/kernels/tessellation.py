@@ -10,8 +10,8 @@ from evojax_suite.kernels.fusion import rounded_once
 from evojax_suite.kernels.linalg import matmul
 
 _ROUNDS, _SAMPLES_A_CENTRE, _FEWEST_SAMPLES = 12, 32, 20_000
-# Up to so many axes, a tree beats comparing all pairs, and a sum of squares beats a product of matrices.
-_FEW_AXES = 6
+# Up to so many axes a tree beats comparing all pairs, and up to so many squares are summed one by one.
+_FEW_AXES, _WRITTEN_OUT = 6, 16
 _BLOCK = 128
 
 
@@ -34,13 +34,14 @@ def centroids(count: int, axes: int) -> np.ndarray:
 
 
 def nearest(points: Array, centres: Array) -> Array:
-    """For each row of `points`, the index of a centre. Both lie near the unit cube.
+    """For each row of `points`, the index of a centre.
 
     XLA vectorises a minimum but not its index, so that is sought only in the block that holds the minimum.
     """
     count, axes = centres.shape
-    if axes > _FEW_AXES:
-        points, centres = points - 0.5, centres - 0.5
+    if axes > _WRITTEN_OUT:
+        middle = centres.mean(0, keepdims=True)  # or centres that lie close together would lose their digits
+        points, centres = points - middle, centres - middle
         gaps = jnp.sum(centres**2, 1)[None] - 2 * matmul(points, centres.T)
         return lax.argmin(gaps, 1, np.int32)
     columns = jnp.pad(centres.T, ((0, 0), (0, -count % _BLOCK)), "edge").reshape(axes, -1, _BLOCK)

@@ -1,9 +1,11 @@
 """The entry point for quality-diversity."""
 
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.typing import ArrayLike
 
 from evojax_suite.core import cells as kinds
@@ -15,9 +17,12 @@ from evojax_suite.core.cells import Grid, Voronoi
 from evojax_suite.core.optimizer import Optimizer
 from evojax_suite.core.record import Record
 from evojax_suite.core.space import Space
+from evojax_suite.core.status import Status
+from evojax_suite.core.trees import is_traced
 from evojax_suite.dynamic.changes import Changes
 from evojax_suite.evaluate.host import Host
 from evojax_suite.problems.problem import Problem
+from evojax_suite.runner.drive import carrying
 from evojax_suite.runner.keywords import naming_ours
 from evojax_suite.runner.minimize import from_keywords
 from evojax_suite.storage.files import PathLike
@@ -96,4 +101,21 @@ def minimize_diverse(
         cells = problem.cells if cells is None else cells
         maximize = problem.maximize if maximize is None else maximize
     keywords |= {"cells": kinds.checked(cells), "maximize": False if maximize is None else maximize}
-    return from_keywords(**keywords, objectives=1)
+    archive = from_keywords(**keywords, objectives=1)
+    if archive.standard_error is not None and not is_traced(archive):
+        with carrying(lambda: archive):
+            _warn_if_unmeasured(archive)
+    return archive
+
+
+def _warn_if_unmeasured(archive: Archive) -> None:
+    """A job that was stopped says so itself."""
+    filled, errors, status = jax.device_get((archive.filled, archive.standard_error, archive.status))
+    lacking = np.sum(filled & np.isinf(errors) & (status != Status.INTERRUPTED)[..., None])
+    if lacking > filled.sum() / 4:
+        warnings.warn(
+            f"{lacking} of {filled.sum()} elites had under two fresh draws at the end, so their "
+            "standard_error is inf and their fun may flatter them; give fewer cells, or more budget, "
+            "time or data",
+            stacklevel=4,
+        )

@@ -10,7 +10,6 @@ import numpy as np
 
 from evojax_suite.core import legend
 from evojax_suite.core.answer import KINDS, Answer
-from evojax_suite.core.cells import in_width
 from evojax_suite.core.guest import standard_promotion
 from evojax_suite.core.options import Options
 from evojax_suite.core.task import Task
@@ -130,7 +129,7 @@ def _identity(task: Task) -> dict[str, Any]:
         "record of calls": task.keeps_calls or None,
         "keep_feasible": task.keeps_feasible or None,
         "loss": task.loss and [task.loss.name, task.loss.scale],
-        "cells": task.cells and [type(task.cells).__name__, of_data(in_width(task.cells, np.float32))],
+        "cells": task.cells and [type(task.cells).__name__, of_data(task.cells)],
         "noisy": task.noisy,
         "has_aux": task.has_aux or None,
         "carry": task.update and of_data(task.carry),
@@ -218,7 +217,7 @@ def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Sear
         return
     driver = Driver(search, Evaluator(search.task))
     driver.begin(*saved)
-    x, fun, violation = as_slots(driver.conclude())
+    x, fun, violation = as_slots(results := driver.conclude())
     if not (found := np.isfinite(fun).all(2)).any():
         return
     x = np.where(found[..., None], x, x[found][0])  # a function is asked only where it has been
@@ -233,6 +232,8 @@ def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Sear
         now, errors = evaluator.again(search, search.own_runs, x), {}
         if now.value is not None and not varies:
             errors["objective"] = (now.value.reshape(fun.shape) - fun)[own]
+        if now.measures is not None and not varies:
+            errors["measures"] = (now.measures - results.measures)[own]
         if now.constraints is not None and not (varies and task.returned):
             error = np.nan_to_num(now.violation(np), nan=np.inf)[measured] - violation[measured]
             errors["constraints"] = np.maximum(error, 0) if is_partial else error
@@ -244,6 +245,8 @@ def _check_best(file: Checkpoint, task: Task, evaluator: Evaluator, search: Sear
         "objective": 16 * np.finfo(fun.dtype).eps * abs(fun[own]),
         "constraints": 1e-4 * violation[measured],
     }
+    if task.cells is not None:  # a sum's terms may be as large as the bounds
+        rounding["measures"] = 1e-5 * np.maximum(abs(task.cells.lower), abs(task.cells.upper))
     for name, error in errors(x).items():
         excess = abs(error) - rounding[name] - slack
         if not (excess <= 0).all():  # rounding x, or drawing again, may change it as much

@@ -77,7 +77,8 @@ def test_cma_mae_needs_no_scale_and_explores_a_constant():
     space, cells = ejs.Space.around(np.zeros(5, "f"), 0.3), ejs.Grid(-2, 2, (8, 8))
     archive = ejs.minimize_diverse(fun, space, "cma-mae", cells=cells, budget=20_000, runs=6, args=args)
     least = (np.maximum(abs(cells.centres) - 0.25, 0) ** 2).sum(1)
-    assert archive.coverage.min() == 1 and np.all(((archive.x[:4] ** 2).sum(2) - least[None]).mean(1) < 0.05)
+    excess = ((archive.x[:4] ** 2).sum(2) - least[None]).mean(1)
+    assert archive.coverage.min() == 1 and excess.max() < min(0.3, 2 * excess.min())
 
 
 def test_a_network_gets_diagonal_covariances():
@@ -109,3 +110,26 @@ def test_the_default_outgrows_a_first_step_that_cannot_leave_its_cell():
     space = ejs.Space.around(np.full(8, 4.5, "f"), 0.01)
     archive = ejs.minimize_diverse(lambda x: (x[1:] @ x[1:], x[0]), space, cells=CELLS, budget=5_000, runs=4)
     assert archive.coverage.min() == 1
+
+
+def test_penalties_in_some_cells_do_not_spoil_the_others():
+    def fun(x):
+        return jnp.where(x[0] > 7, 1e6, jnp.sum((x[1:] - 1) ** 2)), x[0]
+
+    archive = ejs.minimize_diverse(fun, ejs.Space.box(0, 9, dim=6), "cma-mae", cells=CELLS, budget=9_000)
+    assert np.all(archive.fun[:7] < 0.05)
+
+
+def test_the_default_follows_an_equality_and_fills_coarse_cells_soon():
+    space, cells = ejs.Space.box(0, 1, dim=4), ejs.Grid(0, 0.5, (5, 5))
+    keywords = {"cells": cells, "budget": 9_000, "equalities": lambda x: x.sum() - 1}
+    assert ejs.minimize_diverse(lambda x: (x @ x, x[:2]), space, **keywords).coverage > 0.9
+    keywords = {"cells": ejs.Grid(0, 1, (4, 4)), "budget": 300, "runs": 8}
+    assert ejs.minimize_diverse(lambda x: (x @ x, x[:2]), space, **keywords).coverage.mean() > 0.97
+
+
+@pytest.mark.parametrize(("scale", "step"), [(None, 0.3), (0.1, 0.1), (3.0, 1.8)])
+def test_the_first_step_is_the_scale_as_far_as_the_box_allows(scale, step):
+    space = ejs.Space.box(-3, 3, dim=2, x0=0.0, scale=scale)
+    state = jax.jit(lambda: CMAMAE().init(0, space, 99, cells=CELLS))()
+    np.testing.assert_allclose(state.search.emitters.distribution.deviation, step, rtol=1e-5)

@@ -92,6 +92,15 @@ def test_text_shows_the_device_the_best_point_and_the_spread(run):
     assert "best x       [-2.9999" in text or "best x       [-3.0" in text
 
 
+def test_a_map_is_scored_saved_and_drawn(run):
+    line = f"mine.py:two {BOX} --measure 0:9:3 --host --budget 99 --json"
+    report = run(f"{line} --runs 2 --worst 4 --save map.npz --plot map.png")
+    archive = ejs.Archive.load("map.npz")
+    assert [each["qd_score"] for each in report["runs"]] == pytest.approx((4 - archive.fun).mean(1))
+    assert report["best"]["fun"] == archive.fun.min() and os.path.getsize("map.png")
+    assert "add --measure" in run(f"mine.py:loss {BOX} -a map-elites", code=1)
+
+
 def test_json_stays_strict_without_a_finite_value(run):
     best = run(f"mine.py:nothing {BOX} {DE} --budget 50 --json")["best"]
     assert (best["fun"], best["status"]) == (None, "NO_FINITE_VALUE")

@@ -17,16 +17,33 @@ index = jax.jit(lambda cells, measures: cells.index(measures))
 
 
 @given(st.integers(0, 2**32 - 1))
-def test_a_measure_is_on_the_side_of_an_edge_that_float64_finds(seed):
+def test_a_measure_has_one_cell_in_either_width_and_it_is_numpys(seed):
     rng = np.random.default_rng(seed)
     lower = rng.normal(size=2) * 10.0 ** rng.integers(-3, 4)
-    grid = ejs.Grid(lower, lower + abs(lower) * rng.uniform(0.01, 9, 2), (7, 49))
-    near = np.stack([rng.choice(edges, 100) for edges in grid.edges], 1).astype("f")
-    measures = np.vstack([near, np.nextafter(near, -np.inf), np.nextafter(near, np.inf), near * 1.3, -near])
-    places = [np.digitize(column, edges[1:-1]) for column, edges in zip(measures.T, grid.edges, strict=True)]
-    expected = np.ravel_multi_index(places, grid.shape)
-    np.testing.assert_array_equal(index(in_width(grid, np.float32), measures), expected)
-    np.testing.assert_array_equal(grid.index(measures), expected)
+    upper = lower + abs(lower) * rng.uniform(0.1, 9, 2)
+    grid, anywhere = (
+        ejs.Grid(lower, upper, (7, 49)),
+        lower + (upper - lower) * rng.uniform(-0.2, 1.2, (99, 2)),
+    )
+    places = np.floor((anywhere - lower) / (upper - lower) * (7, 49)).astype(int)
+    np.testing.assert_array_equal(grid.index(anywhere), np.ravel_multi_index(places.T, (7, 49), "clip"))
+    # A search presses its elites against the cuts.
+    near = np.stack([rng.choice(cuts, 100) for cuts in grid.cuts], 1).astype("f")
+    near = np.vstack([near, np.nextafter(near, -np.inf), np.nextafter(near, np.inf)])
+    np.testing.assert_array_equal(index(in_width(grid, np.float32), near), grid.index(near))
+
+
+@pytest.mark.parametrize("dtype", ["f", "d"])
+def test_fractions_on_the_edges_get_a_cell_each(dtype):
+    grid, fractions = ejs.Grid(-1, 1, 200), np.arange(-100, 100, dtype=dtype)[:, None] / 100
+    assert grid.index(fractions).tolist() == index(in_width(grid, "f"), fractions).tolist() == [*range(200)]
+
+
+@pytest.mark.parametrize("dim", [8, 20])
+def test_centres_that_lie_close_together_are_told_apart(dim):
+    centres, measures = np.random.default_rng(0).random((2, 200, dim))
+    found = index(ejs.Voronoi(0, 1e4, centres), measures)
+    assert np.mean(found == cdist(measures, centres).argmin(1)) > 0.99
 
 
 def test_whole_measures_get_a_cell_each_and_those_that_are_not_finite_none():
@@ -66,6 +83,8 @@ def test_voronoi_cells_are_of_about_one_size_and_never_change():
         (lambda: ejs.Grid(0, 1, (3, 0)), "shape must be"),
         (lambda: ejs.Grid(0, 1, (100,) * 5), "use fewer, or Voronoi"),
         (lambda: ejs.Grid(ejs.per_run([0, 1]), 2, 3), "cannot be per_run"),
+        (lambda: in_width(ejs.Grid(1.7e9, 1.7e9 + 20, 4), "f"), "float32 cannot tell"),
+        (lambda: in_width(ejs.Grid(-3e38, 3e38, 4), "f"), "float32 cannot tell"),
         (lambda: ejs.Voronoi(0, 1, [[0.5, 2.0]]), "between lower and upper"),
         (lambda: ejs.Voronoi(0, 1, (10, 10)), "count must be a number"),
         (lambda: ejs.Grid(0, 1, (3, 3)).index([1, 2, 3]), "for 2 measure"),

@@ -143,6 +143,7 @@ def test_distinct_keeps_the_best_run_of_each_niche():
     result = Result(x=x, fun=fun, violation=violation, maximize=np.ones(7, bool), **fields)
     assert result.distinct(0.5).evaluations.tolist() == [3, 0, 2, 4]
     assert result.distinct(np.inf).fun.tolist() == [10, 1] and result.run(1).distinct(0).fun.tolist() == [8]
-    assert not result.run(slice(5, 7)).distinct(1).rows()
+    with pytest.raises(ValueError, match="no runs"):
+        result.run(slice(5, 7)).distinct(1).best()
     with pytest.raises(ValueError, match="radius must be"):
         result.distinct(-1)

@@ -133,7 +133,30 @@ def test_a_checkpoint_resumes_to_the_same_bits_and_knows_its_cells(tmp_path):
         solve(checkpoint=path, cells=ejs.Grid(-0.9, 0.8, (4, 3)))
     with pytest.raises(ValueError, match="different objective"):
         solve(lambda x: (bowl(x)[0], x[1:3]), checkpoint=path)
+    with pytest.raises(ValueError, match="different measures"):
+        solve(lambda x: (bowl(x)[0], jnp.where(bowl(x)[0] < 0.2, -x[:2], x[:2])), checkpoint=path)
     assert solve(target=0.3).status == Status.TARGET
+
+
+def test_known_points_come_back_as_they_were_given_inside_jit_too():
+    x, cells = np.arange(1, 100, dtype="f")[:, None], ejs.Grid(0, 100, 100)
+
+    def search(known):
+        space = ejs.Space.box(1e-3, 1e3, dim=1, log=True)
+        return ejs.minimize_diverse(lambda x: (x[0] % 1, x), space, SMALL, cells=cells, budget=9, known=known)
+
+    first = search((x, np.zeros(99), x))
+    for archive in (first, jax.jit(search)(first)):
+        np.testing.assert_array_equal(archive.x[1:], x)
+
+
+def test_a_batched_functions_measures_are_not_transposed():
+    algorithm = ejs.algorithms.MAPElites(population=2)
+    for form in (lambda x: x[:, :2], lambda x: (x[:, 0], x[:, 1])):
+        archive = solve(ejs.host(lambda x, form=form: (x[:, 5], form(x)), batched=True), algorithm, 30)
+        assert all(row["measures[1]"] == row["x[1]"] for row in archive.rows())
+    with pytest.raises(TypeError, match="got a list"):
+        solve(ejs.host(lambda x: (x[:, 5], [x[:, 0], x[:, 1]]), batched=True), algorithm, 30)
 
 
 def test_under_noise_luck_keeps_no_cell():
@@ -160,6 +183,8 @@ def test_data_that_runs_out_ends_with_fresh_draws():
     archive = jax.device_get(solve(fun, budget=10**5, data=[np.float32(n >= 40) for n in range(50)]))
     assert archive.status == Status.DATA
     np.testing.assert_allclose(archive.fun, ((archive.x - 0.1) ** 2).sum(1) + 1, rtol=1e-5)
+    with pytest.warns(UserWarning, match="under two fresh draws"):
+        solve(fun, budget=10**5, data=[np.float32(0)] * 2)
 
 
 @pytest.mark.parametrize(

@@ -25,14 +25,15 @@ from evojax_suite.core.trees import is_traced, pytree
 from evojax_suite.kernels import random
 from evojax_suite.operators import discrete
 
-# With fewer variables there is little for a covariance to learn, and with fewer evaluations no time to.
+# With fewer variables a covariance has little to learn, unless it is how to follow a constraint; and with
+# fewer evaluations no time to.
 _FEWEST_VARIABLES, _LEAST_BUDGET, _FEWEST_ROWS = 6, 2_000, 8
 # An emitter has about so many rows for each emitter that there is.
 _ROWS_BY_EMITTERS = 12
 # Powers of ten of the first step: the longest, and the shortest at the start and at the end of a run.
 _LONGEST, _SHORTEST = 0.5, (-0.5, -2.0)
 # This share of the steps go on to a higher power still, in case the first step was given too short.
-_LEAPS, _FARTHEST = 0.05, 2.0
+_LEAPS, _FARTHEST = 0.1, 2.0
 
 
 @pytree
@@ -45,7 +46,8 @@ class AutoDiverse(Optimizer[Both]):
     """MAP-Elites with steps of many lengths, joined by CMA-MAE if there are variables and budget enough.
 
     Its name is "auto-diverse", or "auto" in `minimize_diverse`. With six or more variables that have an
-    order, and 2,000 evaluations or more, CMA-MAE gets four fifths of each batch; beside integers, half.
+    order, or with constraints, and 2,000 evaluations or more, CMA-MAE gets four fifths of each batch; beside
+    integers, half.
 
     Args:
         population: the rows of a batch; by default more with a larger budget, up to 540.
@@ -72,7 +74,7 @@ class AutoDiverse(Optimizer[Both]):
         rows, space = self.population or sizes.rows_for(task), task.space
         theirs = rows * 4 // 5 if space.integer is None else rows // 2
         has_time = sizes.budget_of(task) >= _LEAST_BUDGET and theirs >= _FEWEST_ROWS
-        theirs *= has_time and _ordered(space) >= _FEWEST_VARIABLES
+        theirs *= has_time and _ordered(space) >= (2 if task.limits else _FEWEST_VARIABLES)
         emitters = theirs and max(math.isqrt(theirs // _ROWS_BY_EMITTERS), 1)
         return _BoundAutoDiverse(
             population=rows, sigma=self.sigma, _emitters=emitters, _each=emitters and theirs // emitters
@@ -100,7 +102,8 @@ class AutoDiverse(Optimizer[Both]):
             shortest + (_LONGEST - shortest) * chance / (1 - _LEAPS),
             _FARTHEST - (_FARTHEST - _LONGEST) * (1 - chance) / _LEAPS,
         )
-        return jnp.atleast_2d(sizes.share(self.sigma, run.space)) * jnp.exp(math.log(10) * powers)
+        shares = jnp.atleast_2d(sizes.share(self.sigma, run.space)) * jnp.exp(math.log(10) * powers)
+        return jnp.minimum(shares, 1 / 3) if run.space.is_box else shares  # longer ones end on its faces
 
 
 class _BoundAutoDiverse(AutoDiverse):

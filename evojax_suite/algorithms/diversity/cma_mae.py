@@ -5,7 +5,7 @@ Thresholds follow the values that beat them, slowly. So an emitter first climbs,
 cells that have had fewer visits.
 
 The paper needs the worst value of interest, and a learning rate that suits its budget. Here both may be left
-out, and the search is then the same for any positive multiple of the values, plus any constant.
+out, and the search is then the same in any units.
 """
 
 from dataclasses import replace
@@ -42,6 +42,8 @@ _ANNEALING = 10
 _PATIENCE = 30
 # Its steps are then up to so many times as long as at first, in case those could not leave a cell.
 _BOLDEST = 16.0
+# Values that are spread evenly end at under three times their gaps' geometric mean, and squares at 7.4 times.
+_TYPICAL_GAPS = 16
 
 
 @pytree
@@ -73,7 +75,8 @@ class CMAMAE(Optimizer[Annealing]):
         rate: the thresholds' learning rate, α. At 0 it only optimises, and at 1 it mostly explores. By
             default it is about 10 × cells / budget.
         worst: the first threshold, a value that is not worth a cell. By default it lies as far beyond the
-            worst elite as that is from the best.
+            worst elite as that is from the best, unless that is an outlier; for positive values that are
+            maximised, it begins at 0.
         diagonal: learn only each variable's scale, in time and memory linear in their number. By default it
             does so above 200 variables.
 
@@ -204,7 +207,10 @@ def _annealed(old: Thresholds, value: Array, places: Array, rate: ArrayLike | No
 
 
 def _worst(told: Score, run: Run) -> Array:
-    """As far beyond the worst elite as that is from the best. While those tie, the batch shows the scale."""
+    """As far beyond the worst elite as that is from the best. While those tie, the batch shows the scale.
+
+    A few vast values, such as penalties, would leave nothing but exploring. So a typical gap limits it too.
+    """
 
     def ends(score: Score) -> tuple[Array, Array]:
         value, far = _bounded(score.value), _bounded(jnp.asarray(jnp.inf, score.value.dtype))
@@ -212,7 +218,13 @@ def _worst(told: Score, run: Run) -> Array:
 
     best, last = ends(run.map.rows.score)
     last = jnp.where(last > best, last, jnp.maximum(last, ends(told)[1]))
-    return last + jnp.where(last > best, last - best, jnp.maximum(abs(last), 1))
+    gaps = _bounded(run.map.rows.score.value) - best
+    counts = run.map.rows.score.feasible & (gaps > 0)
+    logs = jnp.log(jnp.where(counts, gaps, 1)).sum() / jnp.maximum(counts.sum(dtype=gaps.dtype), 1)
+    reach = jnp.minimum(2 * (last - best), jnp.where(counts.any(), _TYPICAL_GAPS * jnp.exp(logs), jnp.inf))
+    worst = jnp.where(last > best, best + reach, last + jnp.maximum(abs(last), 1))
+    # The QD-score of positive rewards counts from 0, as the paper does. That fades, so that the end polishes.
+    return jnp.where((run.map.sign < 0) & (worst < 0), worst * (1 - (1 - run.progress) ** 2), worst)
 
 
 def _origins(key: Array, count: int, run: Run) -> Array:

@@ -27,6 +27,8 @@ from evojax_suite.operators import discrete
 from evojax_suite.operators.discrete import Change, Mates, Merits
 
 LINE = 0.2
+# A search in a box opens with this part of its budget, or if that is less with so many points for each cell.
+_OPENING, _FIRST_LOOKS = 10, 2
 # The shares of the children that the line operator makes, beside discrete variables: with reals, and without.
 _WITH_REALS, _WITH_INTEGERS = 0.6, 0.3
 
@@ -98,7 +100,12 @@ def children(key: Array, old: Brood, sigma: Any, line: ArrayLike, run: Run) -> t
     x = first + steps + line * along * (second - first)  # eq. 1
     if old.merits is not None:
         old, x = _with_changes(keys[4], old.merits, x, first, second, run)
-    return old, cond_any(run.map.count == 0, lambda: _without_elites(keys[5], steps, run), x)
+    is_opening = run.map.count == 0
+    if space.is_box and space.start is None:  # uniform points fill coarse cells sooner than steps do
+        is_opening |= run.evaluations < jnp.minimum(
+            run.planned // _OPENING, _FIRST_LOOKS * run.map.cells.count
+        )
+    return old, cond_any(is_opening, lambda: _first_rows(keys[5], steps, run), x)
 
 
 def learn(old: Brood, told: Array, won: Array, run: Run) -> Brood:
@@ -109,12 +116,16 @@ def learn(old: Brood, told: Array, won: Array, run: Run) -> Brood:
     return replace(old, merits=old.merits.after(old.kinds, told, won, jnp.zeros_like(won), memory))
 
 
-def _without_elites(key: Array, steps: Array, run: Run) -> Array:
+def _first_rows(key: Array, steps: Array, run: Run) -> Array:
     """Rows round the start, or without one anywhere. While all are infeasible, half follow the best."""
     space, x = run.space, run.space.sample(key, len(steps))
     if space.start is not None and space.integer is None:
         x = select(run.generation == 0, space.start[None] + steps, x)
-    return select(run.best.score.usable & (np.arange(len(x)) % 2 == 0), run.best.x[None] + steps, x)
+    return select(
+        run.best.score.usable & ~run.best.score.feasible & (np.arange(len(x)) % 2 == 0),
+        run.best.x[None] + steps,
+        x,
+    )
 
 
 def _with_changes(

@@ -9,7 +9,7 @@ from evojax_suite.core.space import FIRST_STEP, Space
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import is_traced
 
-_BOX_SHARE = 0.05
+_BOX_SHARE, _OPEN = 0.05, 1e15
 _FEWEST_ROWS, _PUBLISHED_ROWS = 4, 540
 # A budget beyond the second is there only to let a time limit come first.
 _USUAL_BUDGET, _ENDLESS = 100_000, 10**8
@@ -19,7 +19,10 @@ def share(sigma: ArrayLike | None, space: Space) -> ArrayLike:
     """Of each variable's range: `sigma`, or else the space's own `scale`, or without one a twentieth."""
     if sigma is not None:
         return sigma
-    has_scale = (space.width < space.high - space.low) & (not space.is_box)
+    ranges = space.high - space.low
+    has_scale = (space.width < ranges) & (not space.is_box)
+    # A long one is cut to the range. Without an open side, nothing else gives a box a starting region.
+    has_scale |= (space.corner is not None and space.kinds is None) & jnp.all(ranges < _OPEN)
     return jnp.where(has_scale, FIRST_STEP, jnp.full_like(space.width, _BOX_SHARE))
 
 

@@ -57,13 +57,12 @@ class Filing(Layer):
         score = Score.of(state.sign * answer.value, answer.violation(jnp), self.known.state == DONE)
         rows = Population(x=space.clip(search_coordinates(space, jnp.asarray(self.known.x))), score=score)
         measures, best = jnp.asarray(answer.measures), best_of(state.run.best, rows)
-        return replace(
-            state,
-            run=replace(
-                state.run, best=best, elites=elites.after(rows, measures, elites.places_of(score, measures))
-            ),
-            status=jnp.where(reaches(best.score, state.target), np.int32(Status.TARGET), state.status),
-        )
+        elites = elites.after(rows, measures, elites.places_of(score, measures))
+        if space.log is not None:
+            own = elites.entered(elites.rows.x, jnp.asarray(self.known.x))
+            elites = replace(elites, given=(elites.rows, own))
+        status = jnp.where(reaches(best.score, state.target), np.int32(Status.TARGET), state.status)
+        return replace(state, run=replace(state.run, best=best, elites=elites), status=status)
 
 
 def with_elites(state: State, elites: Elites) -> State:
@@ -87,9 +86,13 @@ def archive_of(state: State, values: Array, errors: Array | None = None) -> Arch
     def or_nan(array: Array) -> Array:
         return select(filled, array, jnp.full_like(array, jnp.nan))
 
-    aux = state.outputs and state.outputs.aux
+    x, aux = own_values(space, space.clip(elites.rows.x)), state.outputs and state.outputs.aux
+    if elites.given is not None:  # a known point comes back as it was given, since its cell may end there
+        known, own = elites.given
+        is_same = (known.x == elites.rows.x).all(1) & (known.score.value == score.value)
+        x = select(is_same, own.astype(x.dtype), x)
     fields = vars(best) | {
-        "x": select(filled, own_values(space, space.clip(elites.rows.x)), best.x[None]),
+        "x": select(filled, x, select(score[first].usable, x[first], best.x)[None]),
         "fun": or_nan(state.sign * score.raw()[0]),
         "violation": jnp.where(filled, 0, best.violation),
         "standard_error": errors if errors is None else or_nan(errors),

@@ -273,7 +273,8 @@ def _scheduled(noise: Review, run: Run, filled: Array, was_done: Array) -> tuple
     """With the last draws begun if they are due; and how many evaluations they need."""
     planned, rows = run.planned, len(noise.homes)
     reserve = jnp.clip(planned // _LAST_PART, _FEWEST_LAST * filled, _MOST_LAST * filled)
-    reserve = jnp.minimum(reserve, jnp.minimum(planned // 2, run.budget - run.evaluations))
+    reserve = jnp.where(planned < run.budget, jnp.minimum(reserve, planned // 2), reserve)  # time is short
+    reserve = jnp.minimum(reserve, run.budget - run.evaluations)
     is_due, ending = run.left <= reserve, jnp.where(planned < run.budget, _TIME, _CONVERGED)
     if noise.supply is not None:
         noise = replace(noise, item=noise.item + ~was_done)
