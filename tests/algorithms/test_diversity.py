@@ -84,8 +84,8 @@ def test_cma_mae_needs_no_scale_and_explores_a_constant():
 def test_a_network_gets_diagonal_covariances():
     space = ejs.Space.around({"w": np.zeros((100, 100), "f")}, 0.1)
     for name in ("cma-mae", "auto-diverse"):
-        state = jax.eval_shape(lambda name=name: ejs.algorithms.make(name).init(0, space, 10**5, cells=CELLS))
-        assert max(leaf.size for leaf in jax.tree.leaves(state)) < 200 * space.dim
+        state = jax.eval_shape(lambda name=name: ejs.algorithms.make(name).init(0, space, 10**7, cells=CELLS))
+        assert max(leaf.size for leaf in jax.tree.leaves(state)) <= 540 * space.dim
 
 
 CELLS = ejs.Grid(0, 9, 9)

@@ -27,7 +27,7 @@ from evojax_suite.operators import discrete
 
 # With fewer variables a covariance has little to learn, unless it is how to follow a constraint; and with
 # fewer evaluations no time to.
-_FEWEST_VARIABLES, _LEAST_BUDGET, _FEWEST_ROWS = 6, 2_000, 8
+_FEWEST_VARIABLES, _LEAST_BUDGET, _BUDGET_A_VARIABLE, _FEWEST_ROWS = 6, 2_000, 100, 8
 # An emitter has about so many rows for each emitter that there is.
 _ROWS_BY_EMITTERS = 12
 # Powers of ten of the first step: the longest, and the shortest at the start and at the end of a run.
@@ -45,9 +45,9 @@ class Both:
 class AutoDiverse(Optimizer[Both]):
     """MAP-Elites with steps of many lengths, joined by CMA-MAE if there are variables and budget enough.
 
-    Its name is "auto-diverse", or "auto" in `minimize_diverse`. With six or more variables that have an
-    order, or with constraints, and 2,000 evaluations or more, CMA-MAE gets four fifths of each batch; beside
-    integers, half.
+    Its name is "auto-diverse", or "auto" in `minimize_diverse`. CMA-MAE needs constraints or six variables
+    that have an order, and a budget of 2,000 and of 100 a variable. It then gets four fifths of each batch,
+    or beside integers half.
 
     Args:
         population: the rows of a batch; by default more with a larger budget, up to 540.
@@ -73,7 +73,8 @@ class AutoDiverse(Optimizer[Both]):
     def bind(self, task: Task) -> Optimizer[Any]:
         rows, space = self.population or sizes.rows_for(task), task.space
         theirs = rows * 4 // 5 if space.integer is None else rows // 2
-        has_time = sizes.budget_of(task) >= _LEAST_BUDGET and theirs >= _FEWEST_ROWS
+        has_time = sizes.budget_of(task) >= max(_LEAST_BUDGET, _BUDGET_A_VARIABLE * space.dim)
+        has_time &= theirs >= _FEWEST_ROWS
         theirs *= has_time and _ordered(space) >= (2 if task.limits else _FEWEST_VARIABLES)
         emitters = theirs and max(math.isqrt(theirs // _ROWS_BY_EMITTERS), 1)
         return _BoundAutoDiverse(
