@@ -97,7 +97,7 @@ def children(key: Array, old: Brood, sigma: Any, line: ArrayLike, run: Run) -> t
     deviation = jnp.atleast_2d(sizes.share(sigma, space)) * space.width[None]
     steps = deviation * random.rough_normal(keys[2], (rows, space.dim), space.dtype)
     along = random.normal(keys[3], (rows, 1), space.dtype)
-    x = first + steps + line * along * (second - first)  # eq. 1
+    x = first + steps + line * along * (second - first)  # Iso+LineDD
     if old.merits is not None:
         old, x = _with_changes(keys[4], old.merits, x, first, second, run)
     is_opening = run.map.count == 0

@@ -20,34 +20,20 @@ import numpy as np
 from jax import Array
 
 from evojax_suite.core.elites import Elites, at
+from evojax_suite.core.evidence import Evidence, blank, corners, counted, measured, standard_error
 from evojax_suite.core.layers.audits import ITEMS_AHEAD, PROOF
 from evojax_suite.core.layers.filing import Filing, archive_of, filed
 from evojax_suite.core.score import Population, Score
 from evojax_suite.core.state import Run, State, affordable, noise_keys
 from evojax_suite.core.status import Status
-from evojax_suite.core.tally import Tally
 from evojax_suite.core.trees import pytree, select, take
 from evojax_suite.kernels import ranges, ranking
 
-_RUNNING, _CONVERGED, _TIME, _DATA = map(
-    np.int32, (Status.RUNNING, Status.CONVERGED, Status.TIME, Status.DATA)
-)
-# The standard errors by which a contender's mean measures must lie inside the cell, and the draws after which
-# one that lacks only that is given up.
-_INSIDE, _ON_THE_EDGE = 2, 8
+_RUNNING, _TIME, _DATA = map(np.int32, (Status.RUNNING, Status.TIME, Status.DATA))
+# The draws after which a contender is given up, if it is better but not clearly inside the cell.
+_ON_THE_EDGE = 8
 # The last draws take this part of the budget, within these limits for each holder.
 _LAST_PART, _FEWEST_LAST, _MOST_LAST = 8, 2, 32
-
-
-@pytree
-class Evidence:
-    """All that the draws of some points have shown."""
-
-    sought: Tally
-    last: Tally
-    """The values of the search, and those at its end."""
-    scatter: Array
-    """The sums of the measures' squared distances from their means."""
 
 
 @pytree
@@ -85,8 +71,8 @@ class Reviewing(Filing):
         rows = own + sum(_others(own))
         noise = Review(
             shared=jnp.asarray(self.shared),
-            held=_counted(_blank(elites, elites.cells.count), elites.rows.score, False),  # known points
-            asked=_blank(elites, rows),
+            held=counted(blank(elites, elites.cells.count), elites.rows.score, False),  # known points
+            asked=blank(elites, rows),
             measures=jnp.zeros((rows, elites.cells.dim), state.x.dtype),
             homes=jnp.full(rows, elites.cells.count, np.int32),
             turn=jnp.int32(0),
@@ -95,9 +81,8 @@ class Reviewing(Filing):
             supply=None if self.supply is None else jnp.asarray(self.supply),
             item=None if self.supply is None else jnp.int32(0),
         )
-        live = jnp.pad(state.live, (0, rows - own)) & (
-            jnp.arange(rows) < jnp.maximum(state.run.budget // 3, 1)
-        )
+        spare = jnp.maximum(state.run.budget // (1 + _FEWEST_LAST), 1)
+        live = jnp.pad(state.live, (0, rows - own)) & (jnp.arange(rows) < spare)
         return replace(state, x=state.x[np.arange(rows) % own], live=live, noise=noise)
 
     def ask(self, state: State) -> tuple[Any, Array]:
@@ -108,8 +93,8 @@ class Reviewing(Filing):
     def tell(self, state: State, score: Score) -> State:
         noise, own = state.noise, len(state.run.map.won)
         is_last = noise.ends >= 0
-        evidence = _counted(noise.asked, score, is_last)
-        evidence, measures = _measured(evidence, noise.measures, state.answer.measures, score.usable)
+        evidence = counted(noise.asked, score, is_last)
+        evidence, measures = measured(evidence, noise.measures, state.answer.measures, score.usable)
         elites, lead = _refiled(state, score.evaluated, evidence, measures)
         noise = replace(noise, held=elites.entered(noise.held, evidence))
 
@@ -154,38 +139,6 @@ def _others(own: int) -> tuple[int, int]:
     return -(-own // 2), -(-own // 4)
 
 
-def _blank(elites: Elites, rows: int) -> Evidence:
-    zeros = jnp.zeros((rows, elites.cells.dim), elites.measures.dtype)
-    tally = Tally.empty(Score.unknown((rows,), zeros.dtype))
-    return Evidence(sought=tally, last=tally, scatter=zeros)
-
-
-def _draws(evidence: Evidence) -> Array:
-    return evidence.sought.usable + evidence.last.usable
-
-
-def _counted(evidence: Evidence, score: Score, is_last: Array | bool) -> Evidence:
-    """With one more draw for each row that was evaluated."""
-
-    def plus(tally: Tally, score: Score) -> Tally:
-        return take(take(tally, None).including(jnp.zeros(1, np.int32), score[None]), 0)
-
-    new = jax.vmap(plus)(select(is_last, evidence.last, evidence.sought), score)
-    sought, last = select(is_last, (evidence.sought, new), (new, evidence.last))
-    return replace(evidence, sought=sought, last=last)
-
-
-def _measured(evidence: Evidence, means: Array, drawn: Array, is_sound: Array) -> tuple[Evidence, Array]:
-    """With these measures in the scatter and in the means, once their draws are counted (Welford 1962)."""
-    draws, limit = (
-        jnp.maximum(_draws(evidence), 1).astype(means.dtype)[:, None],
-        ranges.largest(means.dtype, 0.37),
-    )
-    step = jnp.where(is_sound[:, None], drawn / draws - means / draws, 0)
-    scatter = evidence.scatter + draws * (draws - 1) * jnp.minimum(abs(step), limit) ** 2
-    return replace(evidence, scatter=jnp.minimum(scatter, limit**2)), means + step
-
-
 def _refiled(state: State, is_told: Array, evidence: Evidence, measures: Array) -> tuple[Elites, Array]:
     """The elites after a batch, and for each row that is worth another draw, how much it seems to gain."""
     noise, elites, score = state.noise, state.run.map, evidence.sought.score
@@ -195,12 +148,12 @@ def _refiled(state: State, is_told: Array, evidence: Evidence, measures: Array) 
 
     mine, theirs = (jnp.maximum(each.sought.usable, 1).astype(measures.dtype) for each in (evidence, other))
     squares = evidence.sought.squares, other.sought.squares
-    error = _standard_error(squares, mine, theirs)
-    doubt = PROOF * jnp.maximum(error - _standard_error(squares[::-1], theirs, mine), 0)
+    error = standard_error(squares, mine, theirs)
+    doubt = PROOF * jnp.maximum(error - standard_error(squares[::-1], theirs, mine), 0)
     is_better = replace(score, value=score.value + doubt).beats(rival)
     # A few freak draws in a row must not undo what many have shown.
-    is_better &= 2 ** jnp.minimum(_draws(evidence), 30) > _draws(other)
-    is_inside = (elites.cells.index(_corners(measures, evidence, other)) == places[None]).all(0)
+    is_better &= 2 ** jnp.minimum(evidence.draws, 30) > other.draws
+    is_inside = (elites.cells.index(corners(measures, evidence, other)) == places[None]).all(0)
     allowed = (is_better & is_inside) | ~rival.usable | (places == noise.homes)
 
     # A holder is taken out, and competes for a cell like any row. Its point stays behind, as a parent.
@@ -213,20 +166,6 @@ def _refiled(state: State, is_told: Array, evidence: Evidence, measures: Array) 
     is_hopeful = (places < cells) & ~elites.won & (~is_better | (mine < _ON_THE_EDGE))
     lead = gain / jnp.maximum(error, ranges.tiniest(measures.dtype, 0.4))
     return elites, jnp.where(is_hopeful, lead, 0)
-
-
-def _standard_error(squares: tuple[Array, Array], own: Array, other: Array) -> Array:
-    """Of the first of two rivals. Noise differs from cell to cell, so the other's counts as one more draw."""
-    return jnp.sqrt(squares[0] + squares[1] / jnp.maximum(other - 1, 1)) / own
-
-
-def _corners(measures: Array, evidence: Evidence, other: Evidence) -> Array:
-    """Of a box in which the rows' true measures probably lie. A cell's best points are often at its edge, so
-    without this its holder would keep giving way to points that belong next door."""
-    mine, theirs = (_draws(each).astype(measures.dtype) for each in (evidence, other))
-    counts = mine * jnp.maximum(mine + theirs - 2, 1)
-    margin = _INSIDE * jnp.sqrt((evidence.scatter + other.scatter) / jnp.maximum(counts, 1)[:, None])
-    return jnp.stack([measures - margin, measures + margin])
 
 
 def _with_next_rows(state: State, contenders: tuple[Any, ...], was_done: Array) -> State:
@@ -250,7 +189,7 @@ def _with_next_rows(state: State, contenders: tuple[Any, ...], was_done: Array) 
     is_due = (turns < elites.count) & jnp.where(is_last, held.score.feasible, held.score.usable)
     holders = held.x, at(noise.held, homes), at(elites.measures, homes), is_due
 
-    fresh = state.x, _blank(elites, own), jnp.zeros_like(noise.measures[:own]), state.live
+    fresh = state.x, blank(elites, own), jnp.zeros_like(noise.measures[:own]), state.live
     others = jax.tree.map(
         lambda a, b, rest: jnp.concatenate([a, b, rest[len(a) + len(b) :]]), fresh, contenders, holders
     )
@@ -275,7 +214,7 @@ def _scheduled(noise: Review, run: Run, filled: Array, was_done: Array) -> tuple
     reserve = jnp.clip(planned // _LAST_PART, _FEWEST_LAST * filled, _MOST_LAST * filled)
     reserve = jnp.where(planned < run.budget, jnp.minimum(reserve, planned // 2), reserve)  # time is short
     reserve = jnp.minimum(reserve, run.budget - run.evaluations)
-    is_due, ending = run.left <= reserve, jnp.where(planned < run.budget, _TIME, _CONVERGED)
+    is_due, ending = run.left <= reserve, jnp.where(planned < run.budget, _TIME, np.int32(Status.CONVERGED))
     if noise.supply is not None:
         noise = replace(noise, item=noise.item + ~was_done)
         most = jnp.clip(noise.supply // 5, jnp.minimum(noise.supply // 2, 2), ITEMS_AHEAD - 2)
