@@ -143,7 +143,7 @@ def growth():
         return *job, *subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
 
     jobs = [("map-elites", "Grid"), ("cma-mae", "Grid"), ("map-elites", "Voronoi")]
-    rows = (row(*job, count) for job in jobs for count in sized((10_000, 100_000), ()))
+    rows = (row(*job, count) for job in few(jobs) for count in sized((10_000, 100_000), [25]))
     print_table(["", "", "cells", "seconds", "peak MB"], rows)
 
 
@@ -189,7 +189,7 @@ def default():
             )
         return title, f"{budget:,}", *(f"{score:.1f}" for score in scores)
 
-    rows = (row(budget, *case) for case in sized(others(), ()) for budget in (10_000, 200_000))
+    rows = (row(budget, *case) for case in few(others()) for budget in sized((10_000, 200_000), [50]))
     print_table(["Variables", "budget", *NAMES], rows)
 
 
@@ -202,14 +202,20 @@ def noise():
         return value + 5 * draws[0], measures + 1.7 * draws[1:]
 
     def row(name, noisy):
-        keywords = {"cells": problem.cells, "budget": 200_000, "runs": 8, "maximize": True, "noisy": noisy}
+        keywords = {
+            "cells": problem.cells,
+            "budget": sized(200_000, 50),
+            "runs": 8,
+            "maximize": True,
+            "noisy": noisy,
+        }
         archive = jax.device_get(ejs.minimize_diverse(drawn, problem.space, name, **keywords))
         values, measures = jax.device_get(jax.vmap(answers, (None, 0))(problem, archive.x))
         is_right = archive.filled & (problem.cells.index(measures) == np.arange(400))
         error = np.nanmean(archive.fun - values)
         return name, noisy, *map(float, (archive.qd_score().mean(), np.mean(values * is_right), error))
 
-    rows = (row(name, noisy) for name in sized(NAMES, ()) for noisy in ("raw", True))
+    rows = (row(name, noisy) for name in NAMES for noisy in few(("raw", True)))
     print_table(["", "noisy", "reported", "true, in the right cell", "mean error of a value"], rows)
 
 

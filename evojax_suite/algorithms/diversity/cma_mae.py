@@ -168,9 +168,8 @@ def learn(
     ranked = replace(score, value=jnp.where(score.feasible, shortfall, score.value))
     ranked, gains = jax.tree.map(lambda column: column.reshape(count, rows), (ranked, gains))
     rates = Rates.diagonal(rows, dim) if now.factor is None else Rates.of(rows, dim, active=False)
-    new = jax.vmap(lambda own, score: cmaes.learn(own, score, rates, space))(
-        old.emitters, ranked
-    ).distribution
+    learnt = jax.vmap(lambda own, score: cmaes.learn(own, score, rates, space))(old.emitters, ranked)
+    new = learnt.distribution
 
     # Short of the constraints, any lesser violation is a gain.
     has_gained = jnp.where(ranked.feasible.any(1), gains.any(1), new.stagnation.stalled == 0)

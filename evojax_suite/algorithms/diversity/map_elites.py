@@ -102,9 +102,8 @@ def children(key: Array, old: Brood, sigma: Any, line: ArrayLike, run: Run) -> t
         old, x = _with_changes(keys[4], old.merits, x, first, second, run)
     is_opening = run.map.count == 0
     if space.is_box and space.start is None:  # uniform points fill coarse cells sooner than steps do
-        is_opening |= run.evaluations < jnp.minimum(
-            run.planned // _OPENING, _FIRST_LOOKS * run.map.cells.count
-        )
+        opening = jnp.minimum(run.planned // _OPENING, _FIRST_LOOKS * run.map.cells.count)
+        is_opening |= run.evaluations < opening
     return old, cond_any(is_opening, lambda: _first_rows(keys[5], steps, run), x)
 
 
@@ -121,11 +120,8 @@ def _first_rows(key: Array, steps: Array, run: Run) -> Array:
     space, x = run.space, run.space.sample(key, len(steps))
     if space.start is not None and space.integer is None:
         x = select(run.generation == 0, space.start[None] + steps, x)
-    return select(
-        run.best.score.usable & ~run.best.score.feasible & (np.arange(len(x)) % 2 == 0),
-        run.best.x[None] + steps,
-        x,
-    )
+    follows = run.best.score.usable & ~run.best.score.feasible & (np.arange(len(x)) % 2 == 0)
+    return select(follows, run.best.x[None] + steps, x)
 
 
 def _with_changes(
