@@ -47,7 +47,7 @@ class Setting:
     seed: int
     seconds: float
     problem: Problem | None
-    worst: float | None = None
+    worst: float | None
 
 
 def print_json(result: Result | ParetoResult | Archive, setting: Setting) -> None:

@@ -79,8 +79,9 @@ def command(**given: Any) -> None:
             result, algorithm = _solve(request, fun)
         seconds = time.perf_counter() - began
         problem = fun if isinstance(fun, ejs.problems.Problem) else None
-        setting = outcome.Setting(request.function, algorithm, request.budget, request.seed, seconds, problem)
-        setting = dataclasses.replace(setting, worst=request.worst)
+        setting = outcome.Setting(
+            request.function, algorithm, request.budget, request.seed, seconds, problem, request.worst
+        )
         (outcome.print_json if request.as_json else outcome.print_text)(result, setting)
         if request.save:
             result.save(request.save)

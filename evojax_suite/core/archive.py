@@ -17,8 +17,8 @@ from evojax_suite.core.cells import Cells
 from evojax_suite.core.guest import nans_allowed, standard_promotion
 from evojax_suite.core.map_plots import draw_map
 from evojax_suite.core.progress_plots import new_figure
-from evojax_suite.core.result import Result, _Outcome
-from evojax_suite.core.trees import is_traced, take
+from evojax_suite.core.result import Result, _Outcome, at_slots
+from evojax_suite.core.trees import is_traced
 from evojax_suite.storage import files, results
 
 if TYPE_CHECKING:
@@ -149,11 +149,7 @@ def leaders(archive: Archive) -> Result:
     host = archive if xp is jnp else jax.device_get(archive)
     with standard_promotion(), nans_allowed():
         losses = xp.where(host.filled, xp.where(host.maximize[..., None], -host.fun, host.fun), np.inf)
-    places = losses.argmin(-1)
-    point = (*xp.indices(places.shape), places)
-    own = {name: getattr(host, name) for name in ("x", "fun", "violation", "standard_error", "aux")}
-    fields: Any = {field.name: getattr(host, field.name) for field in dataclasses.fields(_Outcome)}
-    return Result(**fields | take(own, point))
+    return at_slots(host, losses.argmin(-1), xp)
 
 
 def _module(tree: Any) -> Any:

@@ -18,7 +18,7 @@ FIRST_STEP = 0.3
 """The usual first step, as a share of `Space.width`. Where a `scale` is given, that step is `scale`."""
 # A box is vast if it is so many times as wide as a point is large. Bounds of the second size may stand for
 # none, and one of the third is no quantity in any usual unit.
-VAST, _NO_BOUND, _NO_QUANTITY = 1e6, 1e15, 1e35
+VAST, NO_BOUND, _NO_QUANTITY = 1e6, 1e15, 1e35
 _NEEDED = ("lower", "upper", "log", "integer")
 
 
@@ -179,9 +179,9 @@ def width_of(given: Any) -> np.dtype[Any]:
 def _stand_ins(lower: Any, upper: Any, x0: Any) -> tuple[Any, Any]:
     """For each side, whether its bound is too far away to say anything of a variable's size."""
     with np.errstate(over="ignore", invalid="ignore"):
-        reach, is_far = VAST / 2 * abs(x0), (lower <= -_NO_BOUND, upper >= _NO_BOUND)
-        below = (x0 != x0) & (is_far[1] | ((lower < -_NO_QUANTITY) & (upper > -_NO_BOUND)))
-        above = (x0 != x0) & (is_far[0] | ((upper > _NO_QUANTITY) & (lower < _NO_BOUND)))
+        reach, is_far = VAST / 2 * abs(x0), (lower <= -NO_BOUND, upper >= NO_BOUND)
+        below = (x0 != x0) & (is_far[1] | ((lower < -_NO_QUANTITY) & (upper > -NO_BOUND)))
+        above = (x0 != x0) & (is_far[0] | ((upper > _NO_QUANTITY) & (lower < NO_BOUND)))
         return is_far[0] & (below | (x0 - lower > reach)), is_far[1] & (above | (upper - x0 > reach))
 
 
@@ -189,7 +189,7 @@ def _may_be_open(given: dict[str, Any]) -> bool:
     """Under a trace. Traced bounds cannot be seen, so they count as finite unless a scale is given."""
     bounds = [as_arrays(name, given[name]) for name in ("lower", "upper")]
     return not is_traced(bounds) and any(
-        (abs(np.asarray(leaf, float)) >= _NO_BOUND).any() for leaf in jax.tree.leaves(bounds)
+        (abs(np.asarray(leaf, float)) >= NO_BOUND).any() for leaf in jax.tree.leaves(bounds)
     )
 
 

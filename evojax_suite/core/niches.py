@@ -19,11 +19,10 @@ def distinct(result: Any, radius: Any) -> np.ndarray:
     x, options = np.zeros((2, runs, 0))
     for path, leaf in jax.tree.leaves_with_path(result.x):
         columns = leaf.reshape(runs, np.prod(leaf.shape[1:], dtype=int))
-        x, options = (
-            (x, np.hstack([options, columns]))
-            if name_of(path) in choices
-            else (np.hstack([x, columns]), options)
-        )
+        if name_of(path) in choices:
+            options = np.hstack([options, columns])
+        else:
+            x = np.hstack([x, columns])
 
     losses = np.where(result.maximize, -result.fun, result.fun)
     left, kept = np.argsort(losses, kind="stable"), []

@@ -357,10 +357,7 @@ class ParetoResult(_Outcome):
             slots = compromise.choose(
                 xp.where(host.maximize[..., None, :], -host.fun, host.fun), host.valid, weights, xp
             )
-        point = (*xp.indices(slots.shape), slots)
-        own = {name: getattr(host, name) for name in ("x", "fun", "violation", "standard_error", "aux")}
-        fields: Any = {field.name: getattr(self, field.name) for field in dataclasses.fields(_Outcome)}
-        return Result(**fields | take(own, point))
+        return at_slots(self, slots, xp)
 
     def plot(
         self,
@@ -388,6 +385,14 @@ class ParetoResult(_Outcome):
         """
         fun, valid = jax.device_get((self.fun, self.valid))
         return draw_front(new_figure() if figure is None else figure, fun[valid], true_front, labels)
+
+
+def at_slots(outcome: _Outcome, slots: Any, xp: Any) -> Result:
+    """Of a front or an archive, the point in one slot of each run."""
+    own = {name: getattr(outcome, name) for name in ("x", "fun", "violation", "standard_error", "aux")}
+    own = own if xp is jnp else jax.device_get(own)
+    fields: Any = {field.name: getattr(outcome, field.name) for field in dataclasses.fields(_Outcome)}
+    return Result(**fields | take(own, (*xp.indices(slots.shape), slots)))
 
 
 def column_names(variables: list[str], more: tuple[str, ...] = KINDS) -> list[str]:

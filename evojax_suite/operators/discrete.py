@@ -136,6 +136,11 @@ def neighbourhood(space: Space) -> Array:
     return (pairs + jnp.sum(others, where=_is_single(space))).astype(space.dtype)
 
 
+def memory(space: Space) -> Array:
+    """That of `Merits.after`, for a search that changes many points at once."""
+    return 1_000 + 4 * neighbourhood(space)
+
+
 def children(key: Array, kinds: Array, spots: Array, x: Array, mates: Mates, space: Space) -> Array:
     """One for each of `kinds`, from a row of `x` and of `mates`, or from the only one."""
     keys, (kinds, spots) = random.split(key, 3), fusion_barrier((kinds[:, None], spots[:, None]))

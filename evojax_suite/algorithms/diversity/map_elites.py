@@ -111,7 +111,7 @@ def learn(old: Brood, told: Array, won: Array, run: Run) -> Brood:
     """Count which kinds of change have taken cells."""
     if old.merits is None:
         return old
-    memory = 1_000 + 4 * discrete.neighbourhood(run.space)
+    memory = discrete.memory(run.space)
     return replace(old, merits=old.merits.after(old.kinds, told, won, jnp.zeros_like(won), memory))
 
 

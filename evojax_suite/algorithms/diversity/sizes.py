@@ -5,11 +5,12 @@ import math
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from evojax_suite.core.bounds import NO_BOUND
 from evojax_suite.core.space import FIRST_STEP, Space
 from evojax_suite.core.task import Task
 from evojax_suite.core.trees import is_traced
 
-_BOX_SHARE, _OPEN = 0.05, 1e15
+_BOX_SHARE = 0.05
 _FEWEST_ROWS, _PUBLISHED_ROWS = 4, 540
 # A budget beyond the second is there only to let a time limit come first.
 _USUAL_BUDGET, _ENDLESS = 100_000, 10**8
@@ -22,7 +23,7 @@ def share(sigma: ArrayLike | None, space: Space) -> ArrayLike:
     ranges = space.high - space.low
     has_scale = (space.width < ranges) & (not space.is_box)
     # A long one is cut to the range. Without an open side, nothing else gives a box a starting region.
-    has_scale |= (space.corner is not None and space.kinds is None) & jnp.all(ranges < _OPEN)
+    has_scale |= (space.corner is not None and space.kinds is None) & jnp.all(ranges < NO_BOUND)
     return jnp.where(has_scale, FIRST_STEP, jnp.full_like(space.width, _BOX_SHARE))
 
 

@@ -92,7 +92,7 @@ def update(
     old: Tweaking, told: Population, everyone: Population, orders: Array, judged: Array, won: Array, run: Run
 ) -> Tweaking:
     """Take the rows' values. `orders` picks each population's survivors from them and its old members."""
-    parents, memory = everyone[old.base], 1_000 + 4 * discrete.neighbourhood(run.space)
+    parents, memory = everyone[old.base], discrete.memory(run.space)
     new = replace(
         old,
         merits=old.merits.after(old.kinds, judged, won, jnp.zeros_like(won), memory),

@@ -60,10 +60,8 @@ def _minimized(optimizer: Optimizer[Any], task: ProblemSpec, call: Call, goals: 
     fields = ["fun", "violation"]
     solve: Any = minimize
     if call.like.cells is not None:
-        solve, keywords = (
-            minimize_diverse,
-            keywords | {"cells": call.like.cells, "changes": call.like.changes},
-        )
+        solve = minimize_diverse
+        keywords |= {"cells": call.like.cells, "changes": call.like.changes}
     elif task.objectives > 1:
         solve, keywords["objectives"] = minimize_pareto, task.objectives
     elif call.like.changes is not None:
