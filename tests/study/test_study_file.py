@@ -242,3 +242,16 @@ def test_a_study_takes_named_variables_equalities_and_a_host_s_options(tmp_path,
         path.write_text(TUNING.replace("{real = [0, inf], scale = 2}", wrong))
         with pytest.raises(ValueError, match=message):
             planned(path)
+
+
+def test_a_maker_keeps_its_own_option_called_worst(tmp_path):
+    def bowl(worst=1.0):
+        space = ejs.Space.box(0, 1, dim=2)
+        return ejs.problems.Problem(
+            name="bowl", function=lambda x, data: x @ x + data, data=worst, space=space
+        )
+
+    study = {"algorithms": ["de"], "problems": [{"name": bowl, "worst": 7.0}], "budget": 9}
+    assert make_study(study, tmp_path).problems[0].first.data == 7
+    with pytest.raises(ValueError, match="needs cells"):
+        make_study(study | {"problems": [{"name": "sphere", "worst": 7.0}]}, tmp_path)

@@ -14,6 +14,7 @@ import numpy as np
 from evojax_suite import problems
 from evojax_suite.core import registry, validation
 from evojax_suite.core.answer import KINDS
+from evojax_suite.core.objective import takes
 from evojax_suite.dynamic.changes import Changes
 from evojax_suite.engine.digest import of_data
 from evojax_suite.evaluate.host import Host, host
@@ -85,7 +86,7 @@ def build(request: Request, sources: Sources) -> ProblemSpec:
                 for fun, limits in calls
             ]
         maximize = _directions(entry.get("maximize", first.maximize), first.objectives)
-        worst = _worst(entry, first, bool(found.built_in))
+        worst = _worst(entry, first, found)
         if maximize.any() and "optimum" not in entry:
             # A problem's own optimum and front are those of minimising.
             unknown: dict[str, Any] = dict.fromkeys(("optimum", "optimum_x", "true_front"))
@@ -106,14 +107,16 @@ def build(request: Request, sources: Sources) -> ProblemSpec:
     return ProblemSpec(case, instances, runs, maximize, calls, identity, worst)
 
 
-def _worst(entry: dict[str, Any], problem: Problem, is_built_in: bool) -> float | None:
-    if problem.cells is None and "worst" in entry:
-        raise ValueError("worst is for the QD-score, and so needs cells")
-    if problem.cells is not None and (problem.objectives > 1 or "optimum" in entry):
+def _worst(entry: dict[str, Any], problem: Problem, found: _Found) -> float | None:
+    if problem.cells is None:
+        if "worst" in entry and "worst" not in found.options:
+            raise ValueError("worst is for the QD-score, and so needs cells")
+        return None
+    if problem.objectives > 1 or "optimum" in entry:
         raise ValueError("with cells there is one objective, and no optimum to stop at")
     if "worst" in entry:
         return keys.number("worst", entry["worst"])
-    return 0.0 if is_built_in and problem.cells is not None and entry.get("maximize", True) else None
+    return 0.0 if found.built_in and entry.get("maximize", True) else None
 
 
 def _find(request: Request, sources: Sources) -> _Found:
@@ -144,6 +147,8 @@ def _find(request: Request, sources: Sources) -> _Found:
         if "equality_tolerance" in options:
             limits["equality_tolerance"] = keys.number("equality_tolerance", options["equality_tolerance"])
         return _Found({0: _described(given, request, sources)}, calls=[(given, limits)])
+    if takes(given, "worst"):  # a maker may have an option of that name
+        options = keys.without(request.entry, {*COMMON_KEYS} - {"worst"})
     options = keys.respelt(options, keys.parameters(given))
     return _Found(_instances(given, request, options), options)
 
